@@ -1,0 +1,65 @@
+"""Runs kernels on data of any length, at fixed shapes and in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Numbers in one intermediate array: a CPU wants them in its cache, and a GPU wants all its lanes busy.
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**24
+
+
+def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+    """`kernel(*arrays)`, where arguments and results share their first axis."""
+    length = len(arrays[0])
+
+    def batch(array: np.ndarray, start: int) -> np.ndarray:
+        part = array[start : start + size]
+        return np.concatenate([part, np.ones((size - len(part), *array.shape[1:]), array.dtype)])
+
+    starts = range(0, max(length, 1), size)
+    results = [kernel(*(batch(array, start) for array in arrays)) for start in starts]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
+
+
+def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: int) -> Any:
+    """`vmap` over as many items at a time as suit the device, in a compiled loop."""
+    length = len(jax.tree.leaves(items)[0])
+    budget = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
+    size = max(1, budget // numbers_per_item)
+    if size >= length:
+        return jax.vmap(function)(items)
+    # Padding to whole batches spares compiling the body again for the remainder.
+    batches = -(-length // size)
+    size = -(-length // batches)
+    extra = batches * size - length
+    items = jax.tree.map(
+        lambda x: jnp.concatenate([x, x[:extra]]).reshape(batches, size, *x.shape[1:]), items
+    )
+    batched = jax.checkpoint(jax.vmap(function))
+
+    def step(current: Any, following: Array) -> tuple[Any, Any]:
+        # See `fetching_loop` for why the next batch is fetched here.
+        return jax.tree.map(lambda x: x[following], items), batched(current)
+
+    first = jax.tree.map(lambda x: x[0], items)
+    results = jax.lax.scan(step, first, jnp.minimum(jnp.arange(1, batches + 1), batches - 1))[1]
+    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:length], results)
+
+
+def fetching_loop(
+    count: Array | int, fetch: Callable[[Any], Any], body: Callable[..., Any], start: Any
+) -> Any:
+    """`fori_loop` over `body(k, fetch(k), carry)`, with each item fetched one turn ahead.
+
+    On a CPU, XLA does not vectorise arithmetic into which it has fused a dynamic slice or a random number.
+    An item that arrives in the loop's state cannot be fused, which makes the body three times faster.
+    """
+
+    def step(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        return fetch(jnp.minimum(k + 1, count - 1)), body(k, *state)
+
+    return jax.lax.fori_loop(0, count, step, (fetch(0), start))[1]

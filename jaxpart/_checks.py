@@ -1,0 +1,94 @@
+"""Checks of plain arguments, and the warning that marks a doubtful result."""
+
+import inspect
+import math
+import numbers
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A result fell short of what was asked. The text names the cause and what to try."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ConvergenceWarning` that points at the caller's line, outside this package."""
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def require_x64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise ValueError(
+            "jaxpart needs 64-bit floats, and jax_enable_x64 is off. Add this line after `import jax`: "
+            'jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _number(value: Any) -> float:
+    """`value` as a float, or NaN if it is not one real number."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number; 1e8 counts as one."""
+    number = _number(value)
+    if not (math.isfinite(number) and number == int(number) and number >= least):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(number)
+
+
+def fraction(name: str, value: Any) -> float:
+    number = _number(value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    number = _number(value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return number
+
+
+def points(x: Any, dim: int, name: str = "x") -> jax.Array:
+    """Points of shape (..., d). In one dimension the last axis may be left out."""
+    array = jax.numpy.asarray(x, dtype=float)
+    if dim == 1 and array.shape[-1:] != (1,):
+        array = array[..., None]
+    if array.shape[-1:] != (dim,):
+        raise ValueError(
+            f"{name} must have shape (..., {dim}), with the coordinates last, not {array.shape}."
+        )
+    return array
+
+
+def coordinates(chosen: Any, dim: int) -> tuple[int, ...]:
+    indices = tuple(count("coordinates", index, least=0) for index in np.atleast_1d(chosen).tolist())
+    if not indices or len(set(indices)) < len(indices) or max(indices) >= dim:
+        raise ValueError(f"coordinates must be different indices from 0 to {dim - 1}, not {chosen!r}.")
+    return indices
+
+
+def random_key(key: Any) -> jax.Array:
+    """A typed JAX key from a typed key, a legacy key or an integer seed."""
+    if isinstance(key, numbers.Integral):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be a JAX key, such as jax.random.key(0), or an integer seed, not {key!r}.")

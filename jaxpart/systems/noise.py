@@ -1,0 +1,103 @@
+"""The four forms of noise, as one covariance function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import is_traced
+from .map import Map, traced_shape
+
+# Asymmetry or negative variance, relative to the diagonal, that rounding can explain.
+_ROUNDING = 1e-10
+# Points of the domain at which a noise function is checked.
+_PROBES = 512
+
+
+class Noise(eqx.Module):
+    """The covariance Δ(x): a constant `matrix`, or a user's `function`."""
+
+    matrix: Float[Array, "d d"] | None
+    function: Callable[[Any], Any] | None = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        if self.function is None:
+            return jnp.asarray(self.matrix)
+        return _as_matrix(jnp.asarray(self.function(x), dtype=float), len(x))
+
+    def root(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        """A lower factor R with R Rᵀ = Δ(x). Unlike LAPACK's, it exists for singular Δ."""
+        rest = self(x)
+        variances, columns = jnp.diag(rest), []
+        for j in range(len(x)):
+            live = rest[j, j] > _ROUNDING * variances[j]
+            column = jnp.where(live, rest[:, j] / jnp.sqrt(jnp.where(live, rest[j, j], 1.0)), 0.0)
+            rest = rest - jnp.outer(column, column)
+            columns.append(column)
+        return jnp.stack(columns, 1)
+
+
+def _as_matrix(value: Any, dim: int) -> Any:
+    return value if value.ndim == 2 else value * np.eye(dim)
+
+
+def _check_shape(shape: tuple[int, ...], dim: int) -> None:
+    if shape not in [(), (dim,), (dim, dim)]:
+        raise ValueError(
+            f"noise must be a variance, {dim} variances or a {dim}×{dim} covariance (or a function of x "
+            f"that returns one), but it has shape {shape}."
+        )
+
+
+def check_covariances(matrices: np.ndarray, where: str, zero_allowed: bool = False) -> None:
+    if not np.isfinite(matrices).all():
+        raise ValueError(f"noise is NaN or infinite{where}; give finite variances.")
+    variances = np.einsum("nii->ni", matrices)
+    if (variances < 0).any():
+        raise ValueError(f"noise has a negative variance{where}; give Δ = σ², such as 0.01 for σ = 0.1.")
+    if not (zero_allowed or matrices.any(axis=(1, 2)).all()):
+        raise ValueError(f"noise is zero{where}; give a positive variance in at least one coordinate.")
+    scales = np.sqrt(variances[:, :, None] * variances[:, None, :])
+    if (np.abs(matrices - matrices.mT) > _ROUNDING * scales).any():
+        raise ValueError(f"noise is not symmetric{where}; give the covariance, not a factor of it.")
+    correlations = matrices / np.where(scales > 0, scales, 1.0)
+    if matrices[scales == 0].any() or np.linalg.eigvalsh(correlations).min() < -_ROUNDING:
+        raise ValueError(f"noise is indefinite{where}; a covariance needs |Δij| ≤ √(Δii Δjj).")
+
+
+@jax.jit
+def noise_at(noise: Noise, x: Float[Array, "n d"]) -> Float[Array, "n d d"]:
+    return jax.vmap(noise)(x)
+
+
+def as_noise(noise: Any, system: Map) -> Noise:
+    """Check a user's `noise`. Under `jit` or `grad` only its shape can be checked."""
+    dim = system.dim
+    if isinstance(noise, Noise):
+        return noise
+    if callable(noise):
+        _check_shape(traced_shape("noise", noise, dim), dim)
+        result = Noise(None, noise)
+        if not is_traced(system.domain):
+            probes = np.random.default_rng(0).uniform(*system.domain, size=(_PROBES, dim))
+            values = noise_at(result, probes)
+            if not is_traced(values):
+                check_covariances(np.asarray(values), " somewhere in the domain")
+        return result
+    traced = is_traced(noise)
+    try:
+        value = jnp.asarray(noise) if traced else np.asarray(noise)
+        if value.dtype.kind not in "iuf":
+            raise TypeError(value.dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"noise must be real numbers or a function of x, not {noise!r}.") from error
+    _check_shape(value.shape, dim)
+    with np.errstate(invalid="ignore"):
+        matrix = _as_matrix(value.astype(float), dim)
+    if not traced:
+        check_covariances(matrix[None], "")
+    return Noise(matrix, None)
