@@ -1,0 +1,198 @@
+"""The search for all prime orbits, shortest first."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._checks import count, warn
+from .._display import Tabulated, progress_bar
+from ..systems.map import Map, check_system, unit_box
+from .census import Census
+from .covariance import MARGINAL
+from .guesses import Trajectories, make_guesses
+from .multipliers import schur_monodromy
+from .newton import BATCH, close, closing_tolerance, linearize, pad
+
+# A period is complete once its rarest orbit has been met this often, and the last half of the guesses
+# found nothing new. An orbit as rare as that one is missed with probability e^-5.
+_ENOUGH_HITS = 5
+_LEAST_GUESSES = 8 * BATCH
+_MOST_GUESSES_PER_ORBIT = 2000
+_MOST_GUESSES_PER_ROUND = 64 * BATCH
+
+
+class Orbit(eqx.Module):
+    """A prime periodic orbit."""
+
+    points: Float[Array, "period d"]
+    """The points, in the order in which the map visits them."""
+    multipliers: Complex[Array, " d"]
+    """The Floquet multipliers Λ, by decreasing modulus."""
+
+    @property
+    def period(self) -> int:
+        """The number of points."""
+        return self.points.shape[-2]
+
+    @property
+    def marginal(self) -> Array:
+        """Whether a multiplier lies on the unit circle, so that the orbit has no neighbourhood."""
+        return (abs(abs(self.multipliers) - 1) < MARGINAL).any(-1)
+
+    def __repr__(self) -> str:
+        return f"Orbit(period={self.period}, points[0]={self.points[0]}, multipliers={self.multipliers})"
+
+
+class Completeness(NamedTuple):
+    """How sure the search is of one period. This is statistical evidence, not a proof."""
+
+    found: int
+    """The number of prime orbits found."""
+    complete: bool
+    """Whether every orbit was met several times, and the last half of the guesses found none."""
+    expected_missing: float
+    """A capture-recapture estimate of the number of orbits not found."""
+    fewest_hits: int
+    """How many guesses led to the orbit that was hardest to find."""
+    guesses: int
+    """How many guesses were tried."""
+
+
+class Orbits(Tabulated, list[Orbit]):
+    """A list of orbits, shortest first, with the `completeness` of each period."""
+
+    def __init__(self, orbits: Iterable[Orbit], completeness: dict[int, Completeness]):
+        super().__init__(orbits)
+        self.completeness = completeness
+
+    @property
+    def complete(self) -> bool:
+        """Whether every period is complete."""
+        return all(report.complete for report in self.completeness.values())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            (
+                f"period {period}",
+                f"{report.found} found, "
+                + ("complete" if report.complete else f"perhaps {report.expected_missing:.1f} missing"),
+            )
+            for period, report in self.completeness.items()
+        ]
+
+
+class Search:
+    """Finds cycles one period at a time, and uses them to guess longer ones."""
+
+    def __init__(self, system: Map):
+        self.system = system
+        self.trajectories = Trajectories(system)
+        self.known: dict[int, np.ndarray] = {}
+        """Cycles by period, of shape (n, period, d), in scaled coordinates."""
+
+    def run(self, period: int, least: int, hits: int, budget: int) -> Completeness:
+        """Try from `least` to about `budget` guesses, until each cycle has been met `hits` times."""
+        rng = np.random.default_rng(period)
+        census = Census(period, self.system.dim, float(closing_tolerance(self.system)))
+        last_new, size = 0, least // 2
+        while True:
+            guesses = make_guesses(rng, self.trajectories, self.known, period, size)
+            if census.add(close(self.system, guesses), size):
+                last_new = census.guesses
+            self.known[period] = census.sorted_cycles()
+            found = len(census.cycles)
+            fewest = int(census.hits.min()) if found else 0
+            complete = census.guesses >= max(least, 2 * last_new) and (fewest >= hits or not found)
+            # Where nearly every guess closes on a new cycle, they form a continuum or are far too many.
+            endless = census.guesses >= 8 * least and (census.hits == 1).sum() > 0.95 * census.hits.sum() > 0
+            if complete or endless or census.guesses >= min(budget, _MOST_GUESSES_PER_ORBIT * (found + 32)):
+                return Completeness(found, complete, census.expected_missing, fewest, census.guesses)
+            size = min(max(size, census.guesses // least * least // 2), _MOST_GUESSES_PER_ROUND)
+
+    def expected_points(self, max_period: int) -> float:
+        """The number of periodic points up to `max_period`, if the growth seen so far goes on."""
+        last = max(self.known)
+        total = np.cumsum([len(self.known[period]) * period for period in range(1, last + 1)])
+        # Fewer points than this say little about the topological entropy.
+        if total[-1] < 500 or last < 3:
+            return float(total[-1])
+        span = min(4, last - 1)
+        entropy = np.log(total[-1] / max(total[-1 - span], 1)) / span
+        return float(total[-1] * np.exp(min(entropy * (max_period - last), 700)))
+
+
+@jax.jit
+def jacobians_along(system: Map, cycles: Array) -> Array:
+    """Scaled Jacobians (capacity, d, d, batch) at scaled cycles (capacity, d, batch)."""
+    return jax.vmap(lambda u: linearize(system, u)[1])(cycles)
+
+
+def by_modulus(multipliers: Array) -> Array:
+    module = jnp if isinstance(multipliers, jax.Array) else np
+    order = module.lexsort((-multipliers.imag, -abs(multipliers)), axis=-1)
+    return module.take_along_axis(multipliers, order, -1)
+
+
+def _orbits(system: Map, cycles: np.ndarray) -> Iterable[Orbit]:
+    middle, half = map(np.asarray, unit_box(system))
+    for start in range(0, len(cycles), BATCH):
+        batch = cycles[start : start + BATCH]
+        reduced = schur_monodromy(jacobians_along(system, pad(batch, BATCH)), batch.shape[1])
+        multipliers = np.linalg.eigvals(np.moveaxis(np.asarray(reduced), -1, 0)).astype(complex)
+        yield from map(Orbit, middle + half * batch, by_modulus(multipliers))
+
+
+def no_orbit_error(system: Map, max_period: int) -> ValueError:
+    lower, upper = (np.asarray(corner).tolist() for corner in system.domain)
+    return ValueError(
+        f"domain holds no periodic orbit of period up to {max_period}: it runs from {lower} to {upper}. "
+        "Give a domain that contains the attractor or repeller, or raise max_period."
+    )
+
+
+def find_orbits(
+    system: Map, max_period: int = 10, *, max_points: int = 1_000_000, progress: bool | None = None
+) -> Orbits:
+    """Each prime periodic orbit inside the domain, once, shortest first.
+
+    Multiple-shooting Newton runs on batches of guesses taken from trajectories, from shorter orbits and
+    from the whole domain. A period ends when more guesses only meet the same orbits again. If that does
+    not happen, a `ConvergenceWarning` says so, and `completeness` has the details.
+
+    Args:
+        system: The map.
+        max_period: The longest period.
+        max_points: A request that would return more periodic points than this is refused.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+
+    Examples:
+        >>> orbits = jp.find_orbits(jp.henon(), max_period=4)
+        >>> [orbit.period for orbit in orbits], orbits.complete
+        ([1, 1, 2, 4], True)
+    """
+    search = Search(check_system(system))
+    max_period, max_points = count("max_period", max_period), count("max_points", max_points)
+    reports = {}
+    with progress_bar(progress, "orbits", max_period, "period") as bar:
+        for period in range(1, max_period + 1):
+            reports[period] = search.run(period, _LEAST_GUESSES, _ENOUGH_HITS, 64 * max_points)
+            if (expected := search.expected_points(max_period)) > max_points:
+                raise ValueError(
+                    f"max_period={max_period} would give about {expected:.0e} periodic points, above the "
+                    f"limit max_points={max_points}. Lower max_period or raise max_points."
+                )
+            bar.update()
+    orbits = Orbits((orbit for cycles in search.known.values() for orbit in _orbits(system, cycles)), reports)
+    if not orbits:
+        raise no_orbit_error(system, max_period)
+    if doubtful := [period for period, report in reports.items() if not report.complete]:
+        warn(
+            f"The search stopped at its cap on guesses, and orbits of period {doubtful} may be missing or "
+            "form a continuum. See .completeness, and try a domain that fits the orbits more tightly."
+        )
+    return orbits
