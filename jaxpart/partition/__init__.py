@@ -1,0 +1,1 @@
+"""Neighbourhoods of periodic points, pruned to the optimal partition."""
