@@ -1,0 +1,1 @@
+"""References that share no numerics with the method, so that they can check it."""
