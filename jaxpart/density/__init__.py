@@ -1,0 +1,1 @@
+"""The stationary density as a sum of Gaussians, fitted through the Fokker-Planck residual."""

@@ -1,0 +1,124 @@
+"""The refined method: move, split and add Gaussians until the error bar meets `tol`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .audit import Audit
+from .check import FORGOTTEN, Verdict
+from .fitter import Fitter
+from .mixture import Mixture
+from .points import Sample
+from .residual import Operator
+from .scouts import scout, scout_starts
+from .settings import DEFAULT_TOL
+from .status import Status
+from .tasks import Task, call
+
+# A round of the fit costs about as much as this many samples of the audit, and cuts their number severalfold.
+_SAMPLES_PER_ROUND = 24
+# No further fitting is expected to lower the squared residual by more than this factor.
+_HOPELESS = 1e3
+
+
+def aims(tol: float, cheap: bool) -> tuple[float, float]:
+    """The squared residual at which to stop, and the one above which a stalled basis should grow.
+
+    Steps are `cheap` on a small basis whose Lφ has a closed form, so there the density is taken further.
+    """
+    tol = max(tol, DEFAULT_TOL / 10)
+    return (0.2 if cheap else 3) * tol**2, 10 * tol**2
+
+
+def loosest_residual(tol: float) -> float:
+    """Above this squared residual the density is too poor to call converged, whatever γ does."""
+    return 100 * min(max(tol, DEFAULT_TOL), 0.03) ** 2
+
+
+class Outcome(NamedTuple):
+    mixture: Mixture
+    eigenvalue: Array
+    operator: Operator
+    met: int
+    horizon: int
+    escape_rate: float
+    error: float
+    residual: float
+    status: Status
+    closed: bool
+    history: list[float]
+
+
+def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
+    """Fit, audit, and remedy whatever the audit finds to be the largest error.
+
+    `starts` are points near every attractor, from which to look for one that the fit has missed.
+    """
+    tol, closed = fitter.settings.tol, None
+    fitter.aim = aims(tol, True)[0]
+    yield from fitter.warm_up()
+    aim, acceptable = aims(tol, fitter.operator.rule.exact and fitter.direct)
+    good_density = acceptable
+    while True:
+        reached = yield from fitter.descend_to(aim, acceptable)
+        audit = Audit(fitter.mixture, fitter.operator, fitter.eigenvalue, fitter.sizes, fitter.seeds)
+        verdict = yield from audit.start(tol)
+        if closed is None and verdict.escape_rate < 3 * verdict.error < math.inf:
+            typical = scout_starts(_typical_points(fitter.sample))
+            closed = bool((yield from call(scout, fitter.mixture, fitter.operator, typical, True)).closed)
+        allowed = math.inf if closed else tol * max(verdict.escape_rate, 0.0)
+        improvable = fitter.steps < fitter.settings.max_steps and np.isfinite(verdict.error)
+        if (
+            improvable
+            and verdict.quadrature_error > max(allowed / 3, verdict.sampling_error / 2)
+            and audit.can_refine_rule
+        ):
+            verdict = yield from audit.refine_rule(allowed)
+        needed = audit.samples_needed(verdict, allowed) if verdict.error > allowed else 0
+        if not 1 < needed < _HOPELESS * audit.affordable_samples:
+            needed = 1
+        gain = min(good_density / verdict.residual, _SAMPLES_PER_ROUND / needed)
+        if not (improvable and reached and gain < 0.5) or verdict.memory > FORGOTTEN:
+            break
+        aim = fitter.history[-1] * gain / 2
+        acceptable = fitter.history[-1] * min(
+            good_density / verdict.residual, audit.affordable_samples / needed / 4
+        )
+    verdict = yield from audit.sample_until(verdict, allowed)
+    strayed = (yield from call(scout, fitter.mixture, fitter.operator, starts, False)).strayed
+    status = _status(fitter, verdict, bool(strayed), bool(closed))
+    rate = 0.0 if closed else max(float(verdict.escape_rate), 0.0)
+    error = max(float(verdict.error), abs(rate - float(verdict.escape_rate)))
+    mixture = Mixture(*(np.asarray(field)[: fitter.size] for field in fitter.mixture))
+    return Outcome(
+        mixture, fitter.eigenvalue, fitter.operator, audit.sizes.met, audit.horizon, rate, error,
+        float(verdict.residual), status, bool(closed), fitter.history,
+    )  # fmt: skip
+
+
+def _typical_points(sample: Sample) -> np.ndarray:
+    points, masses = (
+        np.asarray(sample.tiles.points).mT,
+        np.asarray(sample.volume) * np.asarray(sample.density),
+    )
+    return points[masses > masses.mean()]
+
+
+def _status(fitter: Fitter, verdict: Verdict, strayed: bool, closed: bool) -> Status:
+    tol, rate = fitter.settings.tol, verdict.escape_rate
+    if not np.isfinite(verdict.error):
+        return Status.FAILED
+    if verdict.memory > FORGOTTEN:
+        return Status.SLOW_MIXING
+    if strayed:
+        return Status.SEPARATE_ATTRACTORS
+    sound = verdict.residual <= loosest_residual(tol)
+    if sound and (verdict.error <= tol * rate or (closed and abs(rate) < 3 * verdict.error)):
+        return Status.CONVERGED
+    if sound and rate < math.sqrt(max(verdict.residual, aims(tol, True)[0])):
+        return Status.TOO_RARE
+    if verdict.quadrature_error > verdict.error / 3:
+        return Status.QUADRATURE
+    return Status.STEP_LIMIT if fitter.steps >= fitter.settings.max_steps else Status.STALLED

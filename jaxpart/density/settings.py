@@ -1,0 +1,60 @@
+"""The arguments of a solve, checked."""
+
+from typing import Any, NamedTuple
+
+from .._checks import count, fraction
+from ..partition.optimal import MAX_PERIOD, MAX_SIZE
+
+DEFAULT_TOL = 1e-3
+# The paper's method cannot aim at a tolerance. Unless the user sets one, it only has to tell γ from zero.
+_PAPER_TOL = 0.999
+
+
+class Settings(NamedTuple):
+    """How a solution was asked for; see `solve`."""
+
+    method: str
+    tol: float
+    overlap: float
+    max_period: int
+    max_size: int
+    max_steps: int
+    seed: int
+
+
+class Numerics(NamedTuple):
+    """What the solve found that it needed, so that `refit` can use the same shapes without searching."""
+
+    cut: bool
+    level: int
+    met: int
+    horizon: int
+    closed: bool
+
+
+def check_settings(
+    method: Any = "refined",
+    tol: Any = None,
+    overlap: Any = 0.5,
+    max_period: Any = MAX_PERIOD,
+    max_size: Any = MAX_SIZE,
+    max_steps: Any = None,
+    seed: Any = 0,
+    **unknown: Any,
+) -> Settings:
+    if unknown:
+        raise ValueError(
+            f"{next(iter(unknown))} is not an argument of solve; those are {', '.join(Settings._fields)}."
+        )
+    if method not in ("refined", "paper"):
+        raise ValueError(f'method must be "refined" or "paper", not {method!r}.')
+    default_tol, default_steps = (DEFAULT_TOL, 80) if method == "refined" else (_PAPER_TOL, 2000)
+    return Settings(
+        method,
+        fraction("tol", default_tol if tol is None else tol),
+        fraction("overlap", overlap),
+        count("max_period", max_period),
+        count("max_size", max_size),
+        count("max_steps", default_steps if max_steps is None else max_steps),
+        count("seed", seed, least=0),
+    )

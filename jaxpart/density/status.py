@@ -1,0 +1,51 @@
+"""Why a result is, or is not, to be trusted."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The outcome of a solve. `Status(code).message` names the cause and what to try."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    STALLED = 2
+    TOO_RARE = 3
+    SLOW_MIXING = 4
+    SEPARATE_ATTRACTORS = 5
+    QUADRATURE = 6
+    TOO_FAR = 7
+    PAPER_INACCURATE = 8
+    FAILED = 9
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.STEP_LIMIT: "the fit reached max_steps before tol was met. Raise max_steps or tol.",
+    Status.STALLED: (
+        "the residual stopped falling before tol was met. Raise tol, or max_size if the basis has reached "
+        "it, or compare with simulate."
+    ),
+    Status.TOO_RARE: (
+        "escape is too rare to resolve: γ lies far below the residual of the fit, so trust it only to its "
+        "error bar. Use stronger noise, a larger tol, or solve_on_grid in one or two dimensions."
+    ),
+    Status.SLOW_MIXING: (
+        "trajectories do not forget their start, so the domain holds separate attractors or nearly so, and "
+        "their shares of the density are not known. Give each its own domain, or use stronger noise."
+    ),
+    Status.SEPARATE_ATTRACTORS: (
+        "trajectories linger where the fitted density is nil, so the domain holds separate attractors and "
+        "this may not be the longest-lived one. Give each its own domain, or use stronger noise."
+    ),
+    Status.QUADRATURE: (
+        "the quadrature of Lφ did not settle, because the map jumps, bends within one σ, or bends in many "
+        "directions, or the domain cuts the attractor. Raise tol, widen the domain, or use simulate."
+    ),
+    Status.TOO_FAR: "the parameters are too far from those of the starting solution. Call solve at the new ones.",
+    Status.PAPER_INACCURATE: 'the paper\'s fixed basis cannot give γ this accurately. Use method="refined".',
+    Status.FAILED: "the fit broke down. Check that the map is finite on the domain, and compare with simulate.",
+}
