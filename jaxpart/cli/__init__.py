@@ -1,0 +1,5 @@
+"""The `jaxpart` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,234 @@
+"""Arguments, and the commands `solve` and `sweep`."""
+
+import argparse
+import json
+import math
+import os
+import runpy
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from .._version import __version__
+from ..baselines.distance import distance
+from ..baselines.grid import solve_on_grid
+from ..baselines.langevin import simulate
+from ..density.solution import Solution
+from ..density.solve import solve
+from ..partition.optimal import MAX_SIZE
+from ..sweep.driver import sweep
+from ..systems import examples
+from ..systems.map import Map
+from .figures import NOISES, comparison_figure, reproduce
+
+_MAPS = "lozi", "henon", "ikeda", "quartic", "coupled_lozi"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _values(name: str, texts: list[str]) -> list[float]:
+    """Numbers separated by spaces or commas, and ranges START:STOP:COUNT, geometric for the noise."""
+    values: list[float] = []
+    try:
+        for text in ",".join(texts).split(","):
+            if ":" in text:
+                start, stop, number = text.split(":")
+                spaced = np.geomspace if name == "--noise" else np.linspace
+                values.extend(spaced(float(start), float(stop), int(number)).tolist())
+            else:
+                values.append(float(text))
+    except ValueError:
+        raise ValueError(f"{name} takes numbers or START:STOP:COUNT, not {' '.join(texts)!r}.") from None
+    return values
+
+
+def _problem(options: argparse.Namespace) -> tuple[Map, dict[str, list[float]]]:
+    """The map with its fixed parameters, and the parameters that have several values."""
+    if options.map in _MAPS:
+        system = getattr(examples, options.map)()
+    else:
+        file, _, name = options.map.rpartition(":")
+        system = runpy.run_path(file).get(name) if Path(file).is_file() else None
+        if not isinstance(system, Map):
+            raise ValueError(
+                f"map must be one of {', '.join(_MAPS)}, or FILE.py:NAME of a Map, not {options.map!r}."
+            )
+    if options.domain:
+        corners = _values("--domain", options.domain)
+        if len(corners) != 2 * system.dim:
+            raise ValueError(f"--domain takes {2 * system.dim} numbers: the lower corner, then the upper.")
+        system = Map(system.f, system.params, (corners[: system.dim], corners[system.dim :]))
+    pairs = (text.partition("=") for text in options.param)
+    params = {name: _values(f"--param {name}=VALUE", [text]) for name, _, text in pairs}
+    system = system.with_params(**{name: values[0] for name, values in params.items() if values})
+    return system, {name: values for name, values in params.items() if len(values) != 1}
+
+
+def _writable(name: str, path: str | None) -> None:
+    """Checked before the work, so that none is lost."""
+    if path and (Path(path).is_dir() or not os.access(Path(path).parent, os.W_OK)):
+        raise ValueError(f"{name} must name a file in a folder that exists and can be written, not {path!r}.")
+
+
+def _summary(solution: Solution) -> dict[str, Any]:
+    def number(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    return {
+        "method": solution.method,
+        "escape_rate": number(solution.escape_rate),
+        "escape_rate_error": number(solution.escape_rate_error),
+        "converged": bool(solution.converged),
+        "message": solution.message,
+        "residual": number(solution.residual),
+        "partition_size": len(solution.partition),
+        "basis_size": len(solution.weights),
+    }
+
+
+def _solve(options: argparse.Namespace) -> None:
+    system, swept = _problem(options)
+    if swept:
+        raise ValueError("--param takes one value here; for several, use jaxpart sweep.")
+    _writable("--save", options.save)
+    _writable("--plot", options.plot)
+    if options.plot:
+        import matplotlib  # noqa: F401  (fail before the work, not after it)
+    values, dim = np.array(_values("--noise", options.noise)), system.dim
+    noise = values[0] if len(values) == 1 else values.reshape(dim, dim) if len(values) == dim**2 else values
+    shared = {"max_size": options.max_size, "progress": False if options.quiet else None}
+    solutions = [solve(system, noise, options.method, options.tol, **shared)]
+    if options.save:
+        solutions[0].save(options.save)
+    summary, reference = _summary(solutions[0]), None
+    if options.compare:
+        if options.method != "paper":
+            solutions.insert(0, solve(system, noise, "paper", **shared))
+        reference = solve_on_grid(system, noise) if dim <= 2 else simulate(system, noise)
+        rows = [{**_summary(s), "distance": distance(s, reference) if dim <= 2 else None} for s in solutions]
+        summary = {**rows[-1], "paper": rows[0], "reference_escape_rate": reference.escape_rate}
+    if options.json:
+        print(json.dumps(summary))
+    elif reference is None:
+        print(solutions[0])
+    else:
+        print(
+            f"{'method':<10}{'N':>5}{'escape rate':>14}{'error bar':>11}{'true error':>12}{'distance d':>12}"
+        )
+        for s, row in zip(solutions, rows, strict=True):
+            error = f"{s.escape_rate / reference.escape_rate - 1:+.3%}" if reference.escape_rate else ""
+            apart = "" if row["distance"] is None else f"{row['distance']:.1e}"
+            print(
+                f"{s.method:<10}{len(s.weights):>5}{s.escape_rate:>14.7f}{s.escape_rate_error:>11.1e}{error:>12}{apart:>12}"
+            )
+        print(
+            f"{'grid' if dim <= 2 else 'simulation':<15}{reference.escape_rate:>14.7f}{reference.escape_rate_error:>11.1e}"
+        )
+    if options.plot:
+        comparison_figure(system, solutions[-1], reference).savefig(options.plot, dpi=130)
+        print(f"wrote {options.plot}", file=sys.stderr)
+
+
+def _sweep(options: argparse.Namespace) -> None:
+    system, swept = _problem(options)
+    _writable("--output", options.output)
+    result = sweep(
+        system,
+        _values("--noise", options.noise),
+        swept,
+        checkpoint=options.checkpoint,
+        progress=False if options.quiet else None,
+        method=options.method,
+        tol=options.tol,
+        max_size=options.max_size,
+    )
+    result.to_csv(options.output or sys.stdout)
+
+
+def _reproduce(options: argparse.Namespace) -> None:
+    noises = _values("--noise", options.noise) if options.noise else list(NOISES)
+    print(reproduce(Path(options.output), noises, options.steps, False if options.quiet else None))
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = _Parser(add_help=False)
+    common.add_argument("--quiet", action="store_true", help="show no progress bars")
+    common.add_argument("--no-cache", action="store_true", help="do not keep compiled code on disk")
+    problem = _Parser(add_help=False)
+    problem.add_argument("map", help=f"{', '.join(_MAPS)}, or FILE.py:NAME of your own Map")
+    problem.add_argument(
+        "--param", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the map"
+    )
+    problem.add_argument("--domain", nargs="+", metavar="X", help="the lower corner, then the upper")
+    problem.add_argument("--method", choices=["refined", "paper"], default="refined")
+    problem.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
+    problem.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
+
+    parser = _Parser(prog="jaxpart", description="Stationary densities and escape rates of noisy maps.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    one = commands.add_parser("solve", parents=[problem, common], help="solve one problem")
+    one.add_argument(
+        "--noise", nargs="+", required=True, help="a variance, d variances, or a covariance by rows"
+    )
+    one.add_argument("--json", action="store_true", help="print the result as JSON")
+    one.add_argument("--compare", action="store_true", help="also run the paper's method and a reference")
+    one.add_argument("--save", metavar="FILE.npz", help="save the solution")
+    one.add_argument("--plot", metavar="FILE.png", help="draw the partition and the density")
+    one.set_defaults(run=_solve)
+    many = commands.add_parser(
+        "sweep", parents=[problem, common], help="sweep noise and parameters; write CSV"
+    )
+    many.add_argument(
+        "--noise", nargs="+", required=True, help="variances, or START:STOP:COUNT; --param takes these too"
+    )
+    many.add_argument("--output", "-o", metavar="FILE.csv", help="by default, standard output")
+    many.add_argument(
+        "--checkpoint", metavar="FOLDER", help="keep finished points here, and resume from them"
+    )
+    many.set_defaults(run=_sweep)
+    paper = commands.add_parser(
+        "reproduce", parents=[common], help="draw the paper's figures and write their numbers"
+    )
+    paper.add_argument("--output", "-o", default="output", metavar="FOLDER", help="by default, %(default)s")
+    paper.add_argument("--noise", nargs="+", help="variances, or START:STOP:COUNT; by default 0.003 to 0.1")
+    paper.add_argument("--steps", type=float, default=1e8, help="steps of each simulation (1e8)")
+    paper.set_defaults(run=_reproduce)
+    return parser
+
+
+def _use_cache() -> None:
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpart"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the command line. The exit code is 2 for bad input and 130 after Ctrl-C."""
+    jax.config.update("jax_enable_x64", True)
+    try:
+        options = _parser().parse_args(arguments)
+        if not options.no_cache:
+            _use_cache()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"jaxpart: warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            options.run(options)
+    except (ValueError, OSError, ImportError) as error:
+        print("jaxpart: error:", *str(error).split(), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxpart: interrupted", file=sys.stderr)
+        return 130
+    return 0

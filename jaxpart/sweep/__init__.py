@@ -1,0 +1,1 @@
+"""Many solves at once: across noise levels, parameters, devices and machines."""

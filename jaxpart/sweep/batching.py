@@ -1,0 +1,111 @@
+"""Serves many tasks, stacking calls of the same shape under `vmap` and spreading them over devices."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..density.gauss_newton import DIRECT_PARAMETERS
+from ..density.sizes import capacity_for, parameters_per_gaussian, sizes_for
+from ..density.tasks import Call, Task
+
+MOST_SHAPES = 4
+# On a CPU a chunk should fit in the cache, since more gains nothing there.
+_CPU_BYTES, _MOST_PER_DEVICE = 2**23, 32
+# Tasks drift out of step, so several chunks are kept alive in order to fill each call.
+_ALIVE_CHUNKS = 4
+
+
+def choose_capacities(sizes: list[int], dim: int) -> dict[int, int]:
+    """A padded length for each partition size: at most `MOST_SHAPES` lengths, with the least wasted work."""
+    wanted = [capacity_for(size, dim) for size in sizes]
+    lengths = sorted(set(wanted))
+
+    def fitted(chosen: list[int], length: int) -> int:
+        return next(capacity for capacity in chosen if capacity >= length)
+
+    counts = {length: wanted.count(length) for length in lengths}
+    smaller = itertools.combinations(lengths[:-1], min(MOST_SHAPES, len(lengths)) - 1) if lengths else []
+    best = min(
+        ([*choice, lengths[-1]] for choice in smaller),
+        key=lambda chosen: sum(count * fitted(chosen, length) ** 2.5 for length, count in counts.items()),
+        default=[],
+    )
+    return {size: fitted(best, length) for size, length in zip(sizes, wanted, strict=True)}
+
+
+def default_chunk(capacity: int, dim: int) -> int:
+    """How many problems one device takes at a time."""
+    sizes, features = sizes_for(capacity, dim), parameters_per_gaussian(dim)
+    # The Jacobian, its rearranged copy and the normal equations dominate.
+    need = 12 * sizes.points * sizes.met * features + 24 * min(features * capacity, DIRECT_PARAMETERS) ** 2
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return int(np.clip((memory // 4 if memory else _CPU_BYTES) // need, 1, _MOST_PER_DEVICE))
+
+
+@cache
+def stacked(kernel: Callable[..., Any], mesh: Mesh, chunk: int) -> Callable[..., Any]:
+    """The kernel over a leading axis, `chunk` problems on each device, with no communication."""
+
+    def alone(*arguments: Any) -> Any:
+        # Without a batch axis inside, a device does exactly what a lone solve does.
+        return jax.tree.map(lambda x: x[None], kernel(*jax.tree.map(lambda x: x[0], arguments)))
+
+    spec = PartitionSpec(*mesh.axis_names)
+    local = jax.vmap(kernel) if chunk > 1 else alone
+    return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+
+
+def _serve(calls: list[Call], mesh: Mesh, chunk: int) -> list[Any]:
+    kernel, width = calls[0].kernel, chunk * mesh.size
+    if width == 1:
+        return [kernel(*calls[0].arguments)]
+    filled = [call.arguments for call in calls] + [calls[0].arguments] * (width - len(calls))
+    arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
+    arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
+    results = jax.device_get(stacked(kernel, mesh, chunk)(*arguments))
+    return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(calls))]
+
+
+def _signature(call: Call) -> Any:
+    leaves, structure = jax.tree.flatten(call.arguments)
+    return call.kernel, structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
+def run_together(tasks: Iterable[tuple[int, Task[Any]]], mesh: Mesh, chunk: int) -> Iterator[tuple[int, Any]]:
+    """Yields each task's label with its result, or with the exception that ended it, as soon as it ends."""
+    width, queue = chunk * mesh.size, iter(tasks)
+    alive: dict[int, Task[Any]] = {}
+    waiting: dict[int, Call] = {}
+
+    def advance(label: int, value: Any) -> Iterator[tuple[int, Any]]:
+        try:
+            waiting[label] = (alive[label].throw if isinstance(value, Exception) else alive[label].send)(
+                value
+            )
+        except Exception as end:
+            waiting.pop(label, None)
+            del alive[label]
+            yield label, end.value if isinstance(end, StopIteration) else end
+
+    while True:
+        while len(alive) < (_ALIVE_CHUNKS * width if width > 1 else 1) and (item := next(queue, None)):
+            alive[item[0]] = item[1]
+            yield from advance(item[0], None)
+        if not waiting:
+            return
+        groups = defaultdict(list)
+        for label, call in waiting.items():
+            groups[_signature(call)].append(label)
+        labels = max(groups.values(), key=lambda group: min(len(group), width))[:width]
+        try:
+            results = _serve([waiting[label] for label in labels], mesh, chunk)
+        except Exception as error:
+            results = [error] * len(labels)
+        for label, result in zip(labels, results, strict=True):
+            yield from advance(label, result)

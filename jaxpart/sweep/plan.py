@@ -1,0 +1,74 @@
+"""The points of a sweep."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import is_traced
+from ..systems.map import Map
+from ..systems.noise import Noise, as_noise
+
+
+class Plan(NamedTuple):
+    """Point i has noise i // len(systems) and system i % len(systems)."""
+
+    coords: dict[str, np.ndarray]
+    noises: list[Noise]
+    systems: list[Map]
+
+    @property
+    def size(self) -> int:
+        return len(self.noises) * len(self.systems)
+
+    def problem(self, index: int) -> tuple[Map, Noise]:
+        noise, system = divmod(index, len(self.systems))
+        return self.systems[system], self.noises[noise]
+
+
+def _is_one_noise(noise: Any, dim: int) -> bool:
+    if callable(noise) or isinstance(noise, str) or not np.iterable(noise):
+        return True
+    square = all(not callable(row) and np.shape(row) == (dim,) for row in noise) and len(noise) == dim
+    return square and np.array_equal(noise, np.transpose(noise))
+
+
+def _axis(name: str, values: Any) -> np.ndarray:
+    message = f"params[{name!r}] must be a non-empty list of finite numbers, not {values!r}."
+    try:
+        axis = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    if axis.ndim != 1 or not len(axis) or not np.isfinite(axis).all():
+        raise ValueError(message)
+    return axis
+
+
+def make_plan(system: Map, noise: Any, params: Any) -> Plan:
+    if is_traced((system, noise, params)):
+        raise ValueError(
+            "system, noise and params must be concrete in sweep. Under jit, grad or vmap, use refit."
+        )
+    if not isinstance(params, Mapping | None) or "noise" in (params or {}):
+        raise ValueError('params must map names other than "noise" to values, such as {"a": [1.8, 1.85]}.')
+    coords = {}
+    noise = list(noise) if np.iterable(noise) and not isinstance(noise, str) else noise
+    if _is_one_noise(noise, system.dim):
+        noises = [as_noise(noise, system)]
+    else:
+        noises = [as_noise(item, system) for item in noise]
+        if not noises:
+            raise ValueError("noise is an empty list; give at least one value.")
+        variances = all(not callable(item) and np.ndim(item) == 0 for item in noise)
+        coords["noise"] = np.asarray(noise, dtype=float) if variances else np.arange(len(noises))
+    axes = {name: _axis(name, values) for name, values in (params or {}).items()}
+    if not coords and not axes:
+        raise ValueError(
+            "noise is one value and params is empty, so nothing is swept. Give a list, or use solve."
+        )
+    systems = [
+        system.with_params(**dict(zip(axes, values, strict=True)))
+        for values in itertools.product(*axes.values())
+    ]
+    return Plan(coords | axes, noises, systems)
