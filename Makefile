@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint docs notebooks
+
+demo: $(VENV)/plot
+	mkdir -p output
+	$(BIN)/jaxpart solve lozi --noise 0.01 --compare --plot output/demo.png
+
+test: $(VENV)/test
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/dev
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/dev
+	for notebook in notebooks/*.ipynb; do PATH="$(abspath $(BIN)):$$PATH" jupyter execute $$notebook || exit 1; done
+
+$(BIN)/pip:
+	$(PYTHON) -c 'import sys; sys.exit("jaxpart needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+# Each of these files records that the extra of that name is installed.
+$(VENV)/plot $(VENV)/test $(VENV)/dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$(@F)]"
+	touch $@

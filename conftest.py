@@ -1,0 +1,40 @@
+"""Settings shared by the tests and by the examples in the docstrings."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import jaxpart as jp
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compilation_cache(tmp_path_factory):
+    """Compiling takes most of the tests' time, so the workers of one run share what they compile."""
+    base = tmp_path_factory.getbasetemp()
+    if jax.config.jax_compilation_cache_dir is None:
+        shared = base.parent if base.name.startswith("popen-") else base
+        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code():
+    """Each compiled kernel holds memory maps, of which Linux allows a process only 65,000."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jp=jp)

@@ -1,0 +1,96 @@
+"""Tests the error bar: each case's true error, from `solve_on_grid`, against the estimate.
+
+    python experiments/gallery.py [--held-out | --seen] [--method paper] [--match TEXT] [--json FILE]
+
+Exits with 1 if a result claims convergence with an error above three times its estimate.
+"""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+from gallery_cases import Case, cases  # noqa: E402
+
+import jaxpart as jp  # noqa: E402
+
+
+def measure(case: Case, method: str) -> dict:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.perf_counter()
+        solution = jp.solve(case.system, case.noise, method)
+        seconds, warned = time.perf_counter() - start, bool(caught)
+        reference = jp.solve_on_grid(case.planar or case.system, case.noise)
+    error = abs(solution.escape_rate - reference.escape_rate)
+    covered = error <= 3 * solution.escape_rate_error + reference.escape_rate_error
+    return {
+        "name": case.name,
+        "hard": case.hard,
+        "held_out": case.held_out,
+        "partition": len(solution.partition),
+        "gaussians": len(solution.weights),
+        "reference": reference.escape_rate,
+        "reference_error": reference.escape_rate_error,
+        "error": error,
+        "estimate": solution.escape_rate_error,
+        "distance": None if case.planar else jp.distance(solution, reference),
+        "status": jp.Status(solution.status).name.lower(),
+        "honest": bool(covered if solution.converged else warned),
+        "covered": bool(covered),
+        "seconds": seconds,
+    }
+
+
+def line(row: dict) -> str:
+    distance = "" if row["distance"] is None else f"{row['distance']:.0e}"
+    name = row["name"] + " (hard)" * row["hard"] + " †" * row["held_out"]
+    return (
+        f"| {name} | {row['partition']} → {row['gaussians']} | {row['reference']:.4g} | {row['error']:.1e} "
+        f"| {row['estimate']:.1e} | {distance} | {row['status']}{'' if row['honest'] else ' WRONG'} "
+        f"| {row['seconds']:.0f} |"
+    )
+
+
+def summary(rows: list[dict]) -> str:
+    ordinary = [row["status"] == "converged" for row in rows if not row["hard"]]
+    # A ratio means nothing where the reference is no better than the result.
+    ratios = [row["estimate"] / row["error"] for row in rows if row["error"] > row["reference_error"]]
+    return (
+        f"{sum(row['honest'] for row in rows)} of {len(rows)} honest, {sum(row['covered'] for row in rows)} "
+        f"within three error bars; {sum(ordinary)} of {len(ordinary)} ordinary cases converged; "
+        f"estimate / error: median {np.median(ratios or [np.nan]):.1f}, least {min(ratios, default=np.nan):.2f}"
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--held-out", action="store_true")
+    parser.add_argument("--seen", action="store_true")
+    parser.add_argument("--method", default="refined")
+    parser.add_argument("--match", default="")
+    parser.add_argument("--json")
+    options = parser.parse_args()
+    print("| Case | N | γ | error | estimate | d | status | seconds |\n|---|---|---|---|---|---|---|---|")
+    rows = []
+    for case in cases():
+        if options.match in case.name and not (options.seen if case.held_out else options.held_out):
+            rows.append(measure(case, options.method))
+            print(line(rows[-1]), flush=True)
+            # Compiled code piles up over dozens of maps, until the process runs out of memory maps.
+            jax.clear_caches()
+    print(summary(rows))
+    if options.json:
+        with open(options.json, "w") as file:
+            json.dump(rows, file)
+    return int(not all(row["honest"] for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

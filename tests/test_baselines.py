@@ -1,0 +1,113 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from gallery_cases import two_wells
+from references import NOISY_MAPS, label, on_grid, row_of, system_of
+from scipy import linalg, stats
+
+import jaxpart as jp
+from jaxpart._random import normal
+
+MATRIX = np.array([[0.5, 0.3], [-0.2, 0.4]])
+LINEAR = jp.Map(lambda x, p: p @ x, MATRIX, ([-2, -2], [2, 2]))
+
+
+def costly(row):
+    return np.min(row["noise"]) < 0.003 and row["map"] != "quartic"
+
+
+@pytest.mark.parametrize(
+    "row", [pytest.param(r, marks=[pytest.mark.slow] * int(costly(r))) for r in NOISY_MAPS], ids=label
+)
+def test_grid_matches_the_references(row):
+    result = jp.solve_on_grid(system_of(row), row["noise"])
+    error = abs(result.escape_rate - row["escape_rate"])
+    assert (
+        error < max(1e-5 * row["escape_rate"], 1e-9) and error < result.escape_rate_error + row["grid_change"]
+    )
+    np.testing.assert_allclose(
+        result.average(lambda x: (x[0], x[0] ** 2)), [row["mean_x"], row["mean_x2"]], atol=2e-6
+    )
+
+
+@pytest.mark.parametrize("noise", [[[0.02, 0.01], [0.01, 0.015]], [[0.02, 0.02], [0.02, 0.02]]])
+def test_grid_gives_the_ornstein_uhlenbeck_gaussian_and_spectrum(noise):
+    result = jp.solve_on_grid(LINEAR, noise)
+    covariance = linalg.solve_discrete_lyapunov(MATRIX, np.array(noise))
+    x = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 50)
+    assert result.escape_rate <= result.escape_rate_error < 1e-7
+    exact = stats.multivariate_normal(cov=covariance).pdf(x)
+    np.testing.assert_allclose(
+        result.density(x), exact, atol=(1e-2 if noise[0] == noise[1] else 1e-5) * exact.max()
+    )
+    np.testing.assert_allclose(result.eigenvalues(3), [1, *np.linalg.eigvals(MATRIX)], atol=1e-4)
+    lagged = [(np.linalg.matrix_power(MATRIX, lag) @ covariance)[0, 0] for lag in range(4)]
+    np.testing.assert_allclose(result.autocorrelation(lambda x: x[0], 3), lagged, atol=1e-6)
+
+
+def test_grid_refusals_and_warnings():
+    with pytest.raises(ValueError, match="noise is too weak.*max_entries"):
+        jp.solve_on_grid(jp.lozi(), 1e-12)
+    with pytest.raises(ValueError, match="system has 4 dimensions"):
+        jp.solve_on_grid(jp.coupled_lozi(), 0.1)
+    with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
+        assert not jp.solve_on_grid(jp.Map(two_wells, 0.0, (-3, 3)), 0.005).converged
+    with pytest.warns(jp.ConvergenceWarning, match="max_entries"):
+        jp.solve_on_grid(jp.henon(), 0.05, tol=1e-9, max_entries=600_000)
+
+
+@pytest.mark.parametrize(("name", "noise"), [("lozi", 0.01), ("quartic", 0.0025)])
+def test_simulation_matches_the_references(name, noise):
+    row = row_of(name, noise)
+    run = jp.simulate(system_of(row), noise, 10**7, jax.random.key(1))
+    assert abs(run.escape_rate - row["escape_rate"]) < 4 * run.escape_rate_error < 0.02 * row["escape_rate"]
+    assert run.average(lambda x: x[0] ** 2) == pytest.approx(row["mean_x2"], rel=5e-3)
+    shot_noise = (
+        run.histogram.size / np.prod(np.diff(row["domain"], axis=0)) / run.steps / row["integral_rho2"]
+    )
+    assert 0.7 < jp.distance(run, on_grid(name, noise)) / shot_noise < (1.5 if name == "lozi" else 6)
+    assert run.histogram.shape == ((800, 800) if name == "lozi" else (2000,))
+
+
+def test_simulation_error_bar_is_a_standard_error():
+    runs = [jp.simulate(jp.lozi(), 0.1, 5 * 10**5, seed, bins=10) for seed in range(16)]
+    scores = [(run.escape_rate - row_of("lozi", 0.1)["escape_rate"]) / run.escape_rate_error for run in runs]
+    assert 0.55 < np.sqrt(np.mean(np.square(scores))) < 1.6
+
+
+def test_simulation_and_grid_agree_on_noise_that_depends_on_x():
+    def noise(x):
+        return jnp.array([[0.03 + 0.02 * x[0] ** 2, 0.01], [0.01, 0.03]])
+
+    run, grid = jp.simulate(jp.lozi(), noise, 4 * 10**6), jp.solve_on_grid(jp.lozi(), noise)
+    assert abs(run.escape_rate - grid.escape_rate) < 4 * run.escape_rate_error
+
+
+def test_simulation_above_two_dimensions():
+    run = jp.simulate(jp.Map(lambda x, p: x / 2, domain=([-9] * 3, [9] * 3)), [0.75, 0.3, 0], 10**6)
+    assert run.escape_rate == 0
+    np.testing.assert_allclose(run.average(lambda x: x**2), [1, 0.4, 0], atol=0.01)
+
+
+def test_simulation_refusals():
+    for name, value in [("steps", 0), ("bins", 10**6), ("key", "seed"), ("walkers", 1)]:
+        with pytest.raises(ValueError, match=name):
+            jp.simulate(jp.lozi(), 0.1, **{name: value})
+    with pytest.raises(ValueError, match="left the domain"):
+        jp.simulate(jp.lozi(domain=([5, 5], [6, 6])), 0.1, 5 * 10**5, bins=10)
+
+
+def test_kicks_are_independent_normals():
+    kicks = np.asarray(normal(7, (2, 200_000)), dtype=float)
+    assert stats.kstest(kicks.ravel(), "norm").pvalue > 0.01
+    assert stats.kurtosis(kicks.ravel()) == pytest.approx(0, abs=0.03)
+    rows = np.concatenate([kicks, normal(8, (1, 200_000)), np.roll(kicks[:1], 1), kicks[:1] ** 2])
+    assert np.abs(np.corrcoef(rows) - np.eye(5)).max() < 0.012
+
+
+def test_distance_between_two_gaussians():
+    narrow, wide = (jp.solve_on_grid(jp.Map(lambda x, p: 0 * x, domain=(-9, 9)), v) for v in (1.0, 1.5))
+    assert jp.distance(wide, narrow) == pytest.approx(1 + np.sqrt(2 / 3) - 2 * np.sqrt(0.8), rel=1e-4)
+    with pytest.raises(ValueError, match="different domains"):
+        jp.distance(narrow, on_grid("quartic", 0.0025))

@@ -1,0 +1,41 @@
+"""Imports point one way, and the README's example runs."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxpart as jp
+
+PACKAGE = Path(jp.__file__).parent
+METHOD = ["systems", "orbits", "partition", "density", "sweep", "storage", "plot", "cli"]
+
+
+def imported(file):
+    """The parts of the package that a file imports from, other than private helpers."""
+    depth = len(file.relative_to(PACKAGE).parts)
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            names = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+            yield from (name for name in names if not name.startswith("_"))
+
+
+def test_imports_point_backwards():
+    for file in PACKAGE.rglob("*.py"):
+        part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if part in METHOD:
+            allowed = METHOD[: METHOD.index(part)] + ["baselines"] * (part in ("plot", "cli"))
+        else:
+            allowed = {"baselines": ["systems"]}.get(part, [*METHOD, "baselines"] * part.startswith("__"))
+        assert set(imported(file)) <= set(allowed), file
+
+
+def test_readme_example(tmp_path, monkeypatch, capsys):
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    [code] = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    exec(code, names := {})
+    exact = jp.solve_on_grid(names["system"], 0.02).escape_rate
+    assert names["solution"].escape_rate == pytest.approx(exact, rel=1e-3)
+    assert len(code.strip().splitlines()) <= 10 and (tmp_path / "density.pdf").exists()

@@ -1,0 +1,98 @@
+"""Every jitted kernel lowers for CUDA, with no host callback. No GPU runs them here."""
+
+import importlib
+import pkgutil
+import warnings
+
+import jax
+import jax.numpy as jnp
+import pytest
+from gallery_cases import driven_lozi
+from references import DATA
+
+import jaxpart as jp
+from jaxpart.density.gauss_newton import Fit, descend
+from jaxpart.density.mixture import Mixture
+from jaxpart.density.points import draw_sample
+from jaxpart.density.residual import Operator, make_terms
+from jaxpart.density.rule import first_rule
+from jaxpart.density.sizes import Sizes
+from jaxpart.orbits.newton import iterate
+from jaxpart.systems.noise import as_noise
+from jaxpart.systems.structure import find_structure
+
+JITTED = type(jax.jit(lambda: None))
+
+
+def modules():
+    found = pkgutil.walk_packages(jp.__path__, "jaxpart.")
+    return [importlib.import_module(info.name) for info in found if not info.name.endswith("__main__")]
+
+
+def assert_lowers(kernel, *arguments, **keywords):
+    text = kernel.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text and "lapack_" not in text
+
+
+@pytest.mark.slow
+def test_every_kernel(monkeypatch, tmp_path):
+    """Each kernel is lowered with the arguments that real work gives it, so a new one cannot be forgotten."""
+    kernels, lowered = set(), set()
+
+    def watch(kernel):
+        def watched(*arguments, **keywords):
+            if kernel not in lowered:
+                lowered.add(kernel)
+                assert_lowers(kernel, *arguments, **keywords)
+            return kernel(*arguments, **keywords)
+
+        watched.__wrapped__ = kernel.__wrapped__
+        return watched
+
+    for module in modules():
+        for name, value in list(vars(module).items()):
+            if isinstance(value, JITTED) and value.__module__.startswith("jaxpart"):
+                kernels.add(value)
+                monkeypatch.setattr(module, name, watch(value))
+    jax.clear_caches()
+    system = jp.henon()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jp.ConvergenceWarning)
+        solution, paper = (
+            jp.sweep(system, [0.05], tol=0.01, checkpoint=tmp_path)[0],
+            jp.solve(jp.lozi(), 0.1, "paper"),
+        )
+        jp.refit(solution, system, 0.05)
+        jp.spectrum(solution, system, 0.05, tol=0.1)
+    jp.cost(paper.weights, 0.1, paper.partition, jp.lozi(), 0.1)
+    assert paper.negative_mass >= 0 and solution.marginal(solution.sample(0, 4)[:, :1], [0]).shape == (4,)
+    jp.track_orbit(jp.find_orbits(system, 1)[0], system)
+    jp.periodic_covariance(jnp.zeros((1, 2, 2)), jnp.eye(2))
+    jp.simulate(system, 0.05, 10**5)
+    jp.solve_on_grid(system, 0.05)
+    assert {kernel.__name__ for kernel in kernels - lowered} == set()
+
+
+def test_gradient_of_a_refit():
+    solution = jp.load(DATA / "solution_v1.npz")
+    assert_lowers(
+        jax.jit(jax.grad(lambda a: jp.refit(solution, jp.lozi(a), 0.1).average(lambda x: x[0]))), 1.85
+    )
+
+
+def test_large_matrices_and_sparse_tiles():
+    system = driven_lozi(4)
+    noise = as_noise(0.03, system)
+    structure = find_structure(system, noise)
+    operator = Operator(system, noise, structure, first_rule(structure, False))
+
+    def step(mixture):
+        terms = make_terms(mixture, operator)
+        return descend(
+            Fit(mixture, terms, 1.0, 1e-3),
+            operator,
+            draw_sample(mixture, operator, terms, 0, Sizes(1024, 16)),
+        )
+
+    assert_lowers(jax.jit(step), Mixture(jnp.ones(128), jnp.ones((128, 6)), jnp.ones((128, 6, 6))))
+    assert_lowers(iterate, system, jnp.zeros((32, 6, 32)), 5)
