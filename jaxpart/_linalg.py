@@ -17,6 +17,7 @@ from jax import Array
 
 # Above this size, unrolled loops cost more to compile than they save.
 UNROLLED = 4
+_LONGEST_SUM = 32
 
 
 def _loop(size: int, body: Callable[[Array | int, Array], Array], value: Array) -> Array:
@@ -33,7 +34,7 @@ def _column(vector: Array, ndim: int) -> Array:
 
 def total(terms: Array) -> Array:
     """The sum over the first axis; written out when short, so that it fuses with its neighbours."""
-    if not 0 < len(terms) <= 2 * UNROLLED:
+    if not 0 < len(terms) <= _LONGEST_SUM:
         return terms.sum(0)
     return sum(list(terms[1:]), terms[0])
 

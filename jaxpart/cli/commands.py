@@ -93,6 +93,18 @@ def _summary(solution: Solution) -> dict[str, Any]:
     }
 
 
+def _table(rows: list[dict[str, Any]], reference: Any) -> str:
+    line, exact = "{:<10}{:>5}{:>13}{:>11}{:>12}{:>12}".format, reference.escape_rate
+    lines = [line("method", "N", "escape rate", "error bar", "true error", "distance d")]
+    for row in rows:
+        rate, bar, apart = np.array([row["escape_rate"], row["escape_rate_error"], row["distance"]], float)
+        error, gap = f"{rate / exact - 1:+.3%}" if exact else "", "" if np.isnan(apart) else f"{apart:.1e}"
+        lines.append(line(row["method"], row["basis_size"], f"{rate:.7f}", f"{bar:.1e}", error, gap))
+    name = "grid" if reference.dim <= 2 else "simulation"
+    lines.append(line(name, "", f"{exact:.7f}", f"{reference.escape_rate_error:.1e}", "", "").rstrip())
+    return "\n".join(lines)
+
+
 def _solve(options: argparse.Namespace) -> None:
     system, swept = _problem(options)
     if swept:
@@ -119,18 +131,7 @@ def _solve(options: argparse.Namespace) -> None:
     elif reference is None:
         print(solutions[0])
     else:
-        print(
-            f"{'method':<10}{'N':>5}{'escape rate':>14}{'error bar':>11}{'true error':>12}{'distance d':>12}"
-        )
-        for s, row in zip(solutions, rows, strict=True):
-            error = f"{s.escape_rate / reference.escape_rate - 1:+.3%}" if reference.escape_rate else ""
-            apart = "" if row["distance"] is None else f"{row['distance']:.1e}"
-            print(
-                f"{s.method:<10}{len(s.weights):>5}{s.escape_rate:>14.7f}{s.escape_rate_error:>11.1e}{error:>12}{apart:>12}"
-            )
-        print(
-            f"{'grid' if dim <= 2 else 'simulation':<15}{reference.escape_rate:>14.7f}{reference.escape_rate_error:>11.1e}"
-        )
+        print(_table(rows, reference))
     if options.plot:
         comparison_figure(system, solutions[-1], reference).savefig(options.plot, dpi=130)
         print(f"wrote {options.plot}", file=sys.stderr)

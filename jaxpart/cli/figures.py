@@ -20,7 +20,7 @@ from ..systems.map import Map
 NOISES = 0.003, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1
 # The noise of the paper's pictures of the partition and the density.
 _PICTURED = 0.01
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     "grid": {"color": "k"},
     "simulation": {
         "color": plot.COLOURS[2],

@@ -67,9 +67,7 @@ class Audit:
 
     @property
     def affordable_samples(self) -> float:
-        rule = self.operator.rule
-        pieces = len(rule.weights) if rule.count is None else int(rule.count)
-        work = self.sizes.points * (self.sizes.met * (pieces + 5) + 10 * self.horizon)
+        work = self.sizes.points * (self.sizes.met * (self.operator.rule.pieces + 5) + 10 * self.horizon)
         return _WORK / (work * max(1, self.operator.system.dim / 2))
 
     @property

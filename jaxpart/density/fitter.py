@@ -16,7 +16,7 @@ from .points import Sample, draw_sample
 from .residual import Operator, make_terms
 from .rule import first_rule
 from .settings import Settings
-from .sizes import HEADROOM, more_neighbours, padded, parameters_per_gaussian, sizes_for
+from .sizes import HEADROOM, allows_gauss_newton, more_neighbours, padded, parameters_per_gaussian, sizes_for
 from .tasks import Task, call
 
 _STEPS_PER_SAMPLE = 2
@@ -24,8 +24,6 @@ _MATCHES_PER_STEP = 3
 _WARM_UP = range(5, 60)
 # Gauss-Newton takes over from the power method at the first residual, and is unsafe above the second.
 _WARM, _COLD = 3e-3, 3e-2
-# Gauss-Newton keeps its Jacobian in memory. Beyond this many numbers, moment matching does all the work.
-_JACOBIAN_NUMBERS = 2 * 10**8
 # The most evaluations of a piece in one pass over the points, to which the rule may rise.
 _WORK = 5 * 10**8
 # Mass that re-enters the domain spoils the density by about ten times its square.
@@ -76,12 +74,13 @@ class Fitter:
 
     @property
     def gauss_newton(self) -> bool:
-        return self.sizes.points * self.sizes.met * parameters_per_gaussian(self.dim) <= _JACOBIAN_NUMBERS
+        """If not, moment matching does all the work."""
+        return allows_gauss_newton(self.sizes, self.capacity, self.dim)
 
     @property
     def can_refine_rule(self) -> bool:
         rule = self.operator.rule
-        return rule.can_rise and self.sizes.points * self.sizes.met * int(rule.finer().count) <= _WORK
+        return rule.can_rise and self.sizes.points * self.sizes.met * rule.finer().pieces <= _WORK
 
     def _sample(self, operator: Operator, seed: int) -> Task[Sample]:
         self.terms = yield from call(make_terms, self.mixture, operator)

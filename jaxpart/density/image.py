@@ -86,7 +86,7 @@ def _apply(function: Callable[[Array], Array], x: Float[Array, "d ..."]) -> Arra
     return values.reshape(values.shape[:-1] + x.shape[1:])
 
 
-def _piece_widths(centers: Array, axes: Array, system: Map, noise: Noise, widest: Array) -> Array:
+def _piece_widths(widest: Array, centers: Array, axes: Array, system: Map, noise: Noise) -> Array:
     """How wide the pieces must be along each of `axes` (d, r, N) for their images to merge smoothly.
 
     The noise does part of that, or all, and the narrower a piece is the better an affine map fits it.
@@ -117,7 +117,7 @@ def _split(mixture: Mixture, system: Map, noise: Noise, structure: Structure, ru
         frozen = jax.lax.stop_gradient(
             (mixture.centers.T, la.matmul(factors, frame[:, :rank]), system, noise)
         )
-        widths = widths.at[:rank].set(jax.lax.stop_gradient(_piece_widths(*frozen, width)))
+        widths = widths.at[:rank].set(jax.lax.stop_gradient(_piece_widths(width, *frozen)))
     stretch = jnp.sqrt((1 - widths[:rank] ** 2) / (1 - width**2))
     origin = jnp.einsum("irn,rk->ikn", frame[:, :rank] * stretch, rule.nodes)
     root = jnp.broadcast_to((frame * widths)[:, :, None], (dim, *origin.shape))

@@ -22,13 +22,13 @@ from .refine import Outcome
 from .residual import Operator, make_terms
 from .rule import make_rule
 from .settings import Settings
-from .sizes import TILE, Sizes, sizes_for
+from .sizes import Sizes, sizes_for, whole_tiles
 from .status import Status
 from .tasks import Task, call
 
 _POINTS_PER_GAUSSIAN, _LEAST_POINTS = 256, 16_384
 # The paper's neighbourhoods can be many σ long, so they need a finer rule than refined Gaussians do.
-_LEVELS = {1: 3, 2: 1}
+_LEVELS = {1: 3, 2: 2}
 _FLAT_GRADIENT = 1e-7
 # The Gram matrices are dense, and the fit factors one.
 _LARGEST = 4000
@@ -46,7 +46,7 @@ def _basis(partition: Partition) -> Mixture:
 
 
 def _cost_sizes(size: int) -> Sizes:
-    return Sizes(-(-max(_POINTS_PER_GAUSSIAN * size, _LEAST_POINTS) // TILE) * TILE, size)
+    return Sizes(whole_tiles(max(_POINTS_PER_GAUSSIAN * size, _LEAST_POINTS)), size)
 
 
 class Quadratic(NamedTuple):

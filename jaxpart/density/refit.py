@@ -24,7 +24,7 @@ from .points import Sample, draw_sample
 from .refine import aims, loosest_residual
 from .residual import Operator, density_and_image, make_terms
 from .rule import checking_rules, make_rule
-from .sizes import Sizes, padded, sizes_for
+from .sizes import Sizes, allows_gauss_newton, padded, sizes_for
 from .solution import Solution, check_solution
 from .status import Status
 
@@ -178,6 +178,11 @@ def _refined(solution: Solution, system: Map, noise: Noise) -> dict[str, Any]:
     numerics, tol, size = solution._numerics, solution.settings.tol, len(solution.weights)
     capacity = padded(size, system.dim)
     sizes = sizes_for(capacity, system.dim, numerics.met if numerics.met < size else capacity)
+    if not allows_gauss_newton(sizes, capacity, system.dim):
+        raise ValueError(
+            f"solution has {size} Gaussians in {system.dim} dimensions, whose Jacobian is too large for "
+            "refit. Call solve at each parameter value, or use stronger noise."
+        )
     plan = _Plan(sizes, tol, numerics.horizon, (solution.settings.seed << 20) + 2**19)
     aim = jnp.clip(1.5 * solution.residual, aims(tol, True)[0] / 10, loosest_residual(tol) / 2)
     problem = system, noise, solution.partition.structure

@@ -12,13 +12,13 @@ from ..systems.structure import Structure
 _NODES = {
     0: (1,),
     1: (17, 33, 65, 129, 257, 513, 1025, 2049),
-    2: (9, 13, 19, 29, 45, 69, 105),
+    2: (5, 9, 13, 19, 29, 45, 69, 105),
     3: (5, 7, 9, 13),
     4: (3, 5, 7),
 }
 MOST_DIRECTIONS = max(_NODES)
 # Rules up to this level are padded to one length, so that rising through them compiles nothing.
-_SHARED_LEVEL = {0: 0, 1: 4, 2: 3, 3: 2, 4: 2}
+_SHARED_LEVEL = {0: 0, 1: 4, 2: 4, 3: 2, 4: 2}
 # Pieces are this wide relative to their spacing, by level. Narrow pieces follow the map better; wide ones
 # leave less ripple, 2 exp(−2π² width²), where no noise smooths it.
 _WIDTHS = (0.55, 0.58, 0.64, 0.7, 0.76, 0.8, 0.8, 0.8)
@@ -47,6 +47,10 @@ class Rule(eqx.Module):
         return self.kinked or self.directions == 0
 
     @property
+    def pieces(self) -> int:
+        return len(self.weights) if self.count is None else int(self.count)
+
+    @property
     def levels_above(self) -> int:
         return len(_NODES[self.directions]) - 1 - int(self.level)
 
@@ -70,9 +74,9 @@ def make_rule(structure: Structure, cut: bool, level: int, padded: bool = True) 
 
 
 def first_rule(structure: Structure, cut: bool) -> Rule:
-    """Where a refinement starts. Along a single direction nodes are cheap, so it skips a level."""
+    """Where a refinement starts. The coarsest level serves only where nodes are dear."""
     rule = make_rule(structure, cut, 0)
-    return rule.finer() if rule.directions == 1 else rule
+    return rule.finer() if rule.directions == 1 or structure.anchors.shape[-1] <= 2 else rule
 
 
 def checking_rules(rule: Rule) -> list[Rule]:
@@ -111,6 +115,6 @@ def _lattice(directions: int, level: int) -> tuple[np.ndarray, np.ndarray, float
     nodes = nodes[:, (nodes**2).sum(0) < axis[-1] ** 2 + 5]
     weights = np.exp(-(nodes**2).sum(0) / 2)
     weights /= weights.sum()
-    width = _WIDTHS[level] * (axis[1] - axis[0])
+    width = _WIDTHS[max(0, level - (directions > 1))] * (axis[1] - axis[0])
     scale = 1 / np.sqrt(weights @ nodes[0] ** 2 + width**2)
     return scale * nodes, weights, scale * width

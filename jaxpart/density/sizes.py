@@ -5,6 +5,8 @@ import math
 import equinox as eqx
 
 TILE = 128
+# 1.6 GB in single precision.
+_JACOBIAN_NUMBERS = 4 * 10**8
 HEADROOM = 1.2, 1.5
 """The first basis is at least the lower and at most the upper multiple of the partition."""
 
@@ -33,13 +35,28 @@ class Sizes(eqx.Module):
 
 
 def sizes_for(capacity: int, dim: int, met: int | None = None) -> Sizes:
-    # On a line, narrow features can hide between the points of a wide Gaussian, and points are cheap.
-    # In many dimensions they are dear, and most parameters belong to directions that are easy to fit.
-    points = max(1024, (12 if dim == 1 else 4 if dim <= 8 else 2) * parameters_per_gaussian(dim) * capacity)
     if met is None:
         met = 96 if dim == 1 else 160 * 3 ** (dim - 2)
     # Lists of neighbours pay only when they leave out a good part of the basis.
-    return Sizes(-(-points // TILE) * TILE, met if 1.7 * met < capacity else capacity)
+    met, parameters = met if 1.7 * met < capacity else capacity, parameters_per_gaussian(dim) * capacity
+    # On a line, narrow features can hide between the points of a wide Gaussian, and points are cheap.
+    sizes = Sizes(whole_tiles(max(1024, (12 if dim == 1 else 4) * parameters)), met)
+    # Moment matching cannot overfit, so it needs fewer points.
+    return (
+        sizes if allows_gauss_newton(sizes, capacity, dim) else Sizes(whole_tiles(5 * parameters // 4), met)
+    )
+
+
+def whole_tiles(points: int) -> int:
+    return -(-points // TILE) * TILE
+
+
+def allows_gauss_newton(sizes: Sizes, capacity: int, dim: int) -> bool:
+    """Whether there are several points for each unknown, and their Jacobian fits in memory."""
+    features = parameters_per_gaussian(dim)
+    return (
+        sizes.points >= 3 * features * capacity and sizes.points * sizes.met * features <= _JACOBIAN_NUMBERS
+    )
 
 
 def more_neighbours(sizes: Sizes, capacity: int) -> Sizes:

@@ -101,7 +101,7 @@ class Solution(Tabulated, eqx.Module):
         """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
         checked = check_observable(observable, self.dim)
         # Compiled afresh, since an observable may close over values that have changed.
-        values = jax.jit(lambda *arguments: integrals(*arguments, checked))(self._mixture, self.domain)
+        values = jax.jit(lambda mixture, box: integrals(mixture, box, checked))(self._mixture, self.domain)
         return jax.tree.map(lambda value: jnp.tensordot(self.weights, value, 1), values)
 
     def sample(self, key: Any, n: int) -> Float[Array, "n d"]:

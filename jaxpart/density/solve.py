@@ -91,26 +91,23 @@ def _package(outcome: Outcome, partition: Partition, settings: Settings, capacit
     length = capacity if capacity >= len(weights) else padded(len(weights), system.dim)
     mixture = resized(Mixture(weights, centers, factors), length)
     mass = np.asarray((yield from call(masses, mixture, system.domain)))[: len(weights)] @ weights
-    arrays = jax.device_put((weights / mass, centers, factors @ factors.mT, np.array(outcome.history)))
+    rule = outcome.operator.rule
     return Solution(
-        np.float64(outcome.escape_rate),
-        np.float64(outcome.error),
-        outcome.status == Status.CONVERGED,
-        int(outcome.status),
-        np.float64(outcome.residual),
-        *arrays,
-        partition,
-        system.domain,
-        system.params,
-        outcome.operator.noise.matrix,
-        settings,
-        Numerics(
-            outcome.operator.rule.cut,
-            int(outcome.operator.rule.level),
-            outcome.met,
-            outcome.horizon,
-            outcome.closed,
-        ),
+        escape_rate=np.float64(outcome.escape_rate),
+        escape_rate_error=np.float64(outcome.error),
+        converged=outcome.status == Status.CONVERGED,
+        status=int(outcome.status),
+        residual=np.float64(outcome.residual),
+        weights=jax.device_put(weights / mass),
+        centers=jax.device_put(centers),
+        covariances=jax.device_put(factors @ factors.mT),
+        history=jax.device_put(np.array(outcome.history)),
+        partition=partition,
+        domain=system.domain,
+        params=system.params,
+        noise=outcome.operator.noise.matrix,
+        settings=settings,
+        _numerics=Numerics(rule.cut, int(rule.level), outcome.met, outcome.horizon, outcome.closed),
     )
 
 

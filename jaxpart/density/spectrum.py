@@ -202,7 +202,8 @@ def autocorrelation(
         max_functions: The largest basis. If `tol` is not met by then, a `ConvergenceWarning` says so.
     """
     check_solution(solution, check_system(system))
-    lags, tol, previous = count("max_lag", max_lag, 0) + 1, fraction("tol", tol), np.inf
+    lags, tol = count("max_lag", max_lag, 0) + 1, fraction("tol", tol)
+    previous = np.full(lags, np.inf)
     checked = check_observable(observable, system.dim)
     mean = solution.average(checked)
     if not isinstance(mean, jax.Array) or mean.size != 1 or jnp.iscomplexobj(mean):

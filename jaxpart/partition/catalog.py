@@ -88,8 +88,8 @@ def _level(system: Map, noise: Noise, cycles: np.ndarray) -> Level:
         expanding, contracting, expanding_dim, marginal = (np.asarray(part)[..., :used] for part in split)
         parts[:, batch] = np.moveaxis(np.stack([expanding, contracting])[:, :period], -1, 1)
         dims[batch], regular[batch] = expanding_dim, ~marginal
-    parts, dims = parts[:, regular].reshape(2, -1, dim, dim), np.repeat(dims[regular], period)
-    axes, inverse, pivots = in_batches(_axes, BATCH, parts[0], parts[1], dims)
+    dims = np.repeat(dims[regular], period)
+    axes, inverse, pivots = in_batches(_axes, BATCH, *parts[:, regular].reshape(2, -1, dim, dim), dims)
     solid = pivots.min(1) ** 2 > _FLAT * pivots.max(1) ** 2
     log_volumes = np.log(np.where(solid[:, None], pivots, 1)).sum(1)
     cells = Cells(

@@ -130,11 +130,17 @@ def build_partition(
         covered = 1 - (_recent_novelty(history, sample) or 0.0) if size else 0.0
     middle, half = map(np.asarray, unit_box(system))
     centers, axes = middle + half * kept.centers, half[:, None] * kept.axes
-    arrays = centers, axes @ axes.mT, kept.periods, axes, kept.expanding_dims, covered, marginal, finished
     return Partition(
-        *jax.device_put([np.asarray(array) for array in arrays]),
-        find_structure(system, noise),
-        _reenters(system, centers, axes),
+        centers=jax.device_put(centers),
+        covariances=jax.device_put(axes @ axes.mT),
+        periods=jax.device_put(kept.periods),
+        axes=jax.device_put(axes),
+        expanding_dims=jax.device_put(kept.expanding_dims),
+        cover=np.float64(covered),
+        marginal_orbits=marginal,
+        finished=finished,
+        structure=find_structure(system, noise),
+        reenters=_reenters(system, centers, axes),
     )
 
 

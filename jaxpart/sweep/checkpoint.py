@@ -29,7 +29,7 @@ def _images(system: Map, x: jax.Array) -> jax.Array:
 def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
     """Functions cannot be compared across processes, so they are known by their values."""
     domain = np.asarray(plan.systems[0].domain)
-    x = np.random.default_rng(0).uniform(*domain, (_PROBES, domain.shape[1]))
+    x = np.random.default_rng(0).uniform(domain[0], domain[1], (_PROBES, domain.shape[1]))
     width = domain[1] - domain[0]
     return {
         "domain": domain,

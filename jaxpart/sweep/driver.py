@@ -131,6 +131,6 @@ def _collect(plan: Plan, results: dict[int, Solution | str], settings: Settings)
     result = Sweep(plan.coords, solutions, [r if isinstance(r, str) else r.message for r in ordered])
     if failures := result.message[~result.converged].tolist():
         warn(
-            f"{len(failures)} of {plan.size} points did not converge; see .converged and .message. The first: {failures[0]}"
+            f"{len(failures)} of {plan.size} points did not converge; see .message. The first: {failures[0]}"
         )
     return result

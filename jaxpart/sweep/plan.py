@@ -30,8 +30,9 @@ class Plan(NamedTuple):
 def _is_one_noise(noise: Any, dim: int) -> bool:
     if callable(noise) or isinstance(noise, str) or not np.iterable(noise):
         return True
-    square = all(not callable(row) and np.shape(row) == (dim,) for row in noise) and len(noise) == dim
-    return square and np.array_equal(noise, np.transpose(noise))
+    rows = list(noise)
+    square = len(rows) == dim and all(np.shape(row) == (dim,) for row in rows)
+    return square and np.array_equal(rows, np.transpose(rows))
 
 
 def _axis(name: str, values: Any) -> np.ndarray:

@@ -1,0 +1,266 @@
+"""Runs jaxpart and its rivals in one run, at equal accuracy, on whatever device is present.
+
+    pip install ".[bench]"
+    python experiments/benchmark.py [solve] [simulate] [orbits] [noise] [sweep] [dimensions] [coupled]
+
+Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
+Trust the ratios within a run, not the seconds.
+"""
+
+import functools
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+ROWS = json.loads((Path(__file__).parents[1] / "tests/data/noisy_maps.json").read_text("utf-8"))["rows"]
+LOZI = {str(row["noise"]): row["escape_rate"] for row in ROWS if row["params"].get("a") == 1.85}
+# A histogram of 200 × 200 bins has d = 1/(steps · bin area · ∫ρ²), so d = 1e-6 takes this many steps.
+LANGEVIN_STEPS, TIMED_STEPS = 3.4e9, 10**8
+HENON_ORBITS = 1614
+
+
+def library():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    import jaxpart
+
+    return jaxpart
+
+
+def timed(function, repeats):
+    """The first call's time and result, and the median time of the later ones."""
+    times, results = [], []
+    for repeat in range(1 + repeats):
+        start = time.perf_counter()
+        results.append(function(repeat))
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "warm": float(np.median(times[1:])) if repeats else None}, results[0]
+
+
+def job_solve(noise, tol, repeats):
+    jp = library()
+    # Each repeat has a parameter value not seen before.
+    times, result = timed(lambda k: jp.solve(jp.lozi(a=1.85 + 0.001 * k), noise, tol=tol), repeats)
+    note = f"N {len(result.partition)} → {len(result.weights)}, γ {result.escape_rate / LOZI[str(noise)] - 1:+.1e}"
+    if noise == 0.01:
+        note += f", d {jp.distance(result, jp.solve_on_grid(jp.lozi(), noise)):.0e}"
+    return times, note + ("" if result.converged else ", not converged")
+
+
+def job_numba():
+    from rivals import langevin
+
+    times, rate = timed(lambda _: langevin(TIMED_STEPS), 5)
+    return times, f"γ {rate / LOZI['0.01'] - 1:+.1e}"
+
+
+def job_simulate():
+    jp = library()
+    times, run = timed(lambda k: jp.simulate(jp.lozi(), 0.01, TIMED_STEPS, k, bins=200), 3)
+    return times, f"γ {run.escape_rate / LOZI['0.01'] - 1:+.1e}"
+
+
+def job_grid(noise):
+    jp = library()
+    times, result = timed(lambda _: jp.solve_on_grid(jp.lozi(), noise, tol=1e-3), 1)
+    return times, f"γ {result.escape_rate / LOZI[str(noise)] - 1:+.1e}"
+
+
+def job_ulam(noise):
+    """The cheapest resolution that reaches 0.1%, found with the answer in hand, which favours the rival."""
+    from rivals import ulam
+
+    for cells in 2 * 1.5 ** np.arange(9):
+        times, rate = timed(lambda _, cells=cells: ulam(noise, cells), 0)
+        if (reached := abs(rate / LOZI[str(noise)] - 1) < 1e-3) or times["first"] > 8:
+            break
+    note = f"γ {rate / LOZI[str(noise)] - 1:+.1e} at {cells:.1f} cells per σ" + (
+        "" if reached else ", given up"
+    )
+    return {**times, "warm": times["first"]}, note
+
+
+def job_orbits():
+    jp = library()
+    times, orbits = timed(lambda _: jp.find_orbits(jp.henon(), 20), 3)
+    return times, f"{len(orbits)} of {HENON_ORBITS} orbits"
+
+
+def job_pynamicalsys(patience):
+    """Newton from points of the attractor, always at the period that is furthest from complete."""
+    from pynamicalsys import DiscreteDynamicalSystem
+
+    counts = np.array([2, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19, 32, 44, 72, 102, 166, 233, 364, 535])
+    assert counts.sum() == HENON_ORBITS
+    system, parameters = DiscreteDynamicalSystem(model="henon map"), [1.4, 0.3]
+    points = system.trajectory([0.1, 0.1], 1_000_000, parameters=parameters, transient_time=100)
+    newton = functools.partial(
+        system.find_periodic_orbit, parameters=parameters, convergence_threshold=1e-9, max_iter=30
+    )
+    newton(np.array([0.6, 0.2]), 1)
+    found, tried, start = [set() for _ in counts], np.zeros(len(counts), int), time.perf_counter()
+    while sum(map(len, found)) < 0.95 * HENON_ORBITS and time.perf_counter() - start < patience:
+        period = 1 + int(np.argmax((counts - [len(keys) for keys in found]) / (100 + tried)))
+        for guess in points[tried[period - 1] :][:100]:
+            try:
+                x, y = newton(guess, period)
+            except (RuntimeError, ValueError, np.linalg.LinAlgError):
+                continue
+            cycle = []
+            for _ in range(period):
+                x, y = 1 - 1.4 * x * x + y, 0.3 * x
+                cycle.append(round(x, 5))
+            if len(set(cycle)) == period:
+                found[period - 1].add(tuple(sorted(cycle)))
+        tried[period - 1] += 100
+    seconds = time.perf_counter() - start
+    return {
+        "first": None,
+        "warm": seconds,
+    }, f"{sum(map(len, found))} of {HENON_ORBITS} orbits from {tried.sum()} guesses"
+
+
+def job_sweep(loop):
+    jp = library()
+    from jaxpart.density.gauss_newton import descend
+
+    noises = np.geomspace(0.003, 0.1, 32)
+    times, results = timed(
+        lambda _: [jp.solve(jp.lozi(), n) for n in noises] if loop else jp.sweep(jp.lozi(), noises), 1
+    )
+    return (
+        times,
+        f"{sum(result.converged for result in results)} of 32 converged, {descend._cache_size()} shapes",
+    )
+
+
+def job_driven(dim):
+    jp = library()
+    from gallery_cases import driven_lozi
+
+    times, result = timed(lambda _: jp.solve(driven_lozi(dim - 2), 0.03, tol=0.01), 0)
+    error, bar = result.escape_rate / LOZI["0.03"] - 1, result.escape_rate_error / LOZI["0.03"]
+    return (
+        times,
+        f"N {len(result.partition)} → {len(result.weights)}, γ {error:+.1e} ± {bar:.0e}, {result.message}",
+    )
+
+
+def job_coupled(sites):
+    jp = library()
+    system = jp.coupled_lozi(sites=sites)
+    times, run = timed(lambda _: jp.simulate(system, 0.05, 2 * 10**7), 0)
+    note = (
+        f"simulate takes {times['first']:.0f} s for γ = {run.escape_rate:.5f} ± {run.escape_rate_error:.0e}"
+    )
+    try:
+        times, result = timed(lambda _: jp.solve(system, 0.05, tol=0.02), 0)
+    except ValueError as error:
+        return {"first": None, "warm": None}, f"{error} ({note})"
+    moments = np.abs(result.average(lambda x: x**2) / run.average(lambda x: x**2) - 1).max()
+    error = result.escape_rate / run.escape_rate - 1
+    sizes = f"N {len(result.partition)} → {len(result.weights)}"
+    return times, f"{sizes}, γ {error:+.1e}, second moments {moments:.1e}, {result.message} ({note})"
+
+
+def measure(name, job, *arguments, cache=None):
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    command = [sys.executable, __file__, "--job", job, json.dumps(arguments)]
+    row = json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+    first, warm = ("" if row[key] is None else f"{row[key]:.3g}" for key in ("first", "warm"))
+    print(f"| {name} | {first} | {warm} | {row['memory']:.1f} | {row['note']} |", flush=True)
+    return row
+
+
+def section_solve():
+    with tempfile.TemporaryDirectory() as cache:
+        ours = measure("solve, Δ = 0.01", "solve", 0.01, 1e-3, 7, cache=cache)
+        cached = measure("the same, with the compilation cache", "solve", 0.01, 1e-3, 0, cache=cache)
+    numba = measure("Numba, 1e8 steps", "numba")["warm"] * LANGEVIN_STEPS / TIMED_STEPS
+    ratios = [numba / seconds for seconds in (ours["warm"], ours["first"], cached["first"])]
+    return "Numba at 3.4e9 steps (extrapolated) over solve: warm {:.1f}, first {:.1f}, cached {:.1f}".format(
+        *ratios
+    )
+
+
+def section_simulate():
+    ours, numba = measure("simulate, 1e8 steps", "simulate"), measure("Numba, 1e8 steps", "numba")
+    return f"simulate over Numba: {ours['warm'] / numba['warm']:.1f}"
+
+
+def section_orbits():
+    ours = measure("find_orbits, Hénon to period 20", "orbits")
+    rival = measure("pynamicalsys, to 95% of them", "pynamicalsys", 30 * ours["warm"])
+    return f"pynamicalsys over find_orbits: {rival['warm'] / ours['warm']:.1f}"
+
+
+def section_noise():
+    for noise in (0.1, 0.01, 0.003, 0.001, 0.0001):
+        measure(f"solve, Δ = {noise}", "solve", noise, 1e-3, 1)
+        measure(f"solve_on_grid, Δ = {noise}", "grid", noise)
+        measure(f"Ulam, Δ = {noise}", "ulam", noise)
+    weak = {
+        noise: measure(f"solve to 1%, Δ = {noise}", "solve", noise, 0.01, 1)
+        for noise in (0.01, 0.001, 0.0001)
+    }
+    sizes = {noise: int(row["note"].split()[1]) for noise, row in weak.items()}
+    powers = [
+        np.log(weak[n]["warm"] / weak[0.01]["warm"]) / np.log(sizes[n] / sizes[0.01]) for n in (0.001, 0.0001)
+    ]
+    return "To 1%, the time from Δ = 0.01 grows as N^{:.2f} to Δ = 1e-3, and as N^{:.2f} to Δ = 1e-4".format(
+        *powers
+    )
+
+
+def section_sweep():
+    ours, loop = measure("sweep, 32 values of Δ", "sweep", False), measure("a loop over solve", "sweep", True)
+    return f"The loop over sweep: first {loop['first'] / ours['first']:.2f}, warm {loop['warm'] / ours['warm']:.2f}"
+
+
+def section_dimensions():
+    for dim in (4, 8, 16):
+        measure(f"driven Lozi, {dim}-d", "driven", dim)
+
+
+def section_coupled():
+    for sites in (2, 3):
+        measure(f"{sites} coupled Lozi maps", "coupled", sites)
+
+
+def peak_gibibytes():
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def main():
+    if sys.argv[1:2] == ["--job"]:
+        warnings.simplefilter("ignore")
+        times, note = globals()[f"job_{sys.argv[2]}"](*json.loads(sys.argv[3]))
+        print(json.dumps({**times, "note": note, "memory": peak_gibibytes()}))
+        return
+    sections = {name[8:]: value for name, value in globals().items() if name.startswith("section_")}
+    if set(sys.argv[1:]) - set(sections):
+        sys.exit(__doc__)
+    probe = "import jax; print('JAX', jax.__version__, 'on', jax.devices()[0].device_kind, end='')"
+    device = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout
+    print(f"{device}, {os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for name in sys.argv[1:] or sections:
+        print("\n| Work | first call, s | warm, s | peak host GiB | result |\n|---|---|---|---|---|")
+        if summary := sections[name]():
+            print(f"\n{summary}")
+
+
+if __name__ == "__main__":
+    main()
