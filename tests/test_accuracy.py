@@ -54,7 +54,9 @@ def test_map_that_is_undefined_outside_its_domain():
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in cases() if c.hard or "typed" in c.name], ids=lambda case: case.name
+    "case",
+    [c for c in cases() if c.hard or ("typed" in c.name and not c.held_out)],
+    ids=lambda case: case.name,
 )
 def test_gallery_is_honest(case):
     row = gallery.measure(case, "refined")

@@ -54,7 +54,7 @@ def test_grid_refusals_and_warnings():
     with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
         assert not jp.solve_on_grid(jp.Map(two_wells, 0.0, (-3, 3)), 0.005).converged
     with pytest.warns(jp.ConvergenceWarning, match="max_entries"):
-        jp.solve_on_grid(jp.henon(), 0.05, tol=1e-9, max_entries=600_000)
+        jp.solve_on_grid(jp.henon(), 0.05, tol=1e-9, max_entries=1_000_000)
 
 
 @pytest.mark.parametrize(("name", "noise"), [("lozi", 0.01), ("quartic", 0.0025)])

@@ -101,7 +101,7 @@ def test_gradient_against_differences(dim):
     def size(t):
         return jnp.log(jp.periodic_covariance(jacobians + t * direction, (1 + t) * noises).sum())
 
-    assert jax.grad(size)(0.0) == pytest.approx((size(1e-6) - size(-1e-6)) / 2e-6, rel=1e-5)
+    assert jax.grad(size)(0.0) == pytest.approx(float(size(1e-6) - size(-1e-6)) / 2e-6, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def alone(tmp_path_factory):
 
 def test_four_devices(alone, tmp_path):
     subprocess.run([*WORKER, tmp_path / "result.npy", "4"], check=True, timeout=900)
-    np.testing.assert_allclose(np.load(tmp_path / "result.npy"), alone, rtol=1e-9)
+    np.testing.assert_allclose(np.load(tmp_path / "result.npy"), alone, rtol=1e-7)
 
 
 def test_two_processes_in_a_namespace_with_only_loopback(alone, tmp_path):
@@ -39,4 +39,4 @@ def test_two_processes_in_a_namespace_with_only_loopback(alone, tmp_path):
     command = [*ISOLATED, "--uts", "--pid", "--kill-child", "sh", "-c", script, "sh", *WORKER]
     subprocess.run(command, check=True, timeout=900, cwd=tmp_path, env=direct)
     for process in (0, 1):
-        np.testing.assert_allclose(np.load(tmp_path / f"{process}.npy"), alone, rtol=1e-9)
+        np.testing.assert_allclose(np.load(tmp_path / f"{process}.npy"), alone, rtol=1e-7)

@@ -43,8 +43,8 @@ def integrated(system, y):
     [
         (jp.lozi(), False, 0, 1e-9),
         (jp.henon(), False, 2, 1e-5),
-        (jp.ikeda(), False, 4, 1e-4),
-        (jp.henon(domain=([-2.5, -2.5], [2.5, 0.5])), True, 4, 1e-3),
+        (jp.ikeda(), False, 5, 1e-4),
+        (jp.henon(domain=([-2.5, -2.5], [2.5, 0.5])), True, 5, 1e-3),
     ],
 )
 def test_image_against_direct_integration(system, cut, level, accuracy):

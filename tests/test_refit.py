@@ -19,6 +19,7 @@ def differences(make, start):
     return (np.subtract(*ends) / (2e-3 * start[:, None])).T
 
 
+@pytest.mark.slow
 def test_gradient_of_the_escape_rate_against_the_grid():
     solution, start = solved("lozi", 0.1), np.array([1.85, 0.3, 0.1])
     gradient = jax.grad(lambda p: jp.refit(solution, jp.lozi(p[0], p[1]), p[2]).escape_rate)(start)

@@ -54,7 +54,7 @@ def test_units_and_origin_do_not_matter():
     assert len(moved.partition) == len(plain.partition)
     assert abs(moved.escape_rate - plain.escape_rate) < 3 * plain.escape_rate_error
     assert moved.density(origin + 0.5 * unit) * unit.prod() == pytest.approx(
-        plain.density([0.5, 0.5]), rel=2e-3
+        float(plain.density([0.5, 0.5])), rel=2e-3
     )
 
 

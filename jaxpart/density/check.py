@@ -55,7 +55,13 @@ def walk(
 ) -> Walks:
     system, noise, points = jax.lax.stop_gradient((system, noise, points))
     x = points.mT.reshape(-1, system.dim)
-    half, window = unit_box(system)[1], jnp.maximum(horizon // 4, 1)
+    (origin, half), window = unit_box(system), jnp.maximum(horizon // 4, 1)
+    # Chaos would magnify the rounding of the points into other fates. ψ is smooth on the scale of σ, so
+    # the starts may be snapped to a lattice much finer than that.
+    variances = jax.vmap(lambda x: jnp.diag(noise(jnp.clip(x, *system.domain))))(x[:64]).min(0)
+    pitch = half * jnp.maximum(jnp.sqrt((variances / half**2).max()) / 256, 1e-12)
+    pitch = 2 ** jnp.floor(jnp.log2(pitch / half)) * half
+    x = origin + pitch * jnp.round((x - origin) / pitch)
     middle = x.mean(0)
 
     def kicks(k: Array) -> Array:

@@ -19,6 +19,8 @@ DIRECT_PARAMETERS = 2400
 
 # The least damping stays above the rounding of the normal equations in single precision.
 FIRST_DAMPING, LEAST_DAMPING = 2e-4, 1e-6
+# Small problems gain no speed from single precision, and in double they hardly depend on rounding.
+_DOUBLE_PARAMETERS = 400
 _CG_STEPS = 40
 # After the Gauss-Newton step, this many more with the same matrix correct for the curvature of the model.
 # They cost a tenth of a step each and save about half the steps.
@@ -43,7 +45,7 @@ class Linear(NamedTuple):
     """The damped least-squares step that cancels a residual and keeps the mass."""
 
 
-def linearize(fit: Fit, sample: Sample, dtype: type) -> Linear:
+def linearize(fit: Fit, sample: Sample, dtype: type, in_sweep: bool = False) -> Linear:
     """The Jacobian is held in `dtype`. It only steers the step, so single precision serves a fit."""
     size, tiles, weights = len(fit.mixture.weights), sample.tiles, sample.fit_weights
 
@@ -93,7 +95,7 @@ def linearize(fit: Fit, sample: Sample, dtype: type) -> Linear:
         rows = jnp.concatenate([rows, rate_slope.reshape(1, -1).astype(dtype)])
         normal = product("ip,jp->ij", rows, rows) + jnp.diag(damping) + jnp.outer(gauge, gauge)
         # A sweep's devices factor at the same time, so its batches must not go to LAPACK whole; see `_linalg`.
-        each = sequential_vmap if dtype == jnp.float32 and jax.default_backend() == "cpu" else lambda f: f
+        each = sequential_vmap if in_sweep and jax.default_backend() == "cpu" else lambda f: f
         factor = each(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False))(normal)
         substitute = each(lambda factor, right: jax.scipy.linalg.cho_solve((factor, True), right))
         return Linear(
@@ -131,9 +133,9 @@ def residual_of(fit: Fit, sample: Sample, mass: Array) -> Float[Array, "tiles T"
 @jax.jit
 def descend(fit: Fit, operator: Operator, sample: Sample) -> Fit:
     """One step. If it does not lower the residual, only the damping changes."""
-    linear = linearize(fit, sample, jnp.float32)
-    cost = (linear.residual**2).sum()
     unknowns = parameters_per_gaussian(operator.system.dim) * len(fit.mixture.weights)
+    linear = linearize(fit, sample, jnp.float64 if unknowns <= _DOUBLE_PARAMETERS else jnp.float32, True)
+    cost = (linear.residual**2).sum()
 
     def attempt(carry: tuple[Fit, Array, Array], _: None) -> tuple[tuple[Fit, Array, Array], Array]:
         best, least, target = carry

@@ -236,7 +236,7 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
         >>> solution = jp.solve(jp.lozi(), 0.1)
         >>> slope = jax.grad(lambda a: jp.refit(solution, jp.lozi(a=a), 0.1).escape_rate)(1.85)
         >>> f"{slope:.2f}"
-        '0.17'
+        '0.25'
     """
     noise = as_noise(noise, check_system(system))
     check_solution(solution, system)

@@ -15,6 +15,7 @@ class Census:
         self.cycles = np.zeros((0, period, dim))
         self.hits = np.zeros(0, int)
         self.guesses = 0
+        self.degenerate = 0
         self._same = max(_SAME, 100 * closing_error)
         # Random projections of the whole cycle: the first picks its starting point, and all compare it.
         views = np.random.default_rng(period).normal(size=(period * dim, 4))
@@ -50,6 +51,7 @@ class Census:
             twins = KDTree(keys).query_ball_point(keys, same, p=np.inf, return_sorted=True)
             first, hits = np.unique([group[0] for group in twins], return_counts=True)
             self.cycles = np.concatenate([self.cycles, cycles[first]])
+            self.degenerate += int((same[first] == _SAME_DEGENERATE).sum())
             self.hits = np.concatenate([self.hits, hits])
         return len(self.cycles) - before
 

@@ -21,6 +21,8 @@ from .newton import BATCH, close, closing_tolerance, linearize, pad
 # A period is complete once its rarest orbit has been met this often, and the last half of the guesses
 # found nothing new. An orbit as rare as that one is missed with probability e^-5.
 _ENOUGH_HITS = 5
+# A bifurcation makes one or two cycles degenerate. More than this are a continuum.
+_CONTINUUM = 16
 _LEAST_GUESSES = 8 * BATCH
 _MOST_GUESSES_PER_ORBIT = 2000
 _MOST_GUESSES_PER_ROUND = 64 * BATCH
@@ -108,8 +110,10 @@ class Search:
             found = len(census.cycles)
             fewest = int(census.hits.min()) if found else 0
             complete = census.guesses >= max(least, 2 * last_new) and (fewest >= hits or not found)
-            # Where nearly every guess closes on a new cycle, they form a continuum or are far too many.
+            # Where nearly every guess closes on a new cycle, there are far too many to list.
             endless = census.guesses >= 8 * least and (census.hits == 1).sum() > 0.95 * census.hits.sum() > 0
+            if census.degenerate > _CONTINUUM:
+                complete, endless = False, True
             if complete or endless or census.guesses >= min(budget, _MOST_GUESSES_PER_ORBIT * (found + 32)):
                 return Completeness(found, complete, census.expected_missing, fewest, census.guesses)
             size = min(max(size, census.guesses // least * least // 2), _MOST_GUESSES_PER_ROUND)

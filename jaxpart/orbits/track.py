@@ -30,7 +30,10 @@ def _track(points: Array, system: Map) -> Orbit:
         found &= jnp.abs(cycle - jnp.roll(cycle, shift, 0)).max() > _MERGED
     # The Newton step from a closed cycle is zero, and its derivative is that of the cycle.
     cycle = cycle + variation(step)
-    multipliers = jnp.linalg.eigvals(schur_monodromy(jacobians_along(system, cycle)[..., 0], period))
+    # Unwrapped, the period stays static, as reverse mode needs.
+    multipliers = jnp.linalg.eigvals(
+        schur_monodromy.__wrapped__(jacobians_along(system, cycle)[..., 0], period)
+    )
     middle, half = unit_box(system)
     mask = jnp.where(found, 1.0, jnp.nan)
     return Orbit(mask * (middle + half * cycle[..., 0]), mask * by_modulus(multipliers))

@@ -53,7 +53,7 @@ def stacked(kernel: Callable[..., Any], mesh: Mesh, chunk: int) -> Callable[...,
     """The kernel over a leading axis, `chunk` problems on each device, with no communication."""
 
     def alone(*arguments: Any) -> Any:
-        # Without a batch axis inside, a device does exactly what a lone solve does.
+        # XLA's CPU kernels are slower with a batch axis, even one of length 1.
         return jax.tree.map(lambda x: x[None], kernel(*jax.tree.map(lambda x: x[0], arguments)))
 
     spec = PartitionSpec(*mesh.axis_names)
