@@ -35,6 +35,13 @@ def _release_compiled_code():
         jax.clear_caches()
 
 
+def pytest_collection_modifyitems(items):
+    """Docstring examples that take a gradient compile for too long for the quick tests."""
+    for item in items:
+        if any("jax.grad" in example.source for example in getattr(getattr(item, "dtest", None), "examples", [])):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, jp=jp)
