@@ -38,7 +38,9 @@ def _release_compiled_code():
 def pytest_collection_modifyitems(items):
     """Docstring examples that take a gradient compile for too long for the quick tests."""
     for item in items:
-        if any("jax.grad" in example.source for example in getattr(getattr(item, "dtest", None), "examples", [])):
+        if any(
+            "jax.grad" in example.source for example in getattr(getattr(item, "dtest", None), "examples", [])
+        ):
             item.add_marker(pytest.mark.slow)
 
 

@@ -69,11 +69,12 @@ def test_jit_vmap_and_no_second_derivative():
 
 
 @pytest.mark.slow
-def test_gradient_through_a_noise_function():
-    def noise(size):
-        return lambda x: size * (1 + x[0] ** 2)
+def test_gradient_through_values_that_functions_close_over():
+    def problem(size):
+        system = jp.Map(lambda x, p: 1e4 * size * (0.5**4 - (0.5 - x) ** 4), domain=(-0.5, 1.5))
+        return system, lambda x: size * (1 + x[0] ** 2)
 
-    solution = jp.solve(jp.quartic(), noise(0.002))
-    slope = jax.grad(lambda size: jp.refit(solution, jp.quartic(), noise(size)).escape_rate)(0.002)
-    up, down = (jp.solve_on_grid(jp.quartic(), noise(size)).escape_rate for size in (0.00201, 0.00199))
+    solution = jp.solve(*problem(0.002))
+    slope = jax.grad(lambda size: jp.refit(solution, *problem(size)).escape_rate)(0.002)
+    up, down = (jp.solve_on_grid(*problem(size)).escape_rate for size in (0.00201, 0.00199))
     assert slope == pytest.approx((up - down) / 2e-5, rel=0.02)

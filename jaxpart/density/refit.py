@@ -174,6 +174,18 @@ def _refit(
     return mixture._replace(weights=weights), rate, verdict, supported
 
 
+def _hoisted(system: Map, noise: Noise) -> tuple[Map, Noise]:
+    """Turns traced values that the user's functions close over into leaves, where `stop_gradient` sees them."""
+    x, f, params = jnp.zeros(system.dim), system.f, system.params
+    pure_map, closed_over = jax.closure_convert(lambda x, params: f(x, params), x, params)
+    if closed_over:
+        system = Map(lambda x, both: pure_map(x, both[0], *both[1]), (params, closed_over), system.domain)
+    if (function := noise.function) is not None:
+        pure_noise, closed_over = jax.closure_convert(lambda x: function(x), x)
+        noise = Noise(None, pure_noise, tuple(closed_over)) if closed_over else noise
+    return system, noise
+
+
 def _refined(solution: Solution, system: Map, noise: Noise) -> dict[str, Any]:
     numerics, tol, size = solution._numerics, solution.settings.tol, len(solution.weights)
     capacity = padded(size, system.dim)
@@ -185,7 +197,7 @@ def _refined(solution: Solution, system: Map, noise: Noise) -> dict[str, Any]:
         )
     plan = _Plan(sizes, tol, numerics.horizon, (solution.settings.seed << 20) + 2**19)
     aim = jnp.clip(1.5 * solution.residual, aims(tol, True)[0] / 10, loosest_residual(tol) / 2)
-    problem = system, noise, solution.partition.structure
+    problem = *_hoisted(system, noise), solution.partition.structure
     start = resized(solution._mixture, capacity), jnp.asarray(solution.escape_rate), aim
     mixture, rate, verdict, supported = _refit(
         *start, problem, numerics.cut, numerics.level, numerics.closed, plan

@@ -22,12 +22,14 @@ class Noise(eqx.Module):
     """The covariance Δ(x): a constant `matrix`, or a user's `function`."""
 
     matrix: Float[Array, "d d"] | None
-    function: Callable[[Any], Any] | None = eqx.field(static=True)
+    function: Callable[..., Any] | None = eqx.field(static=True)
+    constants: tuple[Array, ...] = ()
+    """Further arguments of the function."""
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         if self.function is None:
             return jnp.asarray(self.matrix)
-        return _as_matrix(jnp.asarray(self.function(x), dtype=float), len(x))
+        return _as_matrix(jnp.asarray(self.function(x, *self.constants), dtype=float), len(x))
 
     def root(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """A lower factor R with R Rᵀ = Δ(x). Unlike LAPACK's, it exists for singular Δ."""
