@@ -21,6 +21,8 @@ from .tasks import Task, call
 _SAMPLES_PER_ROUND = 24
 # No further fitting is expected to lower the squared residual by more than this factor.
 _HOPELESS = 1e3
+# Where samples are cheap, the error bar is taken this far below `tol`, which then spans three standard errors.
+_MARGIN = 0.65
 
 
 def aims(tol: float, cheap: bool) -> tuple[float, float]:
@@ -87,6 +89,8 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
             good_density / verdict.residual, audit.affordable_samples / needed / 4
         )
     verdict = yield from audit.sample_until(verdict, allowed)
+    if fitter.operator.rule.exact and verdict.error <= allowed:
+        verdict = yield from audit.sample_until(verdict, _MARGIN * allowed)
     strayed = (yield from call(scout, fitter.mixture, fitter.operator, starts, False)).strayed
     status = _status(fitter, verdict, bool(strayed), bool(closed))
     rate = 0.0 if closed else max(float(verdict.escape_rate), 0.0)

@@ -84,7 +84,10 @@ def _finished(kept: Cells, history: list[tuple[int, int]], attractor: np.ndarray
     saturated = len(history) >= _SCARCE_PERIOD if novelty is None else novelty <= 4 * _EXHAUSTED
     if not (saturated and len(kept.centers)):
         return False
-    if not len(attractor) or cover(kept, attractor, overlap) >= _COVERED:
+    if not len(attractor):
+        return True
+    # The periodic points must be as well covered as the attractor, since they reach its thin edges.
+    if (novelty or 0) <= 1 - _COVERED and cover(kept, attractor, overlap) >= _COVERED:
         return True
     # The rule may drop every point in some part of the attractor. A larger sample shows that.
     novelty = _recent_novelty(history, 4 * sample)
