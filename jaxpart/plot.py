@@ -174,10 +174,10 @@ def _marginal(result: Any, shown: list[int], edges: list[np.ndarray]) -> np.ndar
     )
 
 
-def _field(results: list[Any], ax: "Axes | None", coordinates: Any, label: str, **style: Any) -> "Axes":
+def _field(results: list[Any], ax: "Axes | None", coordinates: Any, quantity: str, **style: Any) -> "Axes":
     """Draws the first result's density, less the second's if there is one."""
     ax = _axes(ax)
-    shown = _plane(ax, coordinates, getattr(results[0], "dim", 1), label)
+    shown = _plane(ax, coordinates, getattr(results[0], "dim", 1), quantity)
     # A marginal of a simulation is a histogram of its kept states, which are too few for fine cells.
     sampled = any(isinstance(result, Simulation) and result.dim > len(shown) for result in results)
     cells = _PIXELS // 4 if sampled else _PIXELS if len(shown) == 2 else _CURVE_POINTS
@@ -198,7 +198,7 @@ def _field(results: list[Any], ax: "Axes | None", coordinates: Any, label: str, 
         colours = {"cmap": colours["cmap"]}
     extent = edges[0][0], edges[0][-1], edges[1][0], edges[1][-1]
     image = ax.imshow(values.T, origin="lower", extent=extent, **{"aspect": "auto", **colours, **style})
-    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.figure.colorbar(image, ax=ax, label=quantity)
     return ax
 
 

@@ -39,7 +39,7 @@ def test_image_is_the_density_the_right_way_up(ax):
 
 def test_marginals_of_the_solution_and_the_grid_agree(ax):
     for result in (solved("lozi", 0.1), on_grid("lozi", 0.1)):
-        jp.plot.density(result, ax=ax, coordinates=[1])
+        jp.plot.density(result, ax=ax, coordinates=[1], label=type(result).__name__)
     np.testing.assert_allclose(*(line.get_ydata() for line in ax.lines), atol=1e-3)
 
 
