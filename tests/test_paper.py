@@ -33,7 +33,7 @@ def test_optax_reaches_the_linear_algebra_minimum():
         solution.weights, solution.escape_rate, *problem
     )
     assert value == pytest.approx(float(best.fun), rel=1e-8) and solution.escape_rate == pytest.approx(
-        best.x, rel=1e-4
+        float(best.x), rel=1e-4
     )
     assert max(np.abs(slope).max() for slope in slopes) < 1e-6
 
