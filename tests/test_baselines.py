@@ -90,6 +90,15 @@ def test_simulation_above_two_dimensions():
     np.testing.assert_allclose(run.average(lambda x: x**2), [1, 0.4, 0], atol=0.01)
 
 
+def test_simulation_takes_the_steps_asked_for_and_coarse_bins_do_not_blur_averages():
+    run, row = jp.simulate(jp.lozi(), 0.01, 2 * 10**7, bins=(7, 10)), row_of("lozi", 0.01)
+    assert 1 <= run.steps / 2e7 < 1.15 and run.histogram.shape == (7, 10)
+    assert run.escape_rate == pytest.approx(-np.log1p(-run.escapes / run.steps))
+    assert abs(run.escape_rate - row["escape_rate"]) < 4 * run.escape_rate_error
+    assert run.average(lambda x: x[0] ** 2) == pytest.approx(row["mean_x2"], rel=3e-3)
+    assert run.histogram.mean() * 25 == pytest.approx(1)
+
+
 def test_simulation_refusals():
     for name, value in [("steps", 0), ("bins", 10**6), ("key", "seed"), ("walkers", 1)]:
         with pytest.raises(ValueError, match=name):

@@ -95,4 +95,5 @@ def test_large_matrices_and_sparse_tiles():
         )
 
     assert_lowers(jax.jit(step), Mixture(jnp.ones(128), jnp.ones((128, 6)), jnp.ones((128, 6, 6))))
-    assert_lowers(iterate, system, jnp.zeros((32, 6, 32)), 5)
+    for stable in (False, True):
+        assert_lowers(iterate, system, jnp.zeros((32, 6, 32)), 5, stable)

@@ -47,6 +47,21 @@ def test_full_shift_of_a_repeller():
     assert counts(jp.find_orbits(jp.quartic(), 10)) == [2, 1, 2, 3, 6, 9, 18, 30, 56, 99]
 
 
+def test_orbits_too_steep_for_a_product_of_jacobians():
+    """The multipliers reach 1e21, and every itinerary occurs."""
+    orbits = jp.find_orbits(jp.Map(lambda x, p: 200 * (1 - x**2), domain=(-1.5, 1.5)), 8)
+    assert counts(orbits) == [2, 1, 2, 3, 6, 9, 18, 30] and abs(orbits[-1].multipliers[0]) > 1e20
+
+
+def test_x64_set_in_a_with_block_reaches_the_threads():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            assert counts(jp.find_orbits(jp.henon(), 8)) == HENON_COUNTS[:8]
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 def test_complex_multipliers_against_high_precision():
     def f(x, p):
         return jnp.array([1 - 1.4 * x[0] ** 2 + 0.3 * x[1] + 0.02 * x[2], x[0], x[3] / 9, x[0] - x[2] / 2])

@@ -1,28 +1,31 @@
 """Direct simulation of many noisy trajectories."""
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._batches import fetching_loop
+from .._batches import side_by_side
 from .._checks import count, random_key, warn
 from .._display import progress_bar
-from .._random import bits, normal
 from ..systems.map import Map, check_system
-from ..systems.noise import Noise, as_noise
+from ..systems.noise import as_noise
 from .result import Baseline, product_grid
+from .walkers import Population
 
 # Batches of time whose scatter gives the standard error. Each should outlast the map's memory.
 _BATCHES, _LEAST_BATCH_STEPS = 32, 64
 _WALKERS = 256, 8192
+# On a CPU the walkers form separate populations of at least this size, which run on separate cores.
+_POPULATION, _MOST_POPULATIONS = 4096, 8
 _BURN_IN = 500
+# Lost walkers restart once about this share of them is waiting.
+_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
 _BINS = {1: 2000, 2: 800}
 _MOST_BINS = 10**8
 # States kept for averages above two dimensions, and steps in one call, between which Ctrl-C is heard.
@@ -42,6 +45,11 @@ class Simulation(Baseline):
     """The number of steps counted, over all walkers."""
     escapes: int
     """How many of them ended outside the domain."""
+    _fine_masses: np.ndarray
+
+    def _centers(self, bins: tuple[int, ...]) -> np.ndarray:
+        shares = product_grid([(np.arange(size) + 0.5) / size for size in bins])
+        return self.domain[0] + shares * (self.domain[1] - self.domain[0])
 
     @property
     def _bin_widths(self) -> np.ndarray:
@@ -52,15 +60,13 @@ class Simulation(Baseline):
         return self.histogram[tuple(index.astype(int).T)]
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        indices = product_grid([np.arange(bins) + 0.5 for bins in self.histogram.shape])
-        return self.domain[0] + indices * self._bin_widths, np.full(len(indices), self._bin_widths.prod())
+        return self._centers(self.histogram.shape), np.full(self.histogram.size, self._bin_widths.prod())
 
     def _masses(self) -> tuple[np.ndarray, np.ndarray]:
-        if min(self.histogram.shape) < _BINS.get(self.dim, math.inf):
+        if self.dim > 2:
             return self.samples, np.full(len(self.samples), 1 / len(self.samples))
-        centers, volumes = self._quadrature()
-        visited = self.histogram.ravel() > 0
-        return centers[visited], (self.histogram.ravel() * volumes)[visited]
+        masses = self._fine_masses.ravel()
+        return self._centers(self._fine_masses.shape)[masses > 0], masses[masses > 0]
 
     def _rows(self) -> list[tuple[str, str]]:
         bins = " × ".join(map(str, self.histogram.shape))
@@ -70,58 +76,6 @@ class Simulation(Baseline):
             ("escapes", str(self.escapes)),
             ("bins", bins),
         ]
-
-
-@functools.partial(jax.jit, static_argnames="bins", donate_argnames="counts")
-def _advance(
-    system: Map,
-    noise: Noise,
-    x: Array,
-    counts: Array,
-    stream: Array | int,
-    steps: Array | int,
-    bins: tuple[int, ...],
-) -> tuple[Array, Array, Array]:
-    """Walkers of shape (d, n) after `steps` steps, the histogram with their visits, and the escapes."""
-    walkers, (lower, upper) = x.shape[1], system.domain
-
-    def move(x: Array, kick: Array) -> Array:
-        return system(x) + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))
-
-    def alive(x: Array) -> Array:
-        return functools.reduce(jnp.logical_and, (x >= lower[:, None]) & (x <= upper[:, None]))
-
-    def losses(x: Array) -> Array:
-        return jnp.where(alive(x), 0.0, 1.0) @ jnp.ones(walkers)
-
-    def step(k: Array, kicks: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, counts, escapes = carry
-        ring = jnp.tile(jax.vmap(move, -1, -1)(x, kicks), (1, 2))
-
-        def shifted(draw: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(ring, (draw % walkers).astype(int), walkers, 1)
-
-        def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            # Each lost walker copies the one a random distance along the ring. If that is lost too it tries
-            # again, so it gets a uniformly chosen survivor.
-            x, others, _, draw = carry
-            x = jnp.where(alive(x), x, others)
-            return x, shifted(draw), losses(x), bits(draw, 0)
-
-        x, draw = ring[:, :walkers], bits(stream, 2 * k + 1)
-        lost = losses(x)
-        start = x, shifted(draw), lost, bits(draw, 0)
-        x = jax.lax.while_loop(lambda carry: (carry[2] > 0) & (lost < walkers), restart, start)[0]
-        flat = jnp.zeros(walkers, jnp.int32)
-        for axis, size in enumerate(bins):
-            place = (x[axis] - lower[axis]) * (size / (upper[axis] - lower[axis]))
-            flat = flat * size + jnp.clip(place.astype(jnp.int32), 0, size - 1)
-        counts = counts.at[flat].add(1, mode="promise_in_bounds")
-        return jnp.where(lost < walkers, x, jnp.nan), counts, escapes + lost
-
-    return fetching_loop(
-        steps, lambda k: normal(bits(stream, 2 * k), x.shape), step, (x, counts, jnp.zeros(()))
-    )
 
 
 def _bins(bins: Any, dim: int) -> tuple[int, ...]:
@@ -135,13 +89,29 @@ def _bins(bins: Any, dim: int) -> tuple[int, ...]:
     return shape
 
 
-def _starts(system: Map, key: Array, walkers: int) -> Array:
-    """Points in nested boxes, since in many dimensions nearly every uniform start escapes at once."""
-    lower, upper = (np.asarray(corner)[:, None] for corner in system.domain)
-    scale = np.where(np.arange(walkers) % 2, 1.0, np.geomspace(1, 1 / 64, walkers))
-    return (lower + upper) / 2 + (upper - lower) / 2 * scale * jax.random.uniform(
-        key, (system.dim, walkers), minval=-1
-    )
+def _fine_bins(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """In one and two dimensions coarse bins are counted in parts, so that averages stay accurate."""
+    return tuple(size * math.ceil(_BINS.get(len(shape), 1) / size) for size in shape)
+
+
+def _population_count(walkers: int) -> int:
+    """It does not depend on the number of cores, so neither does the result."""
+    most = min(walkers // _POPULATION, _MOST_POPULATIONS) if jax.default_backend() == "cpu" else 1
+    return max(parts for parts in range(1, max(most, 1) + 1) if walkers % parts == 0)
+
+
+def _settle(populations: list[Population], burn_in: int, batch_steps: int) -> tuple[int, int]:
+    """Run the steps that are not counted. Returns the legs in a batch, and the steps in a leg."""
+    # Compile on this thread, so that it happens once.
+    populations[0].run(0, 1)
+    for length in (burn_in // 2, burn_in - burn_in // 2):
+        escapes, steps = sum(side_by_side(methodcaller("run", length, 1), populations))
+    loss = (escapes + 1) / (steps + 1)
+    # A long leg needs a well measured loss, and enough walkers not to die out.
+    longest = min(_LONGEST_LEG, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)
+    stride = max(1, min(int(_LOST_PER_LEG / loss), longest))
+    # A lost walker waits for about half a leg, and further legs make up for that.
+    return math.ceil(batch_steps * (1 + 0.6 * loss * (stride - 1)) / stride), stride
 
 
 def simulate(
@@ -158,15 +128,16 @@ def simulate(
     """ρ and γ from a histogram of Langevin trajectories, in memory that does not grow with `steps`.
 
     A walker that escapes restarts from a survivor, so the population follows ρ, up to a bias of order
-    1/`walkers`. Then γ = −log(1 − escapes/steps).
+    one over its size. Then γ = −log(1 − escapes/steps).
 
     Args:
         system: The map.
         noise: Δ, in any of the forms that `solve` takes.
-        steps: Steps over all walkers, rounded up to fill 32 equal batches.
+        steps: Steps over all walkers, rounded up to fill 32 batches.
         key: A JAX key or an integer seed.
         bins: Bins per axis: by default 2000 in 1-d, 800 in 2-d, and at most a million in all above that.
-        walkers: Trajectories run side by side: by default up to 8192. A GPU wants more.
+        walkers: Trajectories run side by side: by default up to 8192. A GPU wants more. On a CPU each
+            4096 form a population with a core of its own, up to eight.
         burn_in: Steps of each walker that are not counted.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
 
@@ -182,51 +153,46 @@ def simulate(
             np.clip(1 << (steps // (_BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
         )
     walkers, key = count("walkers", walkers, least=2), random_key(key)
-    start_key, stream_key = jax.random.split(key)
-    first = int(jax.random.bits(stream_key, (), jnp.uint64)) >> 2
-    streams = itertools.count(first)
     batch_steps = math.ceil(steps / (_BATCHES * walkers))
-    snapshots = max(1, _KEPT_NUMBERS // (_BATCHES * walkers * system.dim)) if system.dim > 2 or bins else 1
-    calls = min(batch_steps, max(snapshots, math.ceil(batch_steps * walkers / _STEPS_PER_CALL)))
-    lengths = np.diff(np.linspace(0, batch_steps, calls + 1).astype(int)).tolist()
-
-    def blank() -> Array:
-        return jnp.zeros(math.prod(shape), jnp.int32 if batch_steps * walkers < 2**31 else int)
-
-    x = _advance(system, noise, _starts(system, start_key, walkers), blank(), next(streams), burn_in, shape)[
-        0
+    parts, fine = _population_count(walkers), _fine_bins(shape)
+    counter = jnp.int32 if 2 * _BATCHES * batch_steps * walkers // parts < 2**31 else int
+    populations = [
+        Population(system, noise, part, walkers // parts, fine, counter)
+        for part in jax.random.split(key, parts)
     ]
-    visits, escapes, samples = np.zeros(math.prod(shape)), np.zeros(_BATCHES, int), []
+    legs, stride = _settle(populations, burn_in, batch_steps)
+    for population in populations:
+        population.take_visits()
+    snapshots = max(1, _KEPT_NUMBERS // (_BATCHES * walkers * system.dim)) if system.dim > 2 else 1
+    calls = min(legs, max(snapshots, math.ceil(batch_steps * walkers / _STEPS_PER_CALL)))
+    lengths = np.diff(np.linspace(0, legs, calls + 1).astype(int)).tolist()
+    tallies, samples = np.zeros((_BATCHES, 2), int), []
     with progress_bar(progress, "simulate", _BATCHES * calls, "block") as bar:
-        for batch in range(_BATCHES):
-            counts = blank()
-            for index, length in enumerate(lengths):
-                x, counts, lost = _advance(system, noise, x, counts, next(streams), length, shape)
-                escapes[batch] += int(lost)
-                if index >= calls - snapshots:
-                    samples.append(np.asarray(x).T)
-                bar.update()
-            if np.isnan(samples[-1]).any():
-                raise ValueError(
-                    f"All {walkers} walkers left the domain in one step. Give a domain that holds the "
-                    "attractor or repeller, weaker noise, or more walkers."
-                )
-            visits += np.asarray(counts)
-    total = _BATCHES * batch_steps * walkers
-    rate, error, doubt = _rate(escapes, total)
+        for batch, (index, length) in itertools.product(range(_BATCHES), enumerate(lengths)):
+            tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations))
+            if index >= calls - snapshots:
+                samples += [np.asarray(population.x).T for population in populations]
+            bar.update()
+    rate, error, doubt = _rate(*tallies.T)
     if doubt:
         warn(doubt)
     domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
-    histogram = visits.reshape(shape) / (total * ((domain[1] - domain[0]) / shape).prod())
+    visits = np.sum([population.take_visits() for population in populations], 0, float)
+    masses = visits / visits.sum()
+    merged = masses.reshape(
+        [n for size, whole in zip(shape, fine, strict=True) for n in (size, whole // size)]
+    )
+    histogram = merged.sum(tuple(range(1, merged.ndim, 2))) / ((domain[1] - domain[0]) / shape).prod()
+    escapes, total = tallies.sum(0).tolist()
     return Simulation(
-        rate, error, not doubt, domain, histogram, np.concatenate(samples), total, int(escapes.sum())
+        rate, error, not doubt, domain, histogram, np.concatenate(samples), total, escapes, masses
     )
 
 
-def _rate(escapes: np.ndarray, steps: int) -> tuple[float, float, str]:
+def _rate(escapes: np.ndarray, batch_steps: np.ndarray) -> tuple[float, float, str]:
     """γ, its standard error, and any reason to doubt them."""
-    shares = escapes * len(escapes) / steps
-    share = shares.mean()
+    shares, steps = escapes / batch_steps, batch_steps.sum()
+    share = escapes.sum() / steps
     error = max(shares.std(ddof=1) / np.sqrt(len(shares)), 1 / steps) / (1 - share)
     early, late = np.split(shares, 2)
     doubt = ""

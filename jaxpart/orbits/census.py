@@ -1,5 +1,7 @@
 """The distinct prime cycles of one period, and how often the search has met each."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -8,6 +10,14 @@ from .newton import Closed
 # Cycles are the same if every point agrees this well, in units of the domain. Rounding blurs a
 # degenerate cycle by up to the cube root of the closing error.
 _SAME, _SAME_DEGENERATE = 1e-7, 1e-3
+
+
+def is_prime(cycles: Any, same: Any = _SAME) -> Any:
+    """Whether cycles of shape (n, period, d), in NumPy or JAX, are not repeats of shorter ones."""
+    period, prime = cycles.shape[1], np.ones(len(cycles), bool)
+    for shift in (shift for shift in range(1, period) if period % shift == 0):
+        prime = prime & (abs(cycles[:, shift:] - cycles[:, :-shift]).max((1, 2)) > same)
+    return prime
 
 
 class Census:
@@ -32,15 +42,14 @@ class Census:
         start = (cycles.reshape(size, period * dim) @ shifted.reshape(period, -1).T).argmax(1)
         return cycles[np.arange(size)[:, None], (start[:, None] + steps) % period]
 
-    def add(self, closed: Closed, guesses: int) -> int:
-        """Count what a round of `guesses` found, and return the number of new cycles."""
-        self.guesses += guesses
-        cycles, period = closed.cycles, self.cycles.shape[1]
-        same = np.where(closed.degenerate, _SAME_DEGENERATE, self._same)
-        prime = np.ones(len(cycles), bool)
-        for shift in (shift for shift in range(1, period) if period % shift == 0):
-            prime &= np.abs(cycles - np.roll(cycles, shift, 1)).max((1, 2)) > same
-        cycles, same = self._rotated(cycles[prime]), same[prime]
+    def add(self, closed: Closed, parents: np.ndarray) -> int:
+        """Count what a round of guesses found, and return the number of new cycles."""
+        self.guesses += len(parents)
+        cycles, same = closed.cycles, np.where(closed.degenerate, _SAME_DEGENERATE, self._same)
+        # A guess that falls back on the cycle that it was made from shows nothing about how rare that is.
+        returned = np.abs(cycles - parents[closed.source]).max((1, 2)) < same
+        counted = is_prime(cycles, same) & ~returned
+        cycles, same = self._rotated(cycles[counted]), same[counted]
         keys, before = self._keys(cycles), len(self.cycles)
         if before:
             distance, nearest = KDTree(self._keys(self.cycles)).query(keys, p=np.inf)

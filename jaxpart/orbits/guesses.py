@@ -14,7 +14,7 @@ _WALKERS, _LENGTH = 2048, 256
 # Steps after which a trajectory that has not escaped is taken to be on an attractor.
 SETTLED = 128
 # Pieces are drawn this many times over, and those that close best are kept.
-_OVERDRAW = 4
+_OVERDRAW = 12
 
 
 @jax.jit
@@ -54,7 +54,7 @@ class Trajectories:
         if not len(long_enough):
             return np.zeros((0, period, self.points.shape[-1]))
         room = self.lifetimes[long_enough] - period
-        draws = 4 * _OVERDRAW * size
+        draws = _OVERDRAW * size
         walker = rng.choice(long_enough, draws, p=room / room.sum())
         start = rng.integers(0, self.lifetimes[walker] - period)
         gap = ((self.points[start + period, walker] - self.points[start, walker]) ** 2).sum(-1)
@@ -82,15 +82,10 @@ class _Pool:
 def _splices(rng: np.random.Generator, pool: _Pool, period: int, size: int) -> np.ndarray:
     """Long cycles shadow short ones: follow one known cycle, then another, and return."""
     first, second = rng.integers(0, len(pool.points), (2, _OVERDRAW * size))
-    # Half the guesses follow a single cycle, for more or fewer steps than its own period.
-    switch = rng.integers(1, period + 1, len(first))
-    single = np.arange(len(first)) < len(first) // 2
-    switch[single] = period
-    second[single] = pool.walk(first[single], period)
+    # Two long stretches reach the rare orbits more evenly than a long and a short one.
+    switch = rng.integers(period // 3, period - period // 3 + 1, len(first))
     gap = pool.gap(pool.walk(first, switch), second) + pool.gap(pool.walk(second, period - switch), first)
-    best = np.concatenate(
-        [np.flatnonzero(kind)[np.argsort(gap[kind])[: size // 2]] for kind in (single, ~single)]
-    )
+    best = np.argpartition(gap, size)[:size]
     steps, switch = np.arange(period), switch[best, None]
     index = np.where(
         steps < switch, pool.walk(first[best, None], steps), pool.walk(second[best, None], steps - switch)
@@ -98,33 +93,38 @@ def _splices(rng: np.random.Generator, pool: _Pool, period: int, size: int) -> n
     return pool.points[index]
 
 
-def _mutants(rng: np.random.Generator, cycles: np.ndarray, spread: np.ndarray, size: int) -> np.ndarray:
+def _mutants(rng: np.random.Generator, parents: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Known cycles with two successive points moved. Orbits are born in pairs that differ in one place."""
-    mutants = cycles[rng.integers(0, len(cycles), size)]
-    rows, period = np.arange(size), cycles.shape[1]
+    mutants, (size, period, dim) = parents.copy(), parents.shape
     place = rng.integers(0, period, size)
-    kick = spread * rng.normal(size=(size, 1))
     for offset in (0, 1):
-        mutants[rows, (place + offset) % period] += kick * rng.normal(size=kick.shape)
+        mutants[np.arange(size), (place + offset) % period] += spread * rng.normal(size=(size, dim))
     return mutants
 
 
 def make_guesses(
     rng: np.random.Generator, trajectories: Trajectories, known: dict[int, np.ndarray], period: int, size: int
-) -> np.ndarray:
-    """`size` guesses from trajectories, from `known` cycles of any period, and from nowhere in particular."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """`size` guesses from `known` cycles, from trajectories, and from nowhere in particular.
+
+    Also returns, for each, the known cycle of this period that it was made from, or NaN.
+    """
     dim = trajectories.points.shape[-1]
-    parts = [trajectories.pieces(rng, period, size // 4)]
-    if cycles := [cycles for cycles in known.values() if len(cycles)]:
-        pool = _Pool(cycles)
-        parts.append(_splices(rng, pool, period, size // 2 if period > 3 else size // 8))
-        if len(known.get(period, ())):
-            parts.append(_mutants(rng, known[period], pool.points.std(0), size // 8))
+    parts, parents = [], np.full((size, period, dim), np.nan)
+    if len(same := known.get(period, parents[:0])):
+        parents[: size // 4] = rng.choice(same, size // 4)
+        spread = np.concatenate([cycles.reshape(-1, dim) for cycles in known.values()]).std(0)
+        parts.append(_mutants(rng, parents[: size // 4], spread))
+    if shorter := [cycles for length, cycles in known.items() if len(cycles) and length < period]:
+        pool = _Pool(shorter)
+        if period > 3:
+            parts.append(_splices(rng, pool, period, size // 2 if len(same) else 3 * size // 4))
         # Known points in random order stand for a random itinerary.
         parts.append(pool.points[rng.integers(0, len(pool.points), (size // 16, period))])
+    parts.append(trajectories.pieces(rng, period, size // 8))
     rest = size - sum(map(len, parts))
     # Scattered points, and points all near one place, for what lies off every attractor.
     scatter = rng.uniform(size=(rest, 1, 1)) ** 2
     place, points = rng.uniform(-1, 1, (rest, 1, dim)), rng.uniform(-1, 1, (rest, period, dim))
     parts.append(place + scatter * (points - place))
-    return np.clip(np.concatenate(parts), -1, 1)
+    return np.clip(np.concatenate(parts), -1, 1), parents

@@ -1,19 +1,17 @@
-"""Multiple-shooting Newton for a batch of cycles.
+"""Damped Newton iteration on many guesses at once, in the scaled coordinates of `shooting`."""
 
-Cycles have shape (capacity, d, batch) and only the first `period` entries count, so one compiled
-kernel serves every period. Coordinates are scaled to make the domain [−1, 1]^d.
-"""
-
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import Array
 
 from .. import _linalg as la
-from .._batches import fetching_loop
+from .._batches import side_by_side
 from ..systems.map import Map, unit_box
+from .shooting import quick_correction, stable_correction
 
 BATCH = 256
 _STEPS_PER_CALL = 4
@@ -35,73 +33,20 @@ def capacity_for(period: int) -> int:
     return max(32, 1 << (period - 1).bit_length())
 
 
-def linearize(system: Map, u: Float[Array, "d batch"]) -> tuple[Array, Array]:
-    """f and its Jacobian in scaled coordinates."""
-    middle, half = unit_box(system)
+@partial(jax.jit, static_argnames="stable")
+def iterate(system: Map, cycles: Array, period: Array | int, stable: bool) -> tuple[Array, Array]:
+    """A few damped steps: the moved cycles, and the error, pivot and growth of the last step."""
 
-    def scaled(u: Array) -> tuple[Array, Array]:
-        image = (system(middle + half * u) - middle) / half
-        return image, image
-
-    jacobian, image = jax.vmap(jax.jacfwd(scaled, has_aux=True), -1, -1)(u)
-    return image, jacobian
-
-
-def newton_step(system: Map, cycles: Array, period: Array | int) -> tuple[Array, Array, Array]:
-    """The Newton correction, the closing error before it, and the last pivot.
-
-    The system z(a+1) − M(a) z(a) = f(x(a)) − x(a+1) is reduced by orthogonal elimination, one point at
-    a time. That costs O(period) and, unlike a product of Jacobians, is stable at any period.
-    """
-    capacity, dim, batch = cycles.shape
-    eye = la.identity_like(jnp.zeros((dim, dim, batch)))
-
-    def fetch(a: Array) -> tuple[Array, Array]:
-        image, jacobian = linearize(system, cycles[a])
-        return jacobian, image - cycles[(a + 1) % period]
-
-    def eliminate(
-        a: Array, local: tuple[Array, Array], carry: tuple[Array, Array, Array]
-    ) -> tuple[Array, Array, Array]:
-        # Columns multiply z(a), z(0) and z(a+1); the last is the right-hand side.
-        (jacobian, gap), (link, rows, worst) = local, carry
-        first = jnp.concatenate([link[:, dim:-1], link[:, :dim], 0 * eye, link[:, -1:]], 1)
-        second = jnp.concatenate([-jacobian, 0 * eye, eye, gap[:, None]], 1)
-        reduced = la.triangularize(jnp.concatenate([first, second]), dim)
-        error = (jnp.abs(gap) / (1 + jnp.abs(jacobian).sum(1))).max(0)
-        return reduced[dim:, dim:], rows.at[a].set(reduced[:dim]), jnp.maximum(worst, error)
-
-    link = jnp.concatenate([-eye, eye, jnp.zeros((dim, 1, batch))], 1)
-    rows = jnp.zeros((capacity, dim, 3 * dim + 1, batch))
-    link, rows, error = fetching_loop(period, fetch, eliminate, (link, rows, jnp.zeros(batch)))
-    closing = la.triangularize(jnp.concatenate([link[:, :dim] + link[:, dim:-1], link[:, -1:]], 1), dim)
-    start = la.solve_upper(closing[:, :dim], closing[:, dim:])
-
-    def substitute(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        following, steps = carry
-        row = rows[period - 1 - k]
-        known = la.matmul(row[:, dim:-1], jnp.concatenate([start, following]))
-        step = la.solve_upper(row[:, :dim], row[:, -1:] - known)
-        return step, steps.at[period - 1 - k].set(step[:, 0])
-
-    _, steps = jax.lax.fori_loop(0, period, substitute, (start, jnp.zeros_like(cycles)))
-    return steps, error, jnp.abs(la.diagonal(closing)).min(0)
-
-
-@jax.jit
-def iterate(system: Map, cycles: Array, period: Array | int) -> tuple[Array, Array, Array]:
-    """A few damped steps: the moved cycles, with the closing error and pivot of the last step."""
-
-    def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        steps, error, pivot = newton_step(system, carry[0], period)
-        size = jnp.abs(steps).max((0, 1))
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        steps, size, error, pivot, growth = (stable_correction if stable else quick_correction)(
+            system, carry[0], period
+        )
         moved = jnp.clip(carry[0] + steps * jnp.minimum(1.0, _MAX_STEP / size), -1.0, 1.0)
         # A closed cycle stays put if its step is not small: its equations are singular.
         stay = (error < closing_tolerance(system)) & ~(size < _SINGULAR_PIVOT)
-        return jnp.where(stay, carry[0], moved), error, pivot
+        return jnp.where(stay, carry[0], moved), jnp.stack([error, pivot, growth])
 
-    blank = jnp.zeros(cycles.shape[-1])
-    return jax.lax.fori_loop(0, _STEPS_PER_CALL, step, (cycles, blank, blank))
+    return jax.lax.fori_loop(0, _STEPS_PER_CALL, step, (cycles, jnp.zeros((3, cycles.shape[-1]))))
 
 
 def closing_tolerance(system: Map) -> Array:
@@ -123,29 +68,42 @@ class Closed(NamedTuple):
     cycles: np.ndarray
     degenerate: np.ndarray
     """Cycles with a multiplier near 1, whose position rounding blurs."""
+    source: np.ndarray
+    """The index of the guess that led to each."""
+    growth: np.ndarray
+    """See `Correction`."""
+
+    def take(self, index: np.ndarray) -> "Closed":
+        return Closed(*(field[index] for field in self))
 
 
-def close(system: Map, guesses: np.ndarray) -> Closed:
+def _advance(system: Map, guesses: np.ndarray, stable: bool) -> list[np.ndarray]:
+    period, batch = guesses.shape[1], batch_for(system.dim)
+
+    def one(start: int) -> tuple[np.ndarray, np.ndarray]:
+        moved, measures = iterate(system, pad(guesses[start : start + batch], batch), period, stable)
+        return np.moveaxis(np.asarray(moved)[:period], -1, 0), np.asarray(measures).T
+
+    # Large matrices go to LAPACK, whose batches must not run at once; see `_linalg`.
+    results = (side_by_side if system.dim <= la.UNROLLED else map)(one, range(0, len(guesses), batch))
+    return [np.concatenate(parts)[: len(guesses)] for parts in zip(*results, strict=True)]
+
+
+def close(system: Map, guesses: np.ndarray, stable: bool) -> Closed:
     """The cycles that Newton reaches from `guesses`, of shape (n, period, d). Failures are dropped."""
-    period, tolerance = guesses.shape[1], float(closing_tolerance(system))
-    cycles, degenerate = [guesses[:0]], [np.zeros(0, bool)]
-    polished = np.zeros(len(guesses), int)
+    tolerance, found = float(closing_tolerance(system)), []
+    polished, source = np.zeros(len(guesses), int), np.arange(len(guesses))
     for call in range(1, _MAX_CALLS + 1):
-        if not len(guesses):
-            break
-        batch = batch_for(system.dim)
-        starts = range(0, len(guesses), batch)
-        batches = [iterate(system, pad(guesses[i : i + batch], batch), period) for i in starts]
-        moved = np.concatenate([np.asarray(result[0])[:period] for result in batches], -1)
-        guesses = np.moveaxis(moved, -1, 0)[: len(guesses)]
-        error, pivot = (np.concatenate([result[i] for result in batches])[: len(guesses)] for i in (1, 2))
+        guesses, measures = _advance(system, guesses, stable)
+        error, pivot, growth = measures.T
         closed, singular = error < tolerance, pivot < _SINGULAR_PIVOT
         polished += closed
         # A degenerate cycle closes while it is still some way off, so it gets two more calls.
         done = closed & (~singular | (polished > 2) | (call == _MAX_CALLS))
-        cycles.append(guesses[done])
-        degenerate.append(singular[done])
+        found.append(Closed(guesses, singular, source, growth).take(done))
         allowed = np.inf if call < _WANDERING_CALLS else _FAR * _GAIN ** (call - _WANDERING_CALLS)
         hopeful = ~done & (error < allowed + tolerance)
-        guesses, polished = guesses[hopeful], polished[hopeful]
-    return Closed(np.concatenate(cycles), np.concatenate(degenerate))
+        if not hopeful.any():
+            break
+        guesses, polished, source = guesses[hopeful], polished[hopeful], source[hopeful]
+    return Closed(*map(np.concatenate, zip(*found, strict=True)))

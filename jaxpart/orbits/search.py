@@ -16,11 +16,14 @@ from .census import Census
 from .covariance import MARGINAL
 from .guesses import Trajectories, make_guesses
 from .multipliers import schur_monodromy
-from .newton import BATCH, close, closing_tolerance, linearize, pad
+from .newton import BATCH, close, closing_tolerance, pad
+from .shooting import linearize
 
 # A period is complete once its rarest orbit has been met this often, and the last half of the guesses
-# found nothing new. An orbit as rare as that one is missed with probability e^-5.
-_ENOUGH_HITS = 5
+# found nothing new.
+_ENOUGH_HITS = 3
+# Newton may multiply Jacobians while the product is expected to stay below this. It fails near 1e15.
+_QUICK_GROWTH = 1e11
 # A bifurcation makes one or two cycles degenerate. More than this are a continuum.
 _CONTINUUM = 16
 _LEAST_GUESSES = 8 * BATCH
@@ -96,6 +99,8 @@ class Search:
         self.trajectories = Trajectories(system)
         self.known: dict[int, np.ndarray] = {}
         """Cycles by period, of shape (n, period, d), in scaled coordinates."""
+        self._expansion = 0.0
+        """The fastest growth per step of any cycle so far."""
 
     def run(self, period: int, least: int, hits: int, budget: int) -> Completeness:
         """Try from `least` to about `budget` guesses, until each cycle has been met `hits` times."""
@@ -103,8 +108,10 @@ class Search:
         census = Census(period, self.system.dim, float(closing_tolerance(self.system)))
         last_new, size = 0, least // 2
         while True:
-            guesses = make_guesses(rng, self.trajectories, self.known, period, size)
-            if census.add(close(self.system, guesses), size):
+            guesses, parents = make_guesses(rng, self.trajectories, self.known, period, size)
+            closed = close(self.system, guesses, self._expansion * period > np.log(_QUICK_GROWTH))
+            self._expansion = max(self._expansion, np.log(closed.growth.max(initial=1)) / period)
+            if census.add(closed, parents):
                 last_new = census.guesses
             self.known[period] = census.sorted_cycles()
             found = len(census.cycles)
@@ -116,7 +123,7 @@ class Search:
                 complete, endless = False, True
             if complete or endless or census.guesses >= min(budget, _MOST_GUESSES_PER_ORBIT * (found + 32)):
                 return Completeness(found, complete, census.expected_missing, fewest, census.guesses)
-            size = min(max(size, census.guesses // least * least // 2), _MOST_GUESSES_PER_ROUND)
+            size = min(max(size, census.guesses // (2 * least) * least // 2), _MOST_GUESSES_PER_ROUND)
 
     def expected_points(self, max_period: int) -> float:
         """The number of periodic points up to `max_period`, if the growth seen so far goes on."""

@@ -6,13 +6,13 @@ from jax import Array
 
 from .._derivatives import variation
 from ..systems.map import Map, check_system, unit_box
+from .census import is_prime
 from .multipliers import schur_monodromy
-from .newton import closing_tolerance, newton_step
+from .newton import closing_tolerance
 from .search import Orbit, by_modulus, jacobians_along
+from .shooting import stable_correction
 
 _STEPS = 24
-# Points of a cycle that come this close, in units of the domain, have merged in a bifurcation.
-_MERGED = 1e-7
 
 
 @jax.jit
@@ -21,15 +21,14 @@ def _track(points: Array, system: Map) -> Orbit:
     middle, half = unit_box(frozen)
     start = jax.lax.stop_gradient((points - middle) / half)[..., None]
     cycle = jax.lax.fori_loop(
-        0, _STEPS, lambda _, cycle: cycle + newton_step(frozen, cycle, period)[0], start
+        0, _STEPS, lambda _, cycle: cycle + stable_correction(frozen, cycle, period).steps, start
     )
     cycle = jax.lax.stop_gradient(cycle)
-    step, error, _ = newton_step(system, cycle, period)
-    found = error[0] < closing_tolerance(frozen)
-    for shift in (shift for shift in range(1, period) if period % shift == 0):
-        found &= jnp.abs(cycle - jnp.roll(cycle, shift, 0)).max() > _MERGED
+    last = stable_correction(system, cycle, period)
+    # At a period doubling the points merge into a repeat of a shorter cycle.
+    found = ((last.error < closing_tolerance(frozen)) & is_prime(jnp.moveaxis(cycle, -1, 0)))[0]
     # The Newton step from a closed cycle is zero, and its derivative is that of the cycle.
-    cycle = cycle + variation(step)
+    cycle = cycle + variation(last.steps)
     # Unwrapped, the period stays static, as reverse mode needs.
     multipliers = jnp.linalg.eigvals(
         schur_monodromy.__wrapped__(jacobians_along(system, cycle)[..., 0], period)
