@@ -1,9 +1,6 @@
 """Runs kernels on data of any length, at fixed shapes and in bounded memory."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,8 +10,6 @@ from jax import Array
 
 # Numbers in one intermediate array: a CPU wants them in its cache, and a GPU wants all its lanes busy.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**24
-# More threads than this would only queue for the interpreter.
-_MOST_THREADS = 8
 
 
 def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
@@ -28,28 +23,6 @@ def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray) -> An
     starts = range(0, max(length, 1), size)
     results = [kernel(*(batch(array, start) for array in arrays)) for start in starts]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
-
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS), "jaxpart")
-
-
-def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item, on a thread for each core, since XLA runs a small CPU kernel on only one.
-
-    The function must wait for its kernel's result, or the threads gain nothing, and must not call this one.
-    """
-    if len(items) < 2 or jax.default_backend() != "cpu":
-        return list(map(function, items))
-    device = jax.config.jax_default_device
-
-    def work(item: Any) -> Any:
-        # A setting that the caller made in a `with` block holds only on the caller's thread.
-        with jax.enable_x64(True), jax.default_device(device):
-            return function(item)
-
-    return list(_pool().map(work, items))
 
 
 def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: int) -> Any:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batches import side_by_side
+from .._threads import side_by_side
 from .._checks import count, random_key, warn
 from .._display import progress_bar
 from ..systems.map import Map, check_system

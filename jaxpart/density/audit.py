@@ -1,5 +1,6 @@
 """The driver of the error estimate: it samples until the error bar is as small as it needs to be."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -12,7 +13,7 @@ from .mixture import Mixture
 from .points import draw_sample
 from .residual import Operator, Terms, make_terms
 from .sizes import Sizes, more_neighbours
-from .tasks import Task, call
+from .tasks import Task, call, together
 
 LEAST_POINTS = 12_000
 QUADRATURE_MARGIN = 4 / 3
@@ -32,7 +33,7 @@ class Audit:
         # The fit has adapted to the errors of its own rule, so it is judged with the next one.
         self.operator = operator.finer()
         self.mixture, self.eigenvalue, self.sizes, self.seeds = mixture, eigenvalue, sizes, seeds
-        self.longest = int(first_horizon(eigenvalue, _LONGEST_HORIZON))
+        self.longest = first_horizon(eigenvalue, _LONGEST_HORIZON)
         self.horizon = min(HORIZON, self.longest)
         self.quadrature_error = np.float64(0)
 
@@ -86,10 +87,8 @@ class Audit:
                 return verdict
 
     def extend(self, samples: int) -> Task[Verdict]:
-        for _ in range(samples):
-            self.total = self.total.plus(
-                (yield from self._tally(next(self.seeds), self.operator, self.terms))
-            )
+        tasks = [self._tally(next(self.seeds), self.operator, self.terms) for _ in range(samples)]
+        self.total = functools.reduce(Tally.plus, (yield from together(tasks)), self.total)
         arguments = self.total, self.operator, self.eigenvalue, self.horizon, self.quadrature_error
         return jax.device_get((yield from call(judge, *arguments)))
 

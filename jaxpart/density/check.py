@@ -6,10 +6,12 @@ noisy trajectory from each fresh sample point gives an unbiased estimate of the 
 error is the size of the residual divided by the root of the number of points.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._batches import fetching_loop
@@ -29,10 +31,10 @@ FORGOTTEN = 0.12
 _FLOOR = 1e-10
 
 
-def first_horizon(eigenvalue: Array, longest: Array | int) -> Array:
+def first_horizon(eigenvalue: Array, longest: int) -> int:
     """Short enough for about one trajectory in a hundred to survive."""
-    rate = jnp.maximum(-jnp.log(eigenvalue), 1e-9)
-    return jnp.clip(jnp.nan_to_num(jnp.round(5 / rate)), 2, longest).astype(int)
+    rate = max(-math.log(eigenvalue), 1e-9) if eigenvalue > 0 else math.inf
+    return min(max(round(5 / rate), 2), longest)
 
 
 def noisy_step(system: Map, noise: Noise, x: Float[Array, "n d"], kicks: Float[Array, "n d"]) -> Array:
@@ -141,7 +143,8 @@ class Verdict(NamedTuple):
     @property
     def error(self) -> Array:
         total = self.sampling_error + self.quadrature_error + self.other_error
-        return jnp.where(jnp.isfinite(total + self.escape_rate), total, jnp.inf)
+        module = jnp if isinstance(total, jax.Array) else np
+        return module.where(module.isfinite(total + self.escape_rate), total, np.inf)
 
 
 def corrected_rate(total: Tally, eigenvalue: Array) -> Float[Array, " 2"]:

@@ -1,17 +1,19 @@
 """Levenberg-Marquardt on the residual Lρ/λ − ρ, over all weights, centres, factors and λ = e^(−γ)."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from .mixture import Mixture
 from .moves import move
 from .points import Sample
-from .residual import Operator, Terms, density_and_image, make_terms, over_tiles, sum_over_tiles
+from .residual import Operator, Terms, Tiles, density_and_image, make_terms, over_tiles, sum_over_tiles
 from .sizes import parameters_per_gaussian
 
 DIRECT_PARAMETERS = 2400
@@ -21,7 +23,10 @@ DIRECT_PARAMETERS = 2400
 FIRST_DAMPING, LEAST_DAMPING = 2e-4, 1e-6
 # Small problems gain no speed from single precision, and in double they hardly depend on rounding.
 _DOUBLE_PARAMETERS = 400
-_CG_STEPS = 40
+_CG_STEPS = 80
+_GRAM_BAND = 300
+# A fit converges as fast with the derivatives of only this share of each tile's neighbours, the nearest.
+_STEERING_SHARE = 0.6
 # After the Gauss-Newton step, this many more with the same matrix correct for the curvature of the model.
 # They cost a tenth of a step each and save about half the steps.
 _CORRECTIONS = 2
@@ -45,9 +50,39 @@ class Linear(NamedTuple):
     """The damped least-squares step that cancels a residual and keeps the mass."""
 
 
-def linearize(fit: Fit, sample: Sample, dtype: type, in_sweep: bool = False) -> Linear:
-    """The Jacobian is held in `dtype`. It only steers the step, so single precision serves a fit."""
+def _lower_gram(rows: Array) -> Array:
+    """rows · rowsᵀ, leaving out most of what lies above the diagonal."""
+    edges = np.linspace(0, len(rows), max(1, len(rows) // _GRAM_BAND) + 1).astype(int)
+    bands = [
+        jnp.einsum("ip,jp->ij", rows[start:end], rows[:end], precision="highest")
+        for start, end in itertools.pairwise(edges)
+    ]
+    return jnp.concatenate([jnp.pad(band, ((0, 0), (0, len(rows) - band.shape[1]))) for band in bands])
+
+
+def _tiled_gram(blocks: Float[Array, "tiles FB T"], neighbours: Array, size: int) -> Array:
+    """The same for a Jacobian that is held as one block for each tile."""
+    met = neighbours.shape[1]
+    features = blocks.shape[1] // met
+
+    def add(gram: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
+        block, near = tile
+        products = jnp.matmul(block, block.T, precision="highest").reshape(features, met, features, met)
+        return gram.at[near[:, None], near].add(
+            products.transpose(1, 3, 0, 2), mode="promise_in_bounds"
+        ), None
+
+    gram = jax.lax.scan(add, jnp.zeros((size, size, features, features), blocks.dtype), (blocks, neighbours))[
+        0
+    ]
+    return gram.transpose(2, 0, 3, 1).reshape(features * size, -1)
+
+
+def linearize(fit: Fit, sample: Sample, dtype: type, in_fit: bool = False) -> Linear:
+    """The Jacobian is held in `dtype`. `in_fit` it only steers a step, so it may be rough."""
     size, tiles, weights = len(fit.mixture.weights), sample.tiles, sample.fit_weights
+    if (lists := tiles.neighbours) is not None and in_fit:
+        tiles = Tiles(tiles.points, lists[:, : round(lists.shape[1] * _STEERING_SHARE)])
 
     def tile(near: Terms, y: Array, weights: Array, volume: Array) -> tuple[Array, ...]:
         own, image = near.derivatives(y)
@@ -56,6 +91,8 @@ def linearize(fit: Fit, sample: Sample, dtype: type, in_sweep: bool = False) -> 
         return block.reshape(-1, y.shape[1]), near.weights @ own[0], near.weights @ image[0], sums
 
     blocks, density, image, sums = over_tiles(tile, fit.terms, tiles, weights, sample.volume)
+    if tiles is not sample.tiles:
+        density, image = density_and_image(fit.terms, sample.tiles)
     sums = sum_over_tiles(sums, tiles, size)
     mass_slope, norms, features = sums[:-1], sums[-1], len(sums) - 1
     mass, rate_slope = mass_slope[0].sum(), -image / fit.eigenvalue * weights
@@ -87,23 +124,17 @@ def linearize(fit: Fit, sample: Sample, dtype: type, in_sweep: bool = False) -> 
         return jnp.append(per_parameter(product("ikt,it->ik", blocks, values)), (rate_slope * values).sum())
 
     if features * size <= DIRECT_PARAMETERS:
-        rows = blocks.reshape(len(blocks), features, -1, blocks.shape[-1])
-        if tiles.neighbours is not None:
-            blank = jnp.zeros((features, size, blocks.shape[-1]), dtype)
-            rows = jax.vmap(lambda block, near: blank.at[:, near].set(block))(rows, tiles.neighbours)
-        rows = jnp.moveaxis(rows, 0, 2).reshape(features * size, -1)
-        rows = jnp.concatenate([rows, rate_slope.reshape(1, -1).astype(dtype)])
-        normal = product("ip,jp->ij", rows, rows) + jnp.diag(damping) + jnp.outer(gauge, gauge)
+        if tiles.neighbours is None:
+            gram = _lower_gram(jnp.moveaxis(blocks, 0, 1).reshape(features * size, -1))
+        else:
+            gram = _tiled_gram(blocks, tiles.neighbours, size)
+        normal = jnp.pad(gram.astype(float), (0, 1)).at[-1].set(transposed(rate_slope))
+        normal += jnp.diag(damping) + jnp.outer(gauge, gauge)
         # A sweep's devices factor at the same time, so its batches must not go to LAPACK whole; see `_linalg`.
-        each = sequential_vmap if in_sweep and jax.default_backend() == "cpu" else lambda f: f
+        each = sequential_vmap if in_fit and jax.default_backend() == "cpu" else lambda f: f
         factor = each(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False))(normal)
         substitute = each(lambda factor, right: jax.scipy.linalg.cho_solve((factor, True), right))
-        return Linear(
-            residual,
-            mass,
-            lambda step: product("i,ip->p", step, rows).reshape(residual.shape),
-            lambda values: -substitute(factor, product("ip,p->i", rows, values.ravel())),
-        )
+        return Linear(residual, mass, apply, lambda values: -substitute(factor, transposed(values)))
 
     diagonal = jnp.append(per_parameter(product("ikt,ikt->ik", blocks, blocks)), 1.0) + damping
 

@@ -4,7 +4,6 @@ Each Gaussian gets the same number of points whatever its weight, which reaches 
 images are drawn through the map itself, so points also land where the basis is missing.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,13 +13,12 @@ from jaxtyping import Array, Bool, Float
 from .._random import bits
 from ..systems.map import inside, unit_box
 from .mixture import Mixture, widening
+from .neighbours import choose_neighbours, tile_order
 from .normal import quasi_normal
 from .residual import Operator, Terms, Tiles, over_tiles
 from .sizes import TILE, Sizes
 
 _IMAGE_SHARE = 0.25
-# Points of each tile at which its neighbours are chosen.
-_PROBES = 8
 
 
 class Sample(NamedTuple):
@@ -84,29 +82,6 @@ def _draw(
     return x, jnp.ones(size, bool).at[-pushed:].set(real)
 
 
-def _tile_order(u: Float[Array, "n d"]) -> Array:
-    """An order in which each run of `TILE` points is compact: sort into slabs, axis after axis."""
-    tiles, axes = len(u) // TILE, min(u.shape[1], 4)
-    order, run = jnp.arange(len(u)), len(u)
-    for axis in range(axes):
-        slab = jnp.arange(len(u)) // run
-        order = order[jnp.argsort(slab + 0.5 + jnp.clip(u[order, axis], -2, 2) / 5, stable=False)]
-        slabs = math.ceil(tiles ** (1 / (axes - axis)))
-        tiles = -(-tiles // slabs)
-        run = tiles * TILE
-    return order
-
-
-def _probes(u: Float[Array, "d T"]) -> Array:
-    """Farthest-point sampling, which finds a tile's strays first."""
-
-    def pick(distance: Array, _: None) -> tuple[Array, Array]:
-        index = jnp.argmax(distance)
-        return jnp.minimum(distance, ((u - u[:, index, None]) ** 2).sum(0)), index
-
-    return jax.lax.scan(pick, jnp.full(u.shape[1], jnp.inf), length=_PROBES)[1]
-
-
 @jax.jit
 def draw_sample(
     mixture: Mixture, operator: Operator, terms: Terms, seed: Array | int, sizes: Sizes
@@ -117,7 +92,7 @@ def draw_sample(
     x, real = _draw(mixture, operator, seed, size)
     sparse = met < len(mixture.weights)
     if sparse:
-        order = _tile_order((x - middle) / half)
+        order = tile_order((x - middle) / half)
         x, real = x[order], real[order]
     x, real = x.reshape(-1, TILE, dim), real.reshape(-1, TILE)
     tiles, active = Tiles(x.mT, None), mixture.active.sum()
@@ -127,18 +102,13 @@ def draw_sample(
         drawn = (1 - _IMAGE_SHARE) * near.own(y, widening(dim)) + _IMAGE_SHARE * image * inside(y.T, domain)
         return (near.weights != 0) / active @ drawn, near.own(y), image
 
-    def importance(near: Terms, y: Array) -> tuple[Array, Array]:
-        drawn, own, image = shares(near, y)
-        parts = jnp.where(drawn > 0, (own + image) / drawn, 0)
-        # Light Gaussians count as if of mean weight, since they bring points and may grow.
-        weights = jnp.where(near.weights != 0, jnp.maximum(jnp.abs(near.weights), 1 / active), 0)
-        neighbours = jax.lax.top_k((weights * parts.max(1)).astype(jnp.float32), met)[1]
-        return neighbours, jnp.abs(near.weights).at[neighbours].set(0) @ parts.mean(1)
+    def relevance(y: Array) -> Array:
+        drawn, own, image = shares(terms, y)
+        return jnp.where(drawn > 0, (own + image) / drawn, 0)
 
-    spill = jnp.zeros(1)
+    spill = jnp.zeros(())
     if sparse:
-        probes = jax.vmap(lambda y: y[:, _probes(y / half[:, None])])(tiles.points)
-        neighbours, spill = over_tiles(importance, terms, Tiles(probes, None))
+        neighbours, spill = choose_neighbours(relevance, terms.weights, tiles.points, half, met)
         tiles = Tiles(tiles.points, neighbours)
 
     def values(near: Terms, y: Array) -> tuple[Array, Array, Array]:
@@ -149,4 +119,4 @@ def draw_sample(
     volume, within = jnp.where(real & (drawn > 0), 1 / (size * drawn), 0), inside(x, domain)
     volume, outside = jnp.where(within, volume, 0), jnp.where(within, 0, volume)
     returns = inside(jax.vmap(jax.vmap(operator.system))(x), domain)
-    return Sample(tiles, volume, outside, density, image, spill.mean(), (outside * density * returns).sum())
+    return Sample(tiles, volume, outside, density, image, spill, (outside * density * returns).sum())

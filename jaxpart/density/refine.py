@@ -18,7 +18,7 @@ from .status import Status
 from .tasks import Task, call
 
 # A round of the fit costs about as much as this many samples of the audit, and cuts their number severalfold.
-_SAMPLES_PER_ROUND = 24
+_SAMPLES_PER_DIRECT_ROUND, _SAMPLES_PER_ROUND = 32, 10
 # No further fitting is expected to lower the squared residual by more than this factor.
 _HOPELESS = 1e3
 # Where samples are cheap, the error bar is taken this far below `tol`, which then spans three standard errors.
@@ -78,10 +78,12 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
             and audit.can_refine_rule
         ):
             verdict = yield from audit.refine_rule(allowed)
-        needed = audit.samples_needed(verdict, allowed) if verdict.error > allowed else 0
+        wanted = allowed * (_MARGIN if fitter.operator.rule.exact else 1)
+        needed = audit.samples_needed(verdict, wanted) if verdict.error > wanted else 0
         if not 1 < needed < _HOPELESS * audit.affordable_samples:
             needed = 1
-        gain = min(good_density / verdict.residual, _SAMPLES_PER_ROUND / needed)
+        price = _SAMPLES_PER_DIRECT_ROUND if fitter.direct else _SAMPLES_PER_ROUND
+        gain = min(good_density / verdict.residual, price / needed)
         if not (improvable and reached and gain < 0.5) or verdict.memory > FORGOTTEN:
             break
         aim = fitter.history[-1] * gain / 2
@@ -89,8 +91,8 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
             good_density / verdict.residual, audit.affordable_samples / needed / 4
         )
     verdict = yield from audit.sample_until(verdict, allowed)
-    if fitter.operator.rule.exact and verdict.error <= allowed:
-        verdict = yield from audit.sample_until(verdict, _MARGIN * allowed)
+    if verdict.error <= allowed:
+        verdict = yield from audit.sample_until(verdict, wanted)
     strayed = (yield from call(scout, fitter.mixture, fitter.operator, starts, False)).strayed
     status = _status(fitter, verdict, bool(strayed), bool(closed))
     rate = 0.0 if closed else max(float(verdict.escape_rate), 0.0)

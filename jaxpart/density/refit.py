@@ -31,8 +31,6 @@ from .status import Status
 _MOST_STEPS, _MOST_SAMPLES = 40, 256
 # Above this residual a step is one of moment matching, which cannot overshoot.
 _COLD, _MOST_MATCHES = 1e-2, 12
-# The derivative of γ is audited on this many points.
-_SLOPE_POINTS = 12_000
 # A squared residual this many times the starting one is too far.
 _WORSE = 20
 
@@ -132,7 +130,7 @@ def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: _Plan) -> Array
     That removes the fit's error from the derivative as the audit removes it from the value.
     """
     still = jax.lax.stop_gradient(operator)
-    sizes = Sizes(plan.sizes.points * math.ceil(_SLOPE_POINTS / plan.sizes.points), plan.sizes.met)
+    sizes = Sizes(plan.sizes.points * math.ceil(LEAST_POINTS / plan.sizes.points), plan.sizes.met)
     sample = jax.lax.stop_gradient(draw_sample(frozen.mixture, still, frozen.terms, plan.seed - 1, sizes))
     walks = walk(still.system, still.noise, sample.tiles.points, plan.seed - 1, plan.horizon)
     density, image = density_and_image(fit.terms, sample.tiles)

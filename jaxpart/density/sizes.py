@@ -38,7 +38,7 @@ def sizes_for(capacity: int, dim: int, met: int | None = None) -> Sizes:
     if met is None:
         met = 96 if dim == 1 else 160 * 3 ** (dim - 2)
     # Lists of neighbours pay only when they leave out a good part of the basis.
-    met, parameters = met if 1.7 * met < capacity else capacity, parameters_per_gaussian(dim) * capacity
+    met, parameters = met if 1.3 * met < capacity else capacity, parameters_per_gaussian(dim) * capacity
     # On a line, narrow features can hide between the points of a wide Gaussian, and points are cheap.
     sizes = Sizes(whole_tiles(max(1024, (12 if dim == 1 else 4) * parameters)), met)
     # Moment matching cannot overfit, so it needs fewer points.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import _linalg as la
-from .._batches import side_by_side
+from .._threads import side_by_side
 from ..systems.map import Map, unit_box
 from .shooting import quick_correction, stable_correction
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..density.gauss_newton import DIRECT_PARAMETERS
 from ..density.sizes import capacity_for, parameters_per_gaussian, sizes_for
-from ..density.tasks import Call, Task
+from ..density.tasks import Call, Task, one_at_a_time, tuned
 
 MOST_SHAPES = 4
 # On a CPU a chunk should fit in the cache, since more gains nothing there.
@@ -58,13 +58,13 @@ def stacked(kernel: Callable[..., Any], mesh: Mesh, chunk: int) -> Callable[...,
 
     spec = PartitionSpec(*mesh.axis_names)
     local = jax.vmap(kernel) if chunk > 1 else alone
-    return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+    return tuned(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
 
 
 def _serve(calls: list[Call], mesh: Mesh, chunk: int) -> list[Any]:
     kernel, width = calls[0].kernel, chunk * mesh.size
     if width == 1:
-        return [kernel(*calls[0].arguments)]
+        return [tuned(kernel)(*calls[0].arguments)]
     filled = [call.arguments for call in calls] + [calls[0].arguments] * (width - len(calls))
     arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
     arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
@@ -95,7 +95,7 @@ def run_together(tasks: Iterable[tuple[int, Task[Any]]], mesh: Mesh, chunk: int)
 
     while True:
         while len(alive) < (_ALIVE_CHUNKS * width if width > 1 else 1) and (item := next(queue, None)):
-            alive[item[0]] = item[1]
+            alive[item[0]] = one_at_a_time(item[1])
             yield from advance(item[0], None)
         if not waiting:
             return
