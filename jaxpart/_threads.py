@@ -12,9 +12,14 @@ import jax
 _MOST_THREADS = 8
 
 
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS), "jaxpart")
+    return ThreadPoolExecutor(thread_count(), "jaxpart")
 
 
 def in_background(function: Callable[[], Any]) -> Future[Any]:

@@ -2,14 +2,17 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._linalg import UNROLLED
+from .._threads import in_background, thread_count
 from ..density.gauss_newton import DIRECT_PARAMETERS
 from ..density.sizes import capacity_for, parameters_per_gaussian, sizes_for
 from ..density.tasks import Call, Task, one_at_a_time, tuned
@@ -33,7 +36,7 @@ def choose_capacities(sizes: list[int], dim: int) -> dict[int, int]:
     smaller = itertools.combinations(lengths[:-1], min(MOST_SHAPES, len(lengths)) - 1) if lengths else []
     best = min(
         ([*choice, lengths[-1]] for choice in smaller),
-        key=lambda chosen: sum(count * fitted(chosen, length) ** 2.5 for length, count in counts.items()),
+        key=lambda chosen: sum(count * fitted(chosen, length) ** 2 for length, count in counts.items()),
         default=[],
     )
     return {size: fitted(best, length) for size, length in zip(sizes, wanted, strict=True)}
@@ -64,7 +67,7 @@ def stacked(kernel: Callable[..., Any], mesh: Mesh, chunk: int) -> Callable[...,
 def _serve(calls: list[Call], mesh: Mesh, chunk: int) -> list[Any]:
     kernel, width = calls[0].kernel, chunk * mesh.size
     if width == 1:
-        return [tuned(kernel)(*calls[0].arguments)]
+        return [jax.block_until_ready(tuned(kernel)(*calls[0].arguments))]
     filled = [call.arguments for call in calls] + [calls[0].arguments] * (width - len(calls))
     arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
     arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
@@ -77,35 +80,44 @@ def _signature(call: Call) -> Any:
     return call.kernel, structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
-def run_together(tasks: Iterable[tuple[int, Task[Any]]], mesh: Mesh, chunk: int) -> Iterator[tuple[int, Any]]:
+def lanes_for(mesh: Mesh, dim: int) -> int:
+    """How many calls may run at once. One CPU device has cores to spare, unless LAPACK needs them; see `_linalg`."""
+    return thread_count() if jax.default_backend() == "cpu" and mesh.size == 1 and dim <= UNROLLED else 1
+
+
+def run_together(
+    tasks: Iterable[tuple[int, Task[Any]]], mesh: Mesh, chunk: int, lanes: int
+) -> Iterator[tuple[int, Any]]:
     """Yields each task's label with its result, or with the exception that ended it, as soon as it ends."""
     width, queue = chunk * mesh.size, iter(tasks)
-    alive: dict[int, Task[Any]] = {}
+    alive: dict[int, Generator[Call, Any, Any]] = {}
     waiting: dict[int, Call] = {}
+    running: dict[Future[list[Any]], list[int]] = {}
 
     def advance(label: int, value: Any) -> Iterator[tuple[int, Any]]:
+        resume = alive[label].throw if isinstance(value, Exception) else alive[label].send
         try:
-            waiting[label] = (alive[label].throw if isinstance(value, Exception) else alive[label].send)(
-                value
-            )
+            waiting[label] = resume(value)
         except Exception as end:
-            waiting.pop(label, None)
             del alive[label]
             yield label, end.value if isinstance(end, StopIteration) else end
 
     while True:
-        while len(alive) < (_ALIVE_CHUNKS * width if width > 1 else 1) and (item := next(queue, None)):
+        while len(alive) < max(lanes, _ALIVE_CHUNKS * (width > 1)) * width and (item := next(queue, None)):
             alive[item[0]] = one_at_a_time(item[1])
             yield from advance(item[0], None)
-        if not waiting:
+        while waiting and len(running) < lanes:
+            groups = defaultdict(list)
+            for label, call in waiting.items():
+                groups[_signature(call)].append(label)
+            labels = max(groups.values(), key=lambda group: min(len(group), width))[:width]
+            calls = [waiting.pop(label) for label in labels]
+            running[in_background(partial(_serve, calls, mesh, chunk))] = labels
+        if not running:
             return
-        groups = defaultdict(list)
-        for label, call in waiting.items():
-            groups[_signature(call)].append(label)
-        labels = max(groups.values(), key=lambda group: min(len(group), width))[:width]
-        try:
-            results = _serve([waiting[label] for label in labels], mesh, chunk)
-        except Exception as error:
-            results = [error] * len(labels)
-        for label, result in zip(labels, results, strict=True):
-            yield from advance(label, result)
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            labels, error = running.pop(future), future.exception()
+            for label, result in zip(
+                labels, [error] * len(labels) if error else future.result(), strict=True
+            ):
+                yield from advance(label, result)

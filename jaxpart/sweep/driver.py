@@ -19,7 +19,7 @@ from ..partition.optimal import Partition
 from ..systems.map import Map, check_system
 from ..systems.noise import Noise
 from ..systems.structure import Structure
-from .batching import choose_capacities, default_chunk, run_together
+from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .checkpoint import Checkpoint, share_results, share_sizes
 from .plan import Plan, make_plan
 from .result import Sweep
@@ -115,7 +115,7 @@ def sweep(
             )
             # The paper's bases are not padded, so no two have one shape.
             chunk = 1 if settings.method == "paper" else chunk_size or default_chunk(capacity, system.dim)
-            for index, result in run_together(tasks, mesh, chunk):
+            for index, result in run_together(tasks, mesh, chunk, lanes_for(mesh, system.dim)):
                 results[index] = _describe(result) if isinstance(result, Exception) else result
                 if saved and isinstance(result, Solution):
                     saved.write(index, result)
