@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._threads import side_by_side
 from .._checks import count, random_key, warn
 from .._display import progress_bar
+from .._threads import side_by_side
 from ..systems.map import Map, check_system
 from ..systems.noise import as_noise
 from .result import Baseline, product_grid
@@ -105,7 +105,7 @@ def _settle(populations: list[Population], burn_in: int, batch_steps: int) -> tu
     # Compile on this thread, so that it happens once.
     populations[0].run(0, 1)
     for length in (burn_in // 2, burn_in - burn_in // 2):
-        escapes, steps = sum(side_by_side(methodcaller("run", length, 1), populations))
+        escapes, steps = np.sum(side_by_side(methodcaller("run", length, 1), populations), 0)
     loss = (escapes + 1) / (steps + 1)
     # A long leg needs a well measured loss, and enough walkers not to die out.
     longest = min(_LONGEST_LEG, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)

@@ -81,8 +81,11 @@ def _tiled_gram(blocks: Float[Array, "tiles FB T"], neighbours: Array, size: int
 def linearize(fit: Fit, sample: Sample, dtype: type, in_fit: bool = False) -> Linear:
     """The Jacobian is held in `dtype`. `in_fit` it only steers a step, so it may be rough."""
     size, tiles, weights = len(fit.mixture.weights), sample.tiles, sample.fit_weights
+    farther = None
     if (lists := tiles.neighbours) is not None and in_fit:
-        tiles = Tiles(tiles.points, lists[:, : round(lists.shape[1] * _STEERING_SHARE)])
+        tiles, farther = (
+            Tiles(tiles.points, part) for part in jnp.split(lists, [int(lists.shape[1] * _STEERING_SHARE)], 1)
+        )
 
     def tile(near: Terms, y: Array, weights: Array, volume: Array) -> tuple[Array, ...]:
         own, image = near.derivatives(y)
@@ -91,8 +94,8 @@ def linearize(fit: Fit, sample: Sample, dtype: type, in_fit: bool = False) -> Li
         return block.reshape(-1, y.shape[1]), near.weights @ own[0], near.weights @ image[0], sums
 
     blocks, density, image, sums = over_tiles(tile, fit.terms, tiles, weights, sample.volume)
-    if tiles is not sample.tiles:
-        density, image = density_and_image(fit.terms, sample.tiles)
+    if farther is not None:
+        density, image = map(jnp.add, (density, image), density_and_image(fit.terms, farther))
     sums = sum_over_tiles(sums, tiles, size)
     mass_slope, norms, features = sums[:-1], sums[-1], len(sums) - 1
     mass, rate_slope = mass_slope[0].sum(), -image / fit.eigenvalue * weights

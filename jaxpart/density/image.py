@@ -11,6 +11,7 @@ closed form. Arrays keep the Gaussians last: (..., K, N).
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +32,7 @@ _PROBE = np.sqrt(3.0)
 _SHARPEST = 1e-14
 # Pieces keep this share of the rule's width, so that a kink between two of them is still felt.
 _NARROWEST = 0.5
+_PIECES_PER_TURN = 24
 
 
 class Pieces(NamedTuple):
@@ -151,7 +153,31 @@ def _split(mixture: Mixture, system: Map, noise: Noise, structure: Structure, ru
 def make_pieces(mixture: Mixture, system: Map, noise: Noise, structure: Structure, rule: Rule) -> Pieces:
     if rule.kinked:
         return _kinked(mixture, system, noise, structure)
-    return _split(mixture, system, noise, structure, rule)
+    if rule.count is None or len(rule.weights) <= 2 * _PIECES_PER_TURN:
+        return _split(mixture, system, noise, structure, rule)
+
+    def some(start: Array | int) -> Pieces:
+        part = (
+            jax.lax.dynamic_slice_in_dim(field, start, _PIECES_PER_TURN, -1)
+            for field in (rule.nodes, rule.weights)
+        )
+        return _split(
+            mixture, system, noise, structure, eqx.tree_at(lambda r: (r.nodes, r.weights), rule, tuple(part))
+        )
+
+    def fill(turn: Array, pieces: Pieces) -> Pieces:
+        start = turn * _PIECES_PER_TURN
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, -2),
+            pieces,
+            some(start),
+        )
+
+    # Most of a padded rule is padding, which need not be computed.
+    blank = jax.tree.map(
+        lambda part: jnp.zeros((*part.shape[:-2], len(rule.weights), part.shape[-1])), jax.eval_shape(some, 0)
+    )
+    return jax.lax.fori_loop(0, -(-rule.count // _PIECES_PER_TURN), fill, blank)
 
 
 def polynomials(mass: Array, first: Array, second: Array) -> Array:
@@ -179,17 +205,24 @@ def _moments(piece: Pieces, y: Array, derivatives: bool) -> tuple[Array, ...]:
     return value, first, second
 
 
-def image_at(pieces: Pieces, count: Array | None, y: Float[Array, "d T"], derivatives: bool) -> Array:
+def image_at(
+    pieces: Pieces,
+    count: Array | None,
+    y: Float[Array, "d T"],
+    derivatives: bool,
+    chosen: Array | None = None,
+) -> Array:
     """Lφ at the points, of shape (N, T), or with its derivatives, of shape (F, N, T)."""
 
     def fetch(k: Array) -> Pieces:
-        return jax.tree.map(lambda field: field[..., k, :, None], pieces)
+        piece = jax.tree.map(lambda field: field[..., k, :, None], pieces)
+        return piece if chosen is None else jax.tree.map(lambda field: field[..., chosen, :], piece)
 
     def add(_: Array, piece: Pieces, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(map(jnp.add, sums, _moments(piece, y, derivatives)))
 
     # A running sum over the pieces is several times faster than one array of them all.
-    shape = pieces.log_peak.shape[1], y.shape[1]
+    shape = pieces.log_peak.shape[1] if chosen is None else len(chosen), y.shape[1]
     zeros = tuple(jnp.zeros((len(y),) * order + shape, y.dtype) for order in range(3 if derivatives else 1))
     sums = fetching_loop(len(pieces.log_peak) if count is None else count, fetch, add, zeros)
     return polynomials(*sums) if derivatives else sums[0]

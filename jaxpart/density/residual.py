@@ -42,11 +42,15 @@ class Terms(NamedTuple):
     log_peak: Float[Array, " N"]
     pieces: Pieces
     piece_count: Int[Array, ""] | None
+    chosen: Int[Array, " B"] | None = None
+    """The Gaussians to take from `pieces`, if these have not been narrowed down like the other fields."""
 
     def near(self, neighbours: Int[Array, " B"] | None) -> "Terms":
         if neighbours is None:
             return self
-        return jax.tree.map(lambda field: field[..., neighbours] if field.ndim else field, self)
+        near = jax.tree.map(lambda field: field[..., neighbours] if field.ndim else field, self)
+        # Padded pieces are taken only as they are needed, since most are never used.
+        return near if self.piece_count is None else near._replace(pieces=self.pieces, chosen=neighbours)
 
     def local(self, y: Float[Array, "d T"]) -> Float[Array, "d N T"]:
         """z: the points in each Gaussian's own coordinates."""
@@ -59,14 +63,13 @@ class Terms(NamedTuple):
 
     def image(self, y: Float[Array, "d T"]) -> Float[Array, "N T"]:
         """Lφ."""
-        return image_at(self.pieces, self.piece_count, y, False)
+        return image_at(self.pieces, self.piece_count, y, False, self.chosen)
 
     def derivatives(self, y: Float[Array, "d T"]) -> tuple[Float[Array, "F N T"], Float[Array, "F N T"]]:
         """The derivatives of φ and Lφ in log weight, centre and factor. The first are φ and Lφ themselves."""
         z, own = self.local(y), self.own(y)
-        return polynomials(own, own * z, own * z[:, None] * z), image_at(
-            self.pieces, self.piece_count, y, True
-        )
+        image = image_at(self.pieces, self.piece_count, y, True, self.chosen)
+        return polynomials(own, own * z, own * z[:, None] * z), image
 
 
 @jax.jit
