@@ -5,7 +5,7 @@ Importing jaxpart changes no global setting. Its solvers need 64-bit floats:
     jax.config.update("jax_enable_x64", True)
 """
 
-from . import plot
+from . import plot, steps
 from ._checks import ConvergenceWarning
 from ._version import __version__
 from .baselines.distance import distance
@@ -65,6 +65,7 @@ __all__ = [
     "solve_on_grid",
     "spectrum",
     "split_covariance",
+    "steps",
     "sweep",
     "track_orbit",
 ]

@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +108,19 @@ def test_simulation_refusals():
             jp.simulate(jp.lozi(), 0.1, **{name: value})
     with pytest.raises(ValueError, match="left the domain"):
         jp.simulate(jp.lozi(domain=([5, 5], [6, 6])), 0.1, 5 * 10**5, bins=10)
+
+
+def test_ctrl_c_stops_a_simulation_on_several_threads():
+    before = jp.simulate(jp.lozi(), 0.01, 10**6, walkers=8192, bins=(7, 10))
+    # A shell's background job inherits SIGINT as ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        jp.simulate(jp.lozi(), 0.01, 10**10, bins=(7, 10))
+    signal.signal(signal.SIGINT, handler)
+    after = jp.simulate(jp.lozi(), 0.01, 10**6, walkers=8192, bins=(7, 10))
+    np.testing.assert_array_equal(before.histogram, after.histogram)
 
 
 def test_kicks_are_independent_normals():

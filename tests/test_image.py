@@ -9,6 +9,7 @@ from scipy import special, stats
 import jaxpart as jp
 from jaxpart.density.mixture import Mixture
 from jaxpart.density.moves import move
+from jaxpart.density.neighbours import choose_neighbours
 from jaxpart.density.normal import exp, pdf_and_cdf
 from jaxpart.density.residual import Operator, make_terms
 from jaxpart.density.rule import make_rule
@@ -78,3 +79,16 @@ def test_fast_special_functions():
     np.testing.assert_allclose(
         jax.vmap(jax.grad(lambda x: pdf_and_cdf(x)[1]))(x), stats.norm.pdf(x), atol=1e-8
     )
+
+
+def test_scattered_points_keep_their_narrow_gaussians():
+    """One tile lies along a line, and each of its points has a Gaussian that reaches no other point."""
+    points = np.random.default_rng(0).normal(size=(20, 1, 128)) / 100
+    points[7, 0] = np.arange(1, 129)
+    centers = np.concatenate([np.zeros(200), np.arange(1.0, 129)])
+
+    def relevance(y):
+        return jnp.exp(-((100 * (y - centers[:, None])) ** 2) / 2)
+
+    lists, _ = choose_neighbours(relevance, jnp.ones(328), points, jnp.ones(1), 200)
+    assert set(range(200, 328)) <= set(lists[7].tolist()) and set(lists[0].tolist()) == set(range(200))

@@ -9,7 +9,7 @@ import pytest
 import jaxpart as jp
 
 PACKAGE = Path(jp.__file__).parent
-METHOD = ["systems", "orbits", "partition", "density", "sweep", "storage", "plot", "cli"]
+METHOD = ["systems", "orbits", "partition", "density", "sweep", "steps", "storage", "plot", "cli"]
 
 
 def imported(file):

@@ -68,6 +68,7 @@ def test_every_kernel(monkeypatch, tmp_path):
     assert paper.negative_mass >= 0 and solution.marginal(solution.sample(0, 4)[:, :1], [0]).shape == (4,)
     jp.track_orbit(jp.find_orbits(system, 1)[0], system)
     jp.periodic_covariance(jnp.zeros((1, 2, 2)), jnp.eye(2))
+    jp.steps.image(jp.steps.init(solution, system, 0.05), system, 0.05, solution.centers)
     jp.simulate(system, 0.05, 10**5)
     jp.solve_on_grid(system, 0.05)
     assert {kernel.__name__ for kernel in kernels - lowered} == set()

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .._batches import fetching_loop
 from .._random import bits, normal
 from ..systems.map import Map, inside, unit_box
-from ..systems.noise import Noise
+from ..systems.noise import Noise, noisy_step
 from .points import Sample
 from .residual import Operator
 
@@ -35,10 +35,6 @@ def first_horizon(eigenvalue: Array, longest: int) -> int:
     """Short enough for about one trajectory in a hundred to survive."""
     rate = max(-math.log(eigenvalue), 1e-9) if eigenvalue > 0 else math.inf
     return min(max(round(5 / rate), 2), longest)
-
-
-def noisy_step(system: Map, noise: Noise, x: Float[Array, "n d"], kicks: Float[Array, "n d"]) -> Array:
-    return jax.vmap(lambda x, kick: system(x) + (noise.root(x) * kick).sum(1))(x, kicks)
 
 
 class Walks(NamedTuple):

@@ -61,7 +61,7 @@ def _lower_gram(rows: Array) -> Array:
 
 
 def _tiled_gram(blocks: Float[Array, "tiles FB T"], neighbours: Array, size: int) -> Array:
-    """The same for a Jacobian that is held as one block for each tile."""
+    """The Gram matrix of a Jacobian that is held as one block for each tile."""
     met = neighbours.shape[1]
     features = blocks.shape[1] // met
 
@@ -79,7 +79,7 @@ def _tiled_gram(blocks: Float[Array, "tiles FB T"], neighbours: Array, size: int
 
 
 def linearize(fit: Fit, sample: Sample, dtype: type, in_fit: bool = False) -> Linear:
-    """The Jacobian is held in `dtype`. `in_fit` it only steers a step, so it may be rough."""
+    """The Jacobian is held in `dtype`. With `in_fit` it only steers a step, so it may be rough."""
     size, tiles, weights = len(fit.mixture.weights), sample.tiles, sample.fit_weights
     farther = None
     if (lists := tiles.neighbours) is not None and in_fit:

@@ -74,10 +74,10 @@ def evaluate(mixture: Mixture, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         z = whitened(whiten, mixture.centers.T, y)
         return mixture.weights @ jnp.exp(log_peak[:, None] - la.total(z * z) / 2)
 
-    return _in_tiles(at, x, mixture.centers.size)
+    return in_tiles(at, x, mixture.centers.size)
 
 
-def _in_tiles(function: Callable[[Array], Array], x: Array, numbers_per_point: int) -> Array:
+def in_tiles(function: Callable[[Array], Array], x: Array, numbers_per_point: int) -> Array:
     tiles = jnp.pad(x, ((0, -len(x) % TILE), (0, 0))).reshape(-1, TILE, x.shape[1]).mT
     return map_batched(function, tiles, numbers_per_point * TILE).ravel()[: len(x)]
 
@@ -99,7 +99,7 @@ def marginal(
         low, high = (ndtr((corner[order[k:], None, None] - means) / widths) for corner in domain)
         return mixture.weights @ (jnp.exp(log_peak[:, None] - la.total(z * z) / 2) * (high - low).prod(0))
 
-    return _in_tiles(at, x, mixture.centers.size)
+    return in_tiles(at, x, mixture.centers.size)
 
 
 def _box_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple[Array, Array]:

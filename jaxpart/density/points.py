@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._random import bits
 from ..systems.map import inside, unit_box
+from ..systems.noise import noisy_step
 from .mixture import Mixture, widening
 from .neighbours import choose_neighbours, tile_order
 from .normal import quasi_normal
@@ -72,9 +73,7 @@ def _draw(
     normal = quasi_normal(seed, source + active * is_image, turn // active, 2 * dim)
     z = normal[:, :dim] * jnp.where(is_image, 1.0, widening(dim))[:, None]
     x = mixture.centers[source] + (mixture.factors[source] * z[:, None]).sum(-1)
-    y = jax.vmap(lambda x, kick: system(x) + (operator.noise.root(x) * kick).sum(1))(
-        x[-pushed:], normal[-pushed:, dim:]
-    )
+    y = noisy_step(system, operator.noise, x[-pushed:], normal[-pushed:, dim:])
     real = jnp.isfinite(y).all(1) & (inside(x[-pushed:], system.domain) | (not operator.rule.cut))
     # An image outside the domain tells nothing, and its place would only stretch a tile.
     real &= inside(y, system.domain)

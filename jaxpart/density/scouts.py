@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._batches import fetching_loop
 from .._random import normal
 from ..systems.map import inside
-from .check import noisy_step
+from ..systems.noise import noisy_step
 from .mixture import Mixture, evaluate
 from .residual import Operator
 

@@ -15,8 +15,8 @@ from ..orbits.search import Search, jacobians_along
 from ..systems.map import Map, unit_box
 from ..systems.noise import Noise
 
-# A period with more orbits than this many times the first guesses can find is sampled, not listed. By then most of its
-# points fall into neighbourhoods that are already kept.
+# A period gets at most this many times the least number of guesses. If it has more orbits than those can find,
+# a sample serves, since by then most of its points fall into neighbourhoods that are already kept.
 _BUDGET = 4
 _HITS = 3
 # Below this ratio of variances a neighbourhood is flat to rounding.

@@ -171,11 +171,10 @@ def optimal_partition(
 ) -> Partition:
     """The paper's optimal partition: as many periodic points as the noise can tell apart.
 
-    Periods are taken in order, and within a period the smallest neighbourhoods first.
-    A point is dropped if its 1σ parallelogram and a kept one share `overlap`
-    or more of the smaller one's volume. The search ends when the measured cover reaches 99.8%, or when
-    it has stopped growing. If `max_period` comes first, or the cover stays below one half, a
-    `ConvergenceWarning` says so. The same input gives the same partition.
+    Periods are taken in order, and within a period the smallest neighbourhoods first. A point is dropped if
+    its 1σ parallelogram and a kept one share `overlap` or more of the smaller one's volume. The search ends
+    when the measured cover reaches 99.8%, or when it has stopped growing. If `max_period` comes first, or the
+    cover stays below one half, a `ConvergenceWarning` says so. The same input gives the same partition.
 
     Args:
         system: The map.

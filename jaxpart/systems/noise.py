@@ -76,6 +76,11 @@ def noise_at(noise: Noise, x: Float[Array, "n d"]) -> Float[Array, "n d d"]:
     return jax.vmap(noise)(x)
 
 
+def noisy_step(system: Map, noise: Noise, x: Float[Array, "n d"], kicks: Float[Array, "n d"]) -> Array:
+    """f(x) + ξ, where `kicks` are standard normal."""
+    return jax.vmap(lambda x, kick: system(x) + (noise.root(x) * kick).sum(1))(x, kicks)
+
+
 def as_noise(noise: Any, system: Map) -> Noise:
     """Check a user's `noise`. Under `jit` or `grad` only its shape can be checked."""
     dim = system.dim
