@@ -237,7 +237,7 @@ def convergence(solution: Solution, *, ax: "Axes | None" = None, **style: Any) -
 
 def sweep(sweep: Sweep, *, ax: "Axes | None" = None, along: str | None = None, **style: Any) -> "Axes":
     """γ with its error bars against the axis `along`, by default the longest, with a curve for each value
-    of the other axes. Points that did not converge are crossed."""
+    of the other axes. Points that did not converge are crossed, on the lower edge if they have no γ."""
     along = max(sweep.coords, key=lambda name: len(sweep.coords[name])) if along is None else along
     if along not in sweep.coords:
         raise ValueError(f"along must be one of {list(sweep.coords)}, not {along!r}.")
@@ -256,11 +256,16 @@ def sweep(sweep: Sweep, *, ax: "Axes | None" = None, along: str | None = None, *
         }
         ax.errorbar(x, rate, np.where(np.isfinite(error), error, np.nan), **look)
         ax.scatter(x[~converged], rate[~converged], marker="x", color="k", zorder=3)
+        if (unsolved := x[np.isnan(rate)]).size:
+            edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 3}
+            ax.plot(unsolved, 0 * unsolved, "x", color="k", **edge)
     if not sweep.converged.all():
         ax.scatter([], [], marker="x", color="k", label="not converged")
-    ax.set(xlabel=r"noise $\Delta$" if along == "noise" else along, ylabel=r"escape rate $\gamma$")
+    # Noises that are not plain variances are known only by their place in the list.
+    name = along if along != "noise" else r"noise $\Delta$" if x.dtype.kind == "f" else "index of the noise"
+    ax.set(xlabel=name, ylabel=r"escape rate $\gamma$")
     if along == "noise" and x.min() > 0:
-        ax.set(xscale="log", yscale="log" if (sweep.escape_rate > 0).all() else "linear")
+        ax.set(xscale="log", yscale="linear" if (sweep.escape_rate <= 0).any() else "log")
     if others or not sweep.converged.all():
         ax.legend()
     return ax
