@@ -265,7 +265,8 @@ def sweep(sweep: Sweep, *, ax: "Axes | None" = None, along: str | None = None, *
     name = along if along != "noise" else r"noise $\Delta$" if x.dtype.kind == "f" else "index of the noise"
     ax.set(xlabel=name, ylabel=r"escape rate $\gamma$")
     if along == "noise" and x.min() > 0:
-        ax.set(xscale="log", yscale="linear" if (sweep.escape_rate <= 0).any() else "log")
+        rates = sweep.escape_rate[np.isfinite(sweep.escape_rate)]
+        ax.set(xscale="log", yscale="log" if rates.size and rates.min() > 0 else "linear")
     if others or not sweep.converged.all():
         ax.legend()
     return ax

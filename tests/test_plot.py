@@ -57,3 +57,10 @@ def test_sweep_has_error_bars(ax):
     assert curve.has_yerr and list(curve[0].get_ydata()) == list(result.escape_rate)
     with pytest.raises(ValueError, match="along"):
         jp.plot.sweep(result, along="a")
+
+
+def test_sweep_shows_points_that_have_no_answer(ax):
+    with pytest.warns(jp.ConvergenceWarning):
+        result = jp.sweep(jp.lozi(), [0.01, 0.02], max_size=5)
+    jp.plot.sweep(result, ax=ax).figure.canvas.draw()
+    assert [list(line.get_xdata()) for line in ax.lines if line.get_marker() == "x"] == [[0.01, 0.02]]
