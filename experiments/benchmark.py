@@ -76,13 +76,13 @@ def job_grid(noise):
     return times, f"γ {result.escape_rate / LOZI[str(noise)] - 1:+.1e}"
 
 
-def job_ulam(noise):
+def job_ulam(noise, patience):
     """The cheapest resolution that reaches 0.1%, found with the answer in hand, which favours the rival."""
     from rivals import ulam
 
     for cells in 2 * 1.5 ** np.arange(9):
         times, rate = timed(lambda _, cells=cells: ulam(noise, cells), 0)
-        if (reached := abs(rate / LOZI[str(noise)] - 1) < 1e-3) or times["first"] > 8:
+        if (reached := abs(rate / LOZI[str(noise)] - 1) < 1e-3) or times["first"] > patience:
             break
     note = f"γ {rate / LOZI[str(noise)] - 1:+.1e} at {cells:.1f} cells per σ" + (
         "" if reached else ", given up"
@@ -132,27 +132,46 @@ def job_pynamicalsys(patience):
 
 def job_sweep(loop):
     jp = library()
-    from jaxpart.density.gauss_newton import descend
+    import jax
 
-    noises = np.geomspace(0.003, 0.1, 32)
+    def listen(event, seconds, fun_name="", **_):
+        if "backend_compile" in event and "descend" in fun_name:
+            shapes.append(fun_name)
+
+    noises, shapes = np.geomspace(0.003, 0.1, 32), []
+    jax.monitoring.register_event_duration_secs_listener(listen)
     times, results = timed(
         lambda _: [jp.solve(jp.lozi(), n) for n in noises] if loop else jp.sweep(jp.lozi(), noises), 1
     )
-    return (
-        times,
-        f"{sum(result.converged for result in results)} of 32 converged, {descend._cache_size()} shapes",
-    )
+    exact = [jp.solve_on_grid(jp.lozi(), noise).escape_rate for noise in noises]
+    worst = np.abs(np.divide([result.escape_rate for result in results], exact) - 1).max()
+    converged = sum(result.converged for result in results)
+    return times, f"{converged} of 32 converged, worst γ {worst:.1e}, {len(shapes)} shapes"
 
 
 def job_driven(dim):
     jp = library()
     from gallery_cases import driven_lozi
 
-    times, result = timed(lambda _: jp.solve(driven_lozi(dim - 2), 0.03, tol=0.01), 0)
+    system = driven_lozi(dim - 2)
+    times, result = timed(lambda _: jp.solve(system, 0.03, tol=0.01), 1)
     error, bar = result.escape_rate / LOZI["0.03"] - 1, result.escape_rate_error / LOZI["0.03"]
     return (
         times,
         f"N {len(result.partition)} → {len(result.weights)}, γ {error:+.1e} ± {bar:.0e}, {result.message}",
+    )
+
+
+def job_driven_simulation(dim):
+    jp = library()
+    from gallery_cases import driven_lozi
+
+    # Two standard errors of γ are then under 1%.
+    system = driven_lozi(dim - 2)
+    times, run = timed(lambda k: jp.simulate(system, 0.03, 2 * 10**6, k), 1)
+    return (
+        times,
+        f"γ {run.escape_rate / LOZI['0.03'] - 1:+.1e} ± {2 * run.escape_rate_error / LOZI['0.03']:.0e}",
     )
 
 
@@ -163,10 +182,11 @@ def job_coupled(sites):
     note = (
         f"simulate takes {times['first']:.0f} s for γ = {run.escape_rate:.5f} ± {run.escape_rate_error:.0e}"
     )
+    start = time.perf_counter()
     try:
         times, result = timed(lambda _: jp.solve(system, 0.05, tol=0.02), 0)
     except ValueError as error:
-        return {"first": None, "warm": None}, f"{error} ({note})"
+        return {"first": time.perf_counter() - start, "warm": None}, f"{error} ({note})"
     moments = np.abs(result.average(lambda x: x**2) / run.average(lambda x: x**2) - 1).max()
     error = result.escape_rate / run.escape_rate - 1
     sizes = f"N {len(result.partition)} → {len(result.weights)}"
@@ -207,9 +227,9 @@ def section_orbits():
 
 def section_noise():
     for noise in (0.1, 0.01, 0.003, 0.001, 0.0001):
-        measure(f"solve, Δ = {noise}", "solve", noise, 1e-3, 1)
+        ours = measure(f"solve, Δ = {noise}", "solve", noise, 1e-3, 1)
         measure(f"solve_on_grid, Δ = {noise}", "grid", noise)
-        measure(f"Ulam, Δ = {noise}", "ulam", noise)
+        measure(f"Ulam, Δ = {noise}", "ulam", noise, max(ours["warm"], 3))
     weak = {
         noise: measure(f"solve to 1%, Δ = {noise}", "solve", noise, 0.01, 1)
         for noise in (0.01, 0.001, 0.0001)
@@ -231,6 +251,7 @@ def section_sweep():
 def section_dimensions():
     for dim in (4, 8, 16):
         measure(f"driven Lozi, {dim}-d", "driven", dim)
+    measure("simulate to 1%, 16-d", "driven_simulation", 16)
 
 
 def section_coupled():

@@ -94,6 +94,14 @@ def _finished(kept: Cells, history: list[tuple[int, int]], attractor: np.ndarray
     return novelty is not None and novelty <= _EXHAUSTED
 
 
+def _too_large(max_size: int, period: int, expanding: int) -> ValueError:
+    cause = f", for a map with {expanding} expanding directions," * (expanding > 1)
+    return ValueError(
+        f"noise is so weak{cause} that the partition passes the limit max_size={max_size} by period {period}. "
+        "Use stronger noise, raise max_size, or use simulate."
+    )
+
+
 def build_partition(
     catalog: Catalog, noise: Noise, overlap: float, max_period: int, max_size: int, progress: bool | None
 ) -> Partition:
@@ -109,10 +117,7 @@ def build_partition(
             kept = prune(kept, level.cells, overlap)
             size = len(kept.centers)
             if size > max_size:
-                raise ValueError(
-                    f"noise is so weak that the partition passes the limit max_size={max_size} by period "
-                    f"{period}. Use stronger noise or raise max_size."
-                )
+                raise _too_large(max_size, period, int(np.median(kept.expanding_dims)))
             marginal, flat = marginal + level.marginal, flat + level.flat
             history.append((len(level.cells.centers), size - before))
             bar.update()
