@@ -3,7 +3,10 @@
 import html
 import sys
 import warnings
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
 
 
 class Tabulated:
@@ -40,3 +43,11 @@ def progress_bar(show: bool | None, description: str, total: int | None = None, 
     if show is None:
         show = "ipykernel" in sys.modules or sys.stderr.isatty()
     return tqdm(desc=description, total=total, unit=unit, disable=not show, delay=delay, leave=False)
+
+
+def with_progress(items: Iterable[Item], show: bool | None, description: str, unit: str) -> Iterator[Item]:
+    """The items, counted on a bar, for a loop that may end at any of them."""
+    with progress_bar(show, description, unit=unit) as bar:
+        for item in items:
+            yield item
+            bar.update()

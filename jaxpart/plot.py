@@ -257,8 +257,7 @@ def sweep(sweep: Sweep, *, ax: "Axes | None" = None, along: str | None = None, *
         ax.errorbar(x, rate, np.where(np.isfinite(error), error, np.nan), **look)
         ax.scatter(x[~converged], rate[~converged], marker="x", color="k", zorder=3)
         if (unsolved := x[np.isnan(rate)]).size:
-            edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 3}
-            ax.plot(unsolved, 0 * unsolved, "x", color="k", **edge)
+            ax.plot(unsolved, 0 * unsolved, "kx", transform=ax.get_xaxis_transform(), clip_on=False)
     if not sweep.converged.all():
         ax.scatter([], [], marker="x", color="k", label="not converged")
     # Noises that are not plain variances are known only by their place in the list.

@@ -123,6 +123,13 @@ def test_ctrl_c_stops_a_simulation_on_several_threads():
     np.testing.assert_array_equal(before.histogram, after.histogram)
 
 
+def test_grid_shows_progress_only_when_asked(capsys):
+    jp.solve_on_grid(jp.lozi(), 0.1, progress=True)
+    assert "grid" in capsys.readouterr().err
+    jp.solve_on_grid(jp.lozi(), 0.1)
+    assert not capsys.readouterr().err
+
+
 def test_kicks_are_independent_normals():
     kicks = np.asarray(normal(7, (2, 200_000)), dtype=float)
     assert stats.kstest(kicks.ravel(), "norm").pvalue > 0.01

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from .._checks import count, fraction, warn
+from .._display import with_progress
 from ..systems.map import Map, check_observable, check_system
 from ..systems.noise import as_noise
 from .nystrom import Axis, Grid, TooLarge, interpolate, survey
@@ -83,7 +84,12 @@ def _leading(grid: Grid, start: np.ndarray, tol: float, k: int) -> tuple[np.ndar
 
 
 def solve_on_grid(
-    system: Map, noise: Any, tol: float = 1e-5, *, max_entries: int = 200_000_000
+    system: Map,
+    noise: Any,
+    tol: float = 1e-5,
+    *,
+    max_entries: int = 200_000_000,
+    progress: bool | None = None,
 ) -> GridSolution:
     """ρ and γ by Nyström quadrature, in one or two dimensions.
 
@@ -95,6 +101,7 @@ def solve_on_grid(
         noise: Δ, in any of the forms that `solve` takes.
         tol: The relative error wanted in γ.
         max_entries: The most entries in the matrix, at 12 bytes each. A larger problem is refused.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
 
     Examples:
         >>> f"{jp.solve_on_grid(jp.lozi(), 0.1).escape_rate:.6f}"
@@ -108,7 +115,7 @@ def solve_on_grid(
         )
     known, domain = survey(system, noise), (np.asarray(system.domain[0]), np.asarray(system.domain[1]))
     last, gap, doubt = None, 0.0, "the grid reached its finest level"
-    for level in range(_MOST_GRIDS):
+    for level in with_progress(range(_MOST_GRIDS), progress, "grid", "level"):
         build = partial(Grid, system, noise, known, level, max_entries)
         try:
             grid = build()

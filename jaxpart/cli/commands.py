@@ -123,7 +123,7 @@ def _solve(options: argparse.Namespace) -> None:
     if options.compare:
         if options.method != "paper":
             solutions.insert(0, solve(system, noise, "paper", **shared))
-        reference = solve_on_grid(system, noise) if dim <= 2 else simulate(system, noise)
+        reference = (solve_on_grid if dim <= 2 else simulate)(system, noise, progress=shared["progress"])
         rows = [{**_summary(s), "distance": distance(s, reference) if dim <= 2 else None} for s in solutions]
         summary = {**rows[-1], "paper": rows[0], "reference_escape_rate": reference.escape_rate}
     if options.json:

@@ -121,7 +121,7 @@ def reproduce(folder: Path, noises: list[float], steps: Any, progress: bool | No
         for index, noise in enumerate(noises):
             results = {method: result[index] for method, result in fits.items()}
             results |= {
-                "grid": solve_on_grid(system, noise),
+                "grid": solve_on_grid(system, noise, progress=False),
                 "simulation": simulate(system, noise, steps, index, progress=False),
             }
             rows.append(_row(noise, results))

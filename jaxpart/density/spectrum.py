@@ -15,7 +15,7 @@ from jax import Array
 
 from .._batches import in_batches
 from .._checks import count, fraction, points, warn
-from .._display import Tabulated
+from .._display import Tabulated, with_progress
 from ..systems.map import Map, check_observable, check_system, inside
 from ..systems.noise import as_noise
 from .image import polynomials
@@ -141,7 +141,14 @@ class Spectrum(Tabulated):
 
 
 def spectrum(
-    solution: Solution, system: Map, noise: Any, k: int = 3, tol: float = 3e-3, *, max_functions: int = 4000
+    solution: Solution,
+    system: Map,
+    noise: Any,
+    k: int = 3,
+    tol: float = 3e-3,
+    *,
+    max_functions: int = 4000,
+    progress: bool | None = None,
 ) -> Spectrum:
     """The `k` eigenvalues of L of largest modulus, and their eigenfunctions.
 
@@ -152,6 +159,7 @@ def spectrum(
         k: How many eigenvalues, counting the leading one.
         tol: The relative error wanted in each.
         max_functions: The largest basis. If `tol` is not met by then, a `ConvergenceWarning` says so.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
 
     Examples:
         >>> result = jp.spectrum(jp.solve(jp.lozi(), 0.1), jp.lozi(), 0.1)
@@ -160,7 +168,7 @@ def spectrum(
     """
     check_solution(solution, check_system(system))
     k, tol, previous = count("k", k), fraction("tol", tol), np.array([np.inf])
-    for basis in _bases(solution, system, noise, max_functions):
+    for basis in with_progress(_bases(solution, system, noise, max_functions), progress, "bases", "basis"):
         values, vectors = np.linalg.eig(basis.matrix)
         order = np.lexsort((-values.imag, -np.abs(values).round(9)))[:k]
         errors, previous = np.abs(values[order, None] - previous).min(1), values
@@ -186,6 +194,7 @@ def autocorrelation(
     tol: float = 3e-3,
     *,
     max_functions: int = 4000,
+    progress: bool | None = None,
 ) -> np.ndarray:
     """C(t) = ∫ δa (e^γ L)^t (δa ρ) for t = 0 … `max_lag`, where δa = a − ⟨a⟩.
 
@@ -200,6 +209,7 @@ def autocorrelation(
         max_lag: The last t.
         tol: The error wanted, relative to C(0).
         max_functions: The largest basis. If `tol` is not met by then, a `ConvergenceWarning` says so.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
     """
     check_solution(solution, check_system(system))
     lags, tol = count("max_lag", max_lag, 0) + 1, fraction("tol", tol)
@@ -209,7 +219,7 @@ def autocorrelation(
     if not isinstance(mean, jax.Array) or mean.size != 1 or jnp.iscomplexobj(mean):
         raise ValueError("observable must return one real number; take one component at a time.")
     variance = float(solution.average(lambda x: ((checked(x) - mean) ** 2).sum()))
-    for basis in _bases(solution, system, noise, max_functions):
+    for basis in with_progress(_bases(solution, system, noise, max_functions), progress, "bases", "basis"):
         x = np.clip(basis.x, *map(np.asarray, system.domain))
         centred = np.asarray(jax.vmap(checked)(x) - mean).reshape(len(x))
         rows = np.stack([basis.weight * centred * np.asarray(solution.density(x)), basis.volume * centred], 1)
