@@ -41,10 +41,17 @@ def test_weak_noise(noise):
     )
 
 
-@pytest.mark.parametrize("dim", [4, 8])
+@pytest.mark.parametrize("dim", [4, 8, 16])
 def test_driven_lozi_has_the_escape_rate_of_the_plane(dim):
     solution = jp.solve(driven_lozi(dim - 2), 0.03, tol=0.01)
     assert solution.escape_rate == pytest.approx(row_of("lozi", 0.03)["escape_rate"], rel=0.01)
+
+
+def test_two_expanding_directions_against_a_simulation():
+    system = jp.coupled_lozi()
+    run, solution = jp.simulate(system, 0.05, 2 * 10**7), jp.solve(system, 0.05, tol=0.02)
+    assert solution.escape_rate == pytest.approx(run.escape_rate, rel=0.02)
+    assert jnp.abs(solution.average(jnp.square) / run.average(jnp.square) - 1).max() < 0.02
 
 
 def test_map_that_is_undefined_outside_its_domain():
