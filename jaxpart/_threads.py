@@ -34,9 +34,9 @@ def in_background(function: Callable[[], Any]) -> Future[Any]:
     return _pool().submit(work)
 
 
-def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], allowed: bool = True) -> list[Any]:
     """`function` of each item. It must wait for its kernel's result, or the threads gain nothing."""
-    if len(items) < 2 or jax.default_backend() != "cpu":
+    if not allowed or len(items) < 2 or jax.default_backend() != "cpu":
         return list(map(function, items))
     futures = [in_background(partial(function, item)) for item in items]
     try:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxpart as jp
 from jaxpart.systems.noise import as_noise
-from jaxpart.systems.structure import find_structure, still_holds
+from jaxpart.systems.structure import find_structure, still_holds, thread_safe
 
 PLANE = [-2.5, -2.5], [2.5, 2.5]
 
@@ -152,3 +152,13 @@ def test_structure_is_rechecked_on_another_map():
     kink, bend = (find_structure(system, noise) for system in (jp.lozi(), jp.henon()))
     assert still_holds(kink, jp.lozi(1.5, 0.1), noise) and still_holds(bend, jp.henon(1.1), noise)
     assert not still_holds(kink, jp.henon(), noise) and not still_holds(bend, jp.ikeda(), noise)
+
+
+def test_functions_that_call_lapack_are_kept_off_threads():
+    def matrix(x):
+        return jnp.eye(2) + jnp.outer(x, x)
+
+    assert thread_safe(jp.ikeda(), as_noise(lambda x: 0.01 * matrix(x), jp.ikeda()))
+    assert not thread_safe(jp.lozi(), as_noise(lambda x: jnp.linalg.inv(matrix(x)), jp.lozi()))
+    for routine in (jnp.linalg.cholesky, jnp.linalg.pinv, lambda m: jnp.linalg.eigh(m)[1]):
+        assert not thread_safe(jp.Map(lambda x, p, g=routine: g(matrix(x)) @ x, None, jp.lozi().domain))

@@ -15,6 +15,7 @@ from .._display import progress_bar
 from .._threads import side_by_side
 from ..systems.map import Map, check_system
 from ..systems.noise import as_noise
+from ..systems.structure import thread_safe
 from .result import Baseline, product_grid
 from .walkers import Population
 
@@ -100,12 +101,12 @@ def _population_count(walkers: int) -> int:
     return max(parts for parts in range(1, max(most, 1) + 1) if walkers % parts == 0)
 
 
-def _settle(populations: list[Population], burn_in: int, batch_steps: int) -> tuple[int, int]:
+def _settle(populations: list[Population], burn_in: int, batch_steps: int, threads: bool) -> tuple[int, int]:
     """Run the steps that are not counted. Returns the legs in a batch, and the steps in a leg."""
     # Compile on this thread, so that it happens once.
     populations[0].run(0, 1)
     for length in (burn_in // 2, burn_in - burn_in // 2):
-        escapes, steps = np.sum(side_by_side(methodcaller("run", length, 1), populations), 0)
+        escapes, steps = np.sum(side_by_side(methodcaller("run", length, 1), populations, threads), 0)
     loss = (escapes + 1) / (steps + 1)
     # A long leg needs a well measured loss, and enough walkers not to die out.
     longest = min(_LONGEST_LEG, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)
@@ -160,7 +161,8 @@ def simulate(
         Population(system, noise, part, walkers // parts, fine, counter)
         for part in jax.random.split(key, parts)
     ]
-    legs, stride = _settle(populations, burn_in, batch_steps)
+    threads = thread_safe(system, noise)
+    legs, stride = _settle(populations, burn_in, batch_steps, threads)
     for population in populations:
         population.take_visits()
     snapshots = max(1, _KEPT_NUMBERS // (_BATCHES * walkers * system.dim)) if system.dim > 2 else 1
@@ -169,7 +171,7 @@ def simulate(
     tallies, samples = np.zeros((_BATCHES, 2), int), []
     with progress_bar(progress, "simulate", _BATCHES * calls, "block") as bar:
         for batch, (index, length) in itertools.product(range(_BATCHES), enumerate(lengths)):
-            tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations))
+            tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations, threads))
             if index >= calls - snapshots:
                 samples += [np.asarray(population.x).T for population in populations]
             bar.update()

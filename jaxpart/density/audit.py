@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..systems.structure import thread_safe
 from .check import FORGOTTEN, HORIZON, Tally, Verdict, corrected_rate, first_horizon, judge, tally, walk
 from .mixture import Mixture
 from .points import draw_sample
 from .residual import Operator, Terms, make_terms
 from .sizes import Sizes, more_neighbours
-from .tasks import Task, call, together
+from .tasks import Task, call, one_at_a_time, together
 
 LEAST_POINTS = 12_000
 QUADRATURE_MARGIN = 4 / 3
@@ -36,6 +37,7 @@ class Audit:
         self.longest = first_horizon(eigenvalue, _LONGEST_HORIZON)
         self.horizon = min(HORIZON, self.longest)
         self.quadrature_error = np.float64(0)
+        self.threads = thread_safe(operator.system, operator.noise)
 
     def _tally(self, seed: int, operator: Operator, terms: Terms) -> Task[Tally]:
         sample = yield from call(draw_sample, self.mixture, operator, terms, seed, self.sizes)
@@ -88,7 +90,8 @@ class Audit:
 
     def extend(self, samples: int) -> Task[Verdict]:
         tasks = [self._tally(next(self.seeds), self.operator, self.terms) for _ in range(samples)]
-        self.total = functools.reduce(Tally.plus, (yield from together(tasks)), self.total)
+        tallies = yield from together(tasks) if self.threads else one_at_a_time(together(tasks))
+        self.total = functools.reduce(Tally.plus, tallies, self.total)
         arguments = self.total, self.operator, self.eigenvalue, self.horizon, self.quadrature_error
         return jax.device_get((yield from call(judge, *arguments)))
 

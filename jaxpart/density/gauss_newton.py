@@ -24,6 +24,7 @@ FIRST_DAMPING, LEAST_DAMPING = 2e-4, 1e-6
 # Small problems gain no speed from single precision, and in double they hardly depend on rounding.
 _DOUBLE_PARAMETERS = 400
 _CG_STEPS = 80
+# Narrower bands of the Gram matrix would save arithmetic, but multiply less efficiently.
 _GRAM_BAND = 300
 # A fit converges as fast with the derivatives of only this share of each tile's neighbours, the nearest.
 _STEERING_SHARE = 0.6
@@ -72,9 +73,8 @@ def _tiled_gram(blocks: Float[Array, "tiles FB T"], neighbours: Array, size: int
             products.transpose(1, 3, 0, 2), mode="promise_in_bounds"
         ), None
 
-    gram = jax.lax.scan(add, jnp.zeros((size, size, features, features), blocks.dtype), (blocks, neighbours))[
-        0
-    ]
+    blank = jnp.zeros((size, size, features, features), blocks.dtype)
+    gram, _ = jax.lax.scan(add, blank, (blocks, neighbours))
     return gram.transpose(2, 0, 3, 1).reshape(features * size, -1)
 
 

@@ -32,6 +32,7 @@ _PROBE = np.sqrt(3.0)
 _SHARPEST = 1e-14
 # Pieces keep this share of the rule's width, so that a kink between two of them is still felt.
 _NARROWEST = 0.5
+# A padded rule is worked through in parts of this length, up to its last real piece.
 _PIECES_PER_TURN = 24
 
 
@@ -173,7 +174,6 @@ def make_pieces(mixture: Mixture, system: Map, noise: Noise, structure: Structur
             some(start),
         )
 
-    # Most of a padded rule is padding, which need not be computed.
     blank = jax.tree.map(
         lambda part: jnp.zeros((*part.shape[:-2], len(rule.weights), part.shape[-1])), jax.eval_shape(some, 0)
     )

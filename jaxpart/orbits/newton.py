@@ -77,7 +77,7 @@ class Closed(NamedTuple):
         return Closed(*(field[index] for field in self))
 
 
-def _advance(system: Map, guesses: np.ndarray, stable: bool) -> list[np.ndarray]:
+def _advance(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> list[np.ndarray]:
     period, batch = guesses.shape[1], batch_for(system.dim)
 
     def one(start: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,16 +85,16 @@ def _advance(system: Map, guesses: np.ndarray, stable: bool) -> list[np.ndarray]
         return np.moveaxis(np.asarray(moved)[:period], -1, 0), np.asarray(measures).T
 
     # Large matrices go to LAPACK, whose batches must not run at once; see `_linalg`.
-    results = (side_by_side if system.dim <= la.UNROLLED else map)(one, range(0, len(guesses), batch))
+    results = side_by_side(one, range(0, len(guesses), batch), threads and system.dim <= la.UNROLLED)
     return [np.concatenate(parts)[: len(guesses)] for parts in zip(*results, strict=True)]
 
 
-def close(system: Map, guesses: np.ndarray, stable: bool) -> Closed:
+def close(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> Closed:
     """The cycles that Newton reaches from `guesses`, of shape (n, period, d). Failures are dropped."""
     tolerance, found = float(closing_tolerance(system)), []
     polished, source = np.zeros(len(guesses), int), np.arange(len(guesses))
     for call in range(1, _MAX_CALLS + 1):
-        guesses, measures = _advance(system, guesses, stable)
+        guesses, measures = _advance(system, guesses, stable, threads)
         error, pivot, growth = measures.T
         closed, singular = error < tolerance, pivot < _SINGULAR_PIVOT
         polished += closed

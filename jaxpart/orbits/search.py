@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 from .._checks import count, warn
 from .._display import Tabulated, progress_bar
 from ..systems.map import Map, check_system, unit_box
+from ..systems.structure import thread_safe
 from .census import Census
 from .covariance import MARGINAL
 from .guesses import Trajectories, make_guesses
@@ -99,6 +100,7 @@ class Search:
         self.trajectories = Trajectories(system)
         self.known: dict[int, np.ndarray] = {}
         """Cycles by period, of shape (n, period, d), in scaled coordinates."""
+        self._threads = thread_safe(system)
         self._expansion = 0.0
         """The fastest growth per step of any cycle so far."""
 
@@ -109,7 +111,8 @@ class Search:
         last_new, size = 0, least // 2
         while True:
             guesses, parents = make_guesses(rng, self.trajectories, self.known, period, size)
-            closed = close(self.system, guesses, self._expansion * period > np.log(_QUICK_GROWTH))
+            stable = bool(self._expansion * period > np.log(_QUICK_GROWTH))
+            closed = close(self.system, guesses, stable, self._threads)
             self._expansion = max(self._expansion, np.log(closed.growth.max(initial=1)) / period)
             if census.add(closed, parents):
                 last_new = census.guesses

@@ -18,7 +18,7 @@ from ..partition.catalog import Catalog
 from ..partition.optimal import Partition
 from ..systems.map import Map, check_system
 from ..systems.noise import Noise
-from ..systems.structure import Structure
+from ..systems.structure import Structure, thread_safe
 from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .checkpoint import Checkpoint, share_results, share_sizes
 from .plan import Plan, make_plan
@@ -106,6 +106,7 @@ def sweep(
     # The padding depends on all the points, so that resuming or more processes change no result.
     capacities = choose_capacities(share_sizes(sizes).tolist(), system.dim)
     mesh = Mesh(np.array(jax.local_devices()), ("points",))
+    lanes = lanes_for(mesh, system.dim) if all(thread_safe(system, each) for each in plan.noises) else 1
     with progress_bar(progress, "sweep", len(starts), "point") as bar:
         for capacity in sorted(set(capacities.values())):
             tasks = (
@@ -115,7 +116,7 @@ def sweep(
             )
             # The paper's bases are not padded, so no two have one shape.
             chunk = 1 if settings.method == "paper" else chunk_size or default_chunk(capacity, system.dim)
-            for index, result in run_together(tasks, mesh, chunk, lanes_for(mesh, system.dim)):
+            for index, result in run_together(tasks, mesh, chunk, lanes):
                 results[index] = _describe(result) if isinstance(result, Exception) else result
                 if saved and isinstance(result, Solution):
                     saved.write(index, result)

@@ -1,5 +1,7 @@
 """Finds where a map is not linear, so that quadrature can be spent only there."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,9 @@ _ROUNDING = 1e-8
 _NUDGE = 1e-3
 # A departure from the structure below this, in units of the domain, cannot move γ measurably.
 _HARMLESS = 1e-6
+_FOREIGN_CALL = re.compile(
+    r"= (lu|cholesky|qr|eigh?|svd|schur|hessenberg|tri\w+_solve|ffi_call|\w*callback)\b"
+)
 
 
 class Structure(eqx.Module):
@@ -127,3 +132,9 @@ def still_holds(structure: Structure, system: Map, noise: Noise) -> Array:
     noises = noise_at(noise, x)
     steady = jnp.abs(noises - noise_at(noise, x - shift)).max() <= _HARMLESS * jnp.abs(noises).max()
     return (jnp.abs(misfit / half).max() < _HARMLESS) & steady
+
+
+def thread_safe(system: Map, noise: Noise | None = None) -> bool:
+    """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `_linalg`."""
+    program = jax.make_jaxpr(lambda x: (system(x), noise and noise(x)))(np.zeros(system.dim))
+    return not _FOREIGN_CALL.search(str(program))
