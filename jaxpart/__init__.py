@@ -8,21 +8,21 @@ Importing jaxpart changes no global setting. Its solvers need 64-bit floats:
 from . import plot, steps
 from ._checks import ConvergenceWarning
 from ._version import __version__
-from .baselines.distance import distance
-from .baselines.grid import GridSolution, solve_on_grid
-from .baselines.langevin import Simulation, simulate
-from .density.inverse import Estimate, fit_escape_rate, fit_samples
-from .density.paper import cost
-from .density.refit import refit
-from .density.solution import Solution
-from .density.solve import solve
-from .density.spectrum import Spectrum, autocorrelation, spectrum
-from .density.status import Status
+from .analysis.distance import distance
+from .analysis.inverse import Estimate, fit_escape_rate, fit_samples
+from .analysis.spectrum import Spectrum, autocorrelation, spectrum
+from .fit.paper import cost
+from .fit.status import Status
 from .orbits.covariance import SplitCovariance, periodic_covariance, split_covariance
 from .orbits.search import Completeness, Orbit, Orbits, find_orbits
 from .orbits.track import track_orbit
 from .partition.optimal import Partition, optimal_partition
-from .storage import load
+from .sampling.simulation import Simulation, simulate
+from .solution.grid import GridSolution, solve_on_grid
+from .solution.loading import load
+from .solution.refit import refit
+from .solution.solution import Solution
+from .solution.solve import solve
 from .sweep.driver import sweep
 from .sweep.result import Sweep
 from .systems.examples import coupled_lozi, henon, ikeda, lozi, quartic

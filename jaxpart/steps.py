@@ -22,15 +22,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._checks import count, points
-from .density.gauss_newton import FIRST_DAMPING, Fit, descend
-from .density.mixture import Mixture, evaluate, factors_of, in_tiles
-from .density.moves import match_moments, starting_covariances
-from .density.points import Sample, draw_sample
-from .density.residual import Operator, Terms, make_terms
-from .density.rule import Rule, first_rule, make_rule
-from .density.sizes import allows_gauss_newton, sizes_for
-from .density.solution import Solution
+from .fit.pieces.gauss_newton import FIRST_DAMPING, Fit, descend
+from .fit.pieces.moment_matching import match_moments
+from .fit.start import starting_covariances
+from .gaussians.mixture import Mixture, evaluate, factors_of, in_tiles
+from .operator.pieces.sample import Sample, draw_sample
+from .operator.pieces.shapes import allows_gauss_newton, sizes_for
+from .operator.pieces.splitting_rule import Rule, first_rule, make_rule
+from .operator.pieces.terms import Operator, Terms, make_terms
 from .partition.optimal import Partition
+from .solution.solution import Solution
 from .systems.map import Map, check_system, unit_box
 from .systems.noise import as_noise, noise_at
 from .systems.structure import Structure

@@ -9,7 +9,10 @@ import pytest
 import jaxpart as jp
 
 PACKAGE = Path(jp.__file__).parent
-METHOD = ["systems", "orbits", "partition", "density", "sweep", "steps", "storage", "plot", "cli"]
+ORDER = [
+    "systems", "orbits", "partition", "gaussians", "operator", "fit", "storage", "solution", "sampling",
+    "analysis", "sweep", "steps", "plot", "cli",
+]  # fmt: skip
 
 
 def imported(file):
@@ -24,10 +27,7 @@ def imported(file):
 def test_imports_point_backwards():
     for file in PACKAGE.rglob("*.py"):
         part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if part in METHOD:
-            allowed = METHOD[: METHOD.index(part)] + ["baselines"] * (part in ("plot", "cli"))
-        else:
-            allowed = {"baselines": ["systems"]}.get(part, [*METHOD, "baselines"] * part.startswith("__"))
+        allowed = ORDER[: ORDER.index(part)] if part in ORDER else ORDER * part.startswith("__")
         assert set(imported(file)) <= set(allowed), file
 
 

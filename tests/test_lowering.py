@@ -11,12 +11,12 @@ from gallery_cases import driven_lozi
 from references import DATA
 
 import jaxpart as jp
-from jaxpart.density.gauss_newton import Fit, descend
-from jaxpart.density.mixture import Mixture
-from jaxpart.density.points import draw_sample
-from jaxpart.density.residual import Operator, make_terms
-from jaxpart.density.rule import first_rule
-from jaxpart.density.sizes import Sizes
+from jaxpart.fit.pieces.gauss_newton import Fit, descend
+from jaxpart.gaussians.mixture import Mixture
+from jaxpart.operator.pieces.sample import draw_sample
+from jaxpart.operator.pieces.shapes import Sizes
+from jaxpart.operator.pieces.splitting_rule import first_rule
+from jaxpart.operator.pieces.terms import Operator, make_terms
 from jaxpart.orbits.newton import iterate
 from jaxpart.systems.noise import as_noise
 from jaxpart.systems.structure import find_structure

@@ -14,12 +14,12 @@ import jax
 import numpy as np
 
 from .._version import __version__
-from ..baselines.distance import distance
-from ..baselines.grid import solve_on_grid
-from ..baselines.langevin import simulate
-from ..density.solution import Solution
-from ..density.solve import solve
+from ..analysis.distance import distance
 from ..partition.optimal import MAX_SIZE
+from ..sampling.simulation import simulate
+from ..solution.grid import solve_on_grid
+from ..solution.solution import Solution
+from ..solution.solve import solve
 from ..sweep.driver import sweep
 from ..systems import examples
 from ..systems.map import Map

@@ -9,10 +9,11 @@ import numpy as np
 from .. import plot
 from .._checks import count
 from .._display import progress_bar
-from ..baselines.distance import distance
-from ..baselines.grid import solve_on_grid
-from ..baselines.langevin import simulate
-from ..density.solution import Solution
+from ..analysis.distance import distance
+from ..plot.frame import COLOURS
+from ..sampling.simulation import simulate
+from ..solution.grid import solve_on_grid
+from ..solution.solution import Solution
 from ..sweep.driver import sweep
 from ..systems.examples import lozi
 from ..systems.map import Map
@@ -23,14 +24,14 @@ _PICTURED = 0.01
 _STYLES: dict[str, dict[str, Any]] = {
     "grid": {"color": "k"},
     "simulation": {
-        "color": plot.COLOURS[2],
+        "color": COLOURS[2],
         "marker": "s",
         "linestyle": "",
         "fillstyle": "none",
         "markersize": 9,
     },
-    "paper": {"color": plot.COLOURS[1], "marker": "^", "linestyle": ""},
-    "refined": {"color": plot.COLOURS[0], "marker": "o", "linestyle": "", "markersize": 4},
+    "paper": {"color": COLOURS[1], "marker": "^", "linestyle": ""},
+    "refined": {"color": COLOURS[0], "marker": "o", "linestyle": "", "markersize": 4},
 }
 
 
@@ -83,7 +84,7 @@ def _draw(
     plot.partition(results["paper"], system, ax=axes[0], max_period=5).set(
         xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim()
     )
-    axes[2].loglog(columns["noise"], columns["partition_size"], "o-", color=plot.COLOURS[0])
+    axes[2].loglog(columns["noise"], columns["partition_size"], "o-", color=COLOURS[0])
     axes[2].set(xlabel=r"noise $\Delta$", ylabel="neighbourhoods $N$")
     figure.savefig(folder / "partition.png", dpi=130)
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _linalg as la
 from .._checks import is_traced, require_x64
+from .._numerics import linalg as la
 from ..systems.noise import check_covariances
 
 MARGINAL = 3e-7

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
+from .._numerics import linalg as la
 
 # Twelve turns separate multipliers whose moduli differ by a factor of 15. Closer ones share a block,
 # in which little is lost.

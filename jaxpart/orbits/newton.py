@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _linalg as la
-from .._threads import side_by_side
+from .._numerics import linalg as la
+from .._numerics.threads import side_by_side
 from ..systems.map import Map, unit_box
 from .shooting import quick_correction, stable_correction
 
@@ -84,7 +84,7 @@ def _advance(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> l
         moved, measures = iterate(system, pad(guesses[start : start + batch], batch), period, stable)
         return np.moveaxis(np.asarray(moved)[:period], -1, 0), np.asarray(measures).T
 
-    # Large matrices go to LAPACK, whose batches must not run at once; see `_linalg`.
+    # Large matrices go to LAPACK, whose batches must not run at once; see `linalg`.
     results = side_by_side(one, range(0, len(guesses), batch), threads and system.dim <= la.UNROLLED)
     return [np.concatenate(parts)[: len(guesses)] for parts in zip(*results, strict=True)]
 

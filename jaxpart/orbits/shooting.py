@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
-from .._batches import fetching_loop
+from .._numerics import linalg as la
+from .._numerics.batches import fetching_loop
 from ..systems.map import Map, unit_box
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._derivatives import variation
+from .._numerics.derivatives import variation
 from ..systems.map import Map, check_system, unit_box
 from .census import is_prime
 from .multipliers import schur_monodromy

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _linalg as la
-from .._batches import in_batches
+from .._numerics import linalg as la
+from .._numerics.batches import in_batches
 from ..orbits.covariance import split_batch
 from ..orbits.newton import BATCH, batch_for, pad
 from ..orbits.search import Search, jacobians_along
@@ -66,7 +66,7 @@ def _axes(expanding: Array, contracting: Array, expanding_dims: Array) -> tuple[
     """The principal axes of the expanding part, then those of the contracting part."""
     dim = expanding.shape[-1]
 
-    # One call for both parts; see `_linalg` on batched LAPACK calls side by side.
+    # One call for both parts; see `linalg` on batched LAPACK calls side by side.
     variances, directions = jnp.linalg.eigh(jnp.stack([expanding, contracting]))
     principal = directions * jnp.sqrt(jnp.maximum(variances, 0))[..., None, :]
     is_expanding = jnp.arange(dim) < expanding_dims[:, None, None]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
+from .._numerics import linalg as la
 
 
 def _mean_of_clipped(start: Array, end: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from .._batches import in_batches
+from .._numerics.batches import in_batches
 from .catalog import Cells
 from .overlap import overlap
 

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._linalg import UNROLLED
-from .._threads import in_background, thread_count
-from ..density.gauss_newton import DIRECT_PARAMETERS
-from ..density.sizes import capacity_for, parameters_per_gaussian, sizes_for
-from ..density.tasks import Call, Task, one_at_a_time, tuned
+from .._numerics.linalg import UNROLLED
+from .._numerics.tasks import Call, Task, one_at_a_time, tuned
+from .._numerics.threads import in_background, thread_count
+from ..fit.pieces.gauss_newton import DIRECT_PARAMETERS
+from ..gaussians.mixture import parameters_per_gaussian
+from ..operator.pieces.shapes import capacity_for, sizes_for
 
 MOST_SHAPES = 4
 # On a CPU a chunk should fit in the cache, since more gains nothing there.
@@ -81,7 +82,7 @@ def _signature(call: Call) -> Any:
 
 
 def lanes_for(mesh: Mesh, dim: int) -> int:
-    """How many calls may run at once. One CPU device has cores to spare, unless LAPACK needs them; see `_linalg`."""
+    """How many calls may run at once. One CPU device has cores to spare, unless LAPACK needs them; see `linalg`."""
     return thread_count() if jax.default_backend() == "cpu" and mesh.size == 1 and dim <= UNROLLED else 1
 
 

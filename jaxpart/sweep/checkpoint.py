@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._archive import dump, parse, read_archive, write_archive
-from ..density.record import from_record, to_record
-from ..density.settings import Settings
-from ..density.solution import Solution
+from ..fit.settings import Settings
+from ..solution.solution import Solution
+from ..storage.archive import dump, parse, read_archive, write_archive
+from ..storage.record import from_record, to_record
 from ..systems.map import Map
 from ..systems.noise import noise_at
 from .plan import Plan

@@ -10,12 +10,12 @@ from jax.sharding import Mesh
 
 from .._checks import count, warn
 from .._display import progress_bar
-from ..density.settings import Numerics, Settings, check_settings
-from ..density.solution import Solution
-from ..density.solve import Start, make_start, solve_task
-from ..density.status import Status
+from ..fit.settings import Numerics, Settings, check_settings
+from ..fit.status import Status
 from ..partition.catalog import Catalog
 from ..partition.optimal import Partition
+from ..solution.solution import Solution
+from ..solution.solve import Start, make_start, solve_task
 from ..systems.map import Map, check_system
 from ..systems.noise import Noise
 from ..systems.structure import Structure, thread_safe

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._display import Tabulated
-from ..density.solution import Solution
+from ..solution.solution import Solution
 
 _COLUMNS = (
     "escape_rate",

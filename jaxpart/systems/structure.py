@@ -135,6 +135,6 @@ def still_holds(structure: Structure, system: Map, noise: Noise) -> Array:
 
 
 def thread_safe(system: Map, noise: Noise | None = None) -> bool:
-    """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `_linalg`."""
+    """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `linalg`."""
     program = jax.make_jaxpr(lambda x: (system(x), noise and noise(x)))(np.zeros(system.dim))
     return not _FOREIGN_CALL.search(str(program))

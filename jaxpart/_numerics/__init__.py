@@ -1,0 +1,1 @@
+"""Numerical helpers that know of no map: small matrices, batches, threads, compilation."""

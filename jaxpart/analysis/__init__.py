@@ -1,0 +1,1 @@
+"""What follows from a solution: its spectrum, correlations, inverse problems and distances."""

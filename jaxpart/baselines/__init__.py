@@ -1,1 +1,0 @@
-"""References that share no numerics with the method, so that they can check it."""

@@ -1,1 +1,0 @@
-"""The stationary density as a sum of Gaussians, fitted through the Fokker-Planck residual."""

@@ -1,0 +1,44 @@
+"""One step of the power method on a sum of Gaussians."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...gaussians.mixture import Mixture
+from ...gaussians.reshaping import move, polynomials
+from ...operator.pieces.sample import Sample
+from ...operator.pieces.terms import Terms, over_tiles, sum_over_tiles
+
+# One step of moment matching leaves a Gaussian at least this share of its weight.
+_LEAST_KEPT = 0.2
+
+
+def per_density(values: Array, sample: Sample) -> Array:
+    """Dividing by ρ turns each φ into that Gaussian's share of a point."""
+    return jnp.where(sample.density > 1e-250, values / sample.density, 0.0)
+
+
+@jax.jit
+def match_moments(mixture: Mixture, terms: Terms, sample: Sample) -> Mixture:
+    """Give each Gaussian the moments of its share of Lρ: one step of the power method.
+
+    It follows the natural gradient of the residual, needs no linear solve, and cannot settle on a
+    subleading eigenfunction, so it brings the partition to where Gauss-Newton is safe.
+    """
+    dim = mixture.centers.shape[1]
+    excess = per_density(sample.volume * (sample.image / sample.survival - sample.density), sample)
+
+    def moments(near: Terms, y: Array, excess: Array) -> Array:
+        z, weights = near.local(y), near.own(y) * excess
+        return polynomials(weights.sum(-1), (weights * z).sum(-1), jnp.einsum("int,jnt->ijn", weights * z, z))
+
+    change = sum_over_tiles(
+        over_tiles(moments, terms, sample.tiles, excess), sample.tiles, len(mixture.weights)
+    )
+    growth = jnp.maximum(1 + change[0], _LEAST_KEPT)
+    rows, columns = np.tril_indices(dim)
+    # A change of variance is twice the change of width.
+    scale = np.concatenate([[0.0], np.ones(dim), np.where(rows == columns, 0.5, 1.0)])
+    moved = move(mixture, change * scale[:, None] / growth * mixture.active)
+    return moved._replace(weights=moved.weights * growth / sample.mass)

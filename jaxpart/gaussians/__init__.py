@@ -1,0 +1,1 @@
+"""A sum of Gaussians and its integrals. Nothing here knows of a map."""

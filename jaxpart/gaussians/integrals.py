@@ -1,0 +1,107 @@
+"""Integrals of a sum of Gaussians over a box."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from .._numerics import linalg as la
+from .._numerics.batches import map_batched
+from ..systems.map import inside
+from .mixture import Mixture, evaluate, factors_of, in_tiles, whitened, whiteners, widening
+from .normal import quasi_normal, quasi_uniform
+
+# Gauss-Legendre nodes per axis over ±7σ, in one and two dimensions, and Sobol points above that.
+_NODES = {1: 256, 2: 40}
+_REACH = 7.0
+_SOBOL_POINTS = 4096
+_QUADRATURE_POINTS = 2**17
+
+
+@partial(jax.jit, static_argnums=3)
+def marginal(
+    mixture: Mixture, domain: Any, x: Float[Array, "n k"], shown: tuple[int, ...]
+) -> Float[Array, " n"]:
+    """The density of the `shown` coordinates, with the others integrated between the faces of the box."""
+    k, order = len(shown), np.array([*shown, *(i for i in range(mixture.centers.shape[1]) if i not in shown)])
+    rows, centers = mixture.factors[:, order], mixture.centers.T[order]
+    factors = jnp.moveaxis(factors_of(rows @ rows.mT), 0, -1)
+    whiten, log_peak = whiteners(factors[:k, :k])
+    widths = jnp.linalg.norm(factors[k:, k:], axis=1)[..., None]
+
+    def at(y: Array) -> Array:
+        z = whitened(whiten, centers[:k], y)
+        means = centers[k:, :, None] + la.matvec(factors[k:, :k, :, None], z)
+        low, high = (ndtr((corner[order[k:], None, None] - means) / widths) for corner in domain)
+        return mixture.weights @ (jnp.exp(log_peak[:, None] - la.total(z * z) / 2) * (high - low).prod(0))
+
+    return in_tiles(at, x, mixture.centers.size)
+
+
+def _box_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple[Array, Array]:
+    """Nodes and weights for one Gaussian on the box. Each coordinate is limited given those before it,
+    so the result is smooth in the Gaussian's parameters."""
+    dim = len(center)
+    if dim in _NODES:
+        nodes, masses = np.polynomial.legendre.leggauss(_NODES[dim])
+        index = np.indices((_NODES[dim],) * dim).reshape(dim, -1)
+        unit, weights = jnp.asarray((nodes[index] + 1) / 2), jnp.asarray(masses[index].prod(0) / 2**dim)
+    else:
+        half = quasi_uniform(seed, jnp.zeros(_SOBOL_POINTS // 2, int), jnp.arange(_SOBOL_POINTS // 2), dim).T
+        unit, weights = jnp.concatenate([half, 1 - half], 1), jnp.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+
+    def limit(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        (x, weights), (i, u, lower, upper) = carry, row
+        low, high = (jnp.clip((edge - x[i]) / factor[i, i], -_REACH, _REACH) for edge in (lower, upper))
+        if dim in _NODES:
+            z = low + u * (high - low)
+            weights = weights * (high - low) * jnp.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        else:
+            z = ndtri(ndtr(low) + u * (ndtr(high) - ndtr(low)))
+            weights = weights * (ndtr(high) - ndtr(low))
+        return (x + factor[:, i, None] * z, weights), None
+
+    start = jnp.broadcast_to(center[:, None], unit.shape)
+    (x, weights), _ = jax.lax.scan(limit, (start, weights), (jnp.arange(dim), unit, *domain))
+    # Nodes of weight zero may lie outside, where an observable need not be defined.
+    return jnp.clip(x.T, *domain), weights
+
+
+def integrals(mixture: Mixture, domain: Any, observable: Callable[[Array], Any]) -> Any:
+    """∫ φ · observable over the box, for each Gaussian."""
+
+    def one(arguments: tuple[Array, Array, Array]) -> Any:
+        x, weights = _box_nodes(arguments[0], arguments[1], domain, arguments[2])
+        return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), jax.vmap(observable)(x))
+
+    size, dim = mixture.centers.shape
+    return map_batched(one, (mixture.centers, mixture.factors, jnp.arange(size)), _SOBOL_POINTS * dim)
+
+
+@jax.jit
+def masses(mixture: Mixture, domain: Any) -> Float[Array, " N"]:
+    """The mass of each φ inside the box."""
+    return integrals(mixture, domain, lambda x: 1.0)
+
+
+@jax.jit
+def quadrature(mixture: Mixture, domain: Any) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+    """Points and volumes for integrals over the box of functions that are small wherever the mixture is."""
+    size, dim = mixture.centers.shape
+    # Equal weights and a wider reach, so that the tails are sampled too.
+    wide = Mixture(jnp.full(size, 1 / size), mixture.centers, mixture.factors * widening(dim))
+    turn = jnp.arange(size * max(_QUADRATURE_POINTS // size, 32))
+    z = quasi_normal(0, turn % size, turn // size, dim)
+    x = wide.centers[turn % size] + (wide.factors[turn % size] * z[:, None]).sum(-1)
+    return x, inside(x, domain) / (len(x) * evaluate(wide, x))
+
+
+@jax.jit
+def negative_mass(mixture: Mixture, domain: Any) -> Float[Array, ""]:
+    x, volumes = quadrature(mixture, domain)
+    return volumes @ jnp.maximum(-evaluate(mixture, x), 0)

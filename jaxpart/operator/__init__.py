@@ -1,0 +1,1 @@
+"""The Fokker-Planck operator L, applied in two ways."""

@@ -1,0 +1,1 @@
+"""L on each Gaussian, through affine fits to the map. It works in any dimension."""

@@ -1,0 +1,10 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns them.
+
+Above two dimensions, `coordinates` picks the plane to show. Matplotlib is imported on first use.
+"""
+
+from .curves import convergence, sweep
+from .fields import density, difference
+from .geometry import ellipses, orbits, partition
+
+__all__ = ["convergence", "density", "difference", "ellipses", "orbits", "partition", "sweep"]

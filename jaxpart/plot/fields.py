@@ -1,0 +1,87 @@
+"""Densities and their differences."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._numerics.grids import product_grid
+from ..sampling.simulation import Simulation
+from ..solution.solution import Solution
+from .frame import DIVERGING, SEQUENTIAL, axes_or_new, next_colour, plane
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_PIXELS, _CURVE_POINTS = 400, 2000
+
+
+def _marginal(result: Any, shown: list[int], edges: list[np.ndarray]) -> np.ndarray:
+    """The density of the shown coordinates, on the cells between `edges`."""
+    if not hasattr(result, "_quadrature"):
+        raise ValueError(
+            f"solution must be a result of solve, solve_on_grid or simulate, not {type(result).__name__}."
+        )
+    x, shape = product_grid([(edge[1:] + edge[:-1]) / 2 for edge in edges]), [len(edge) - 1 for edge in edges]
+    if isinstance(result, Solution):
+        return np.asarray(result.marginal(x, shown)).reshape(shape)
+    if len(shown) == result.dim:
+        return result.density(x[:, np.argsort(shown)]).reshape(shape)
+    if isinstance(result, Simulation):
+        return np.histogramdd(result.samples[:, shown], edges, density=True)[0]
+    other = result._axes[1 - shown[0]]
+    return (
+        result.density(product_grid([x[:, 0], other.nodes])[:, [shown[0], 1 - shown[0]]]).reshape(len(x), -1)
+        @ other.weights
+    )
+
+
+def _field(results: list[Any], ax: "Axes | None", coordinates: Any, quantity: str, **style: Any) -> "Axes":
+    """Draws the first result's density, less the second's if there is one."""
+    ax = axes_or_new(ax)
+    shown = plane(ax, coordinates, getattr(results[0], "dim", 1), quantity)
+    # A marginal of a simulation is a histogram of its kept states, which are too few for fine cells.
+    sampled = any(isinstance(result, Simulation) and result.dim > len(shown) for result in results)
+    cells = _PIXELS // 4 if sampled else _PIXELS if len(shown) == 2 else _CURVE_POINTS
+    domain = getattr(results[0], "domain", ([0], [1]))
+    edges = [np.linspace(domain[0][i], domain[1][i], cells + 1) for i in shown]
+    values, *subtracted = (_marginal(result, shown, edges) for result in results)
+    values = values - sum(subtracted)
+    if len(shown) == 1:
+        ax.plot((edges[0][1:] + edges[0][:-1]) / 2, values, **{"color": next_colour(ax), **style})
+        return ax
+    limit = np.abs(values).max()
+    colours = (
+        {"cmap": DIVERGING, "vmin": -limit, "vmax": limit} if subtracted else {"cmap": SEQUENTIAL, "vmin": 0}
+    )
+    if "norm" in style:
+        colours = {"cmap": colours["cmap"]}
+    extent = edges[0][0], edges[0][-1], edges[1][0], edges[1][-1]
+    image = ax.imshow(values.T, origin="lower", extent=extent, **{"aspect": "auto", **colours, **style})
+    ax.figure.colorbar(image, ax=ax, label=quantity)
+    return ax
+
+
+def density(
+    solution: Any, *, ax: "Axes | None" = None, coordinates: Sequence[int] | None = None, **style: Any
+) -> "Axes":
+    """ρ from `solve`, `solve_on_grid` or `simulate`: a curve in 1-d, an image in 2-d, a marginal above.
+
+    `style` goes to Matplotlib's `plot` or `imshow`.
+    """
+    return _field([solution], ax, coordinates, r"density $\rho$", **style)
+
+
+def difference(
+    solution: Any,
+    reference: Any,
+    *,
+    ax: "Axes | None" = None,
+    coordinates: Sequence[int] | None = None,
+    **style: Any,
+) -> "Axes":
+    """ρ − ρ_ref, drawn like `density`."""
+    if not np.array_equal(getattr(solution, "domain", ()), getattr(reference, "domain", ())):
+        raise ValueError("solution and reference must be results on the same domain.")
+    return _field([solution, reference], ax, coordinates, r"$\rho - \rho_\mathrm{ref}$", **style)

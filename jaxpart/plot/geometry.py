@@ -1,0 +1,119 @@
+"""Periodic points, neighbourhoods and Gaussians."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks
+from ..orbits.guesses import Trajectories
+from ..orbits.search import Orbit
+from ..partition.optimal import Partition
+from ..solution.solution import Solution
+from ..systems.map import Map, unit_box
+from .frame import SEQUENTIAL, axes_or_new, plane
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _by_period(ax: "Axes", artist: Any, periods: np.ndarray) -> None:
+    from matplotlib import colormaps, ticker
+
+    longest = int(periods.max(initial=1))
+    artist.set(
+        array=periods, cmap=colormaps[SEQUENTIAL].resampled(max(longest, 2)), clim=(0.5, longest + 0.5)
+    )
+    ax.figure.colorbar(artist, ax=ax, label="period", ticks=ticker.MaxNLocator(integer=True))
+
+
+def orbits(
+    orbits: Iterable[Orbit], *, ax: "Axes | None" = None, coordinates: Sequence[int] | None = None
+) -> "Axes":
+    """The points of periodic orbits, coloured by period."""
+    ordered = sorted([orbits] if isinstance(orbits, Orbit) else orbits, key=lambda orbit: -orbit.period)
+    if not ordered:
+        raise ValueError("orbits is empty; give a result of find_orbits.")
+    ax, x = axes_or_new(ax), np.concatenate([orbit.points for orbit in ordered])
+    periods = np.concatenate([[orbit.period] * orbit.period for orbit in ordered])
+    shown = plane(ax, coordinates, x.shape[1], "period")
+    height = x[:, shown[1]] if len(shown) == 2 else periods
+    _by_period(ax, ax.scatter(x[:, shown[0]], height, s=6 + 50 / periods, linewidths=0), periods)
+    return ax
+
+
+def _outline(center: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The shadow in the plane of a parallelogram of any dimension: its half-axes, joined by angle."""
+    edges = axes.T * np.where(axes[1] < 0, -1, 1)[:, None]
+    edges = 2 * edges[np.argsort(np.arctan2(np.abs(edges[:, 1]), edges[:, 0]))]
+    return center - edges.sum(0) / 2 + np.cumsum(np.concatenate([edges, -edges]), 0)
+
+
+def partition(
+    partition: Partition | Solution,
+    system: Map | None = None,
+    *,
+    ax: "Axes | None" = None,
+    max_period: int | None = None,
+    coordinates: Sequence[int] | None = None,
+) -> "Axes":
+    """The 1σ parallelograms up to `max_period`, coloured by period, over the attractor of `system` if given."""
+    cells = partition.partition if isinstance(partition, Solution) else partition
+    if not isinstance(cells, Partition):
+        raise ValueError(f"partition must be a Partition or a Solution, not {type(partition).__name__}.")
+    ax = axes_or_new(ax)
+    from matplotlib.collections import LineCollection, PolyCollection
+
+    shown = plane(ax, coordinates, cells.centers.shape[1], "period")
+    keep = np.asarray(cells.periods) <= (
+        np.inf if max_period is None else _checks.count("max_period", max_period)
+    )
+    centers, axes, periods = (
+        np.asarray(field)[keep] for field in (cells.centers[:, shown], cells.axes[:, shown], cells.periods)
+    )
+    if len(shown) == 2:
+        artist: Any = PolyCollection(
+            list(map(_outline, centers, axes)), alpha=0.6, edgecolors="0.2", linewidths=0.4
+        )
+    else:
+        ends = centers + np.abs(axes).sum(2) * [-1, 1]
+        artist = LineCollection(list(np.stack([ends, np.stack([periods] * 2, 1)], -1)), linewidths=6)
+    ax.add_collection(artist)
+    ax.autoscale_view()
+    if system is not None:
+        middle, half = map(np.asarray, unit_box(system))
+        x = (middle + half * Trajectories(system).attractor(20_000))[:, shown]
+        height = x[:, 1] if len(shown) == 2 else 0 * x[:, 0]
+        ax.plot(x[:, 0], height, ".", color="k", markersize=0.6, markeredgewidth=0, rasterized=True)
+    _by_period(ax, artist, periods)
+    return ax
+
+
+def ellipses(
+    solution: Solution, *, ax: "Axes | None" = None, coordinates: Sequence[int] | None = None
+) -> "Axes":
+    """The 1σ ellipses of a solution's Gaussians, coloured by weight; on a line, the weighted Gaussians."""
+    ax = axes_or_new(ax)
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import LogNorm
+
+    shown = plane(ax, coordinates, solution.dim, r"$h\,\phi$")
+    centers, weights = np.asarray(solution.centers)[:, shown], np.asarray(solution.weights)
+    factors = np.linalg.cholesky(np.asarray(solution.covariances)[:, shown][:, :, shown])
+    if len(shown) == 2:
+        angle = np.linspace(0, 2 * np.pi, 60)
+        curves = centers[:, None] + np.stack([np.cos(angle), np.sin(angle)], 1) @ factors.mT
+        artist: Any = PolyCollection(list(curves), alpha=0.6, edgecolors="0.2", linewidths=0.4)
+    else:
+        z, widths = np.linspace(-4, 4, 80), factors[:, 0]
+        heights = weights[:, None] * np.exp(-(z**2) / 2) / (widths * np.sqrt(2 * np.pi))
+        artist = LineCollection(list(np.stack([centers + widths * z, heights], -1)))
+    sizes = np.maximum(np.abs(weights), 1e-3 * weights.max())
+    artist.set(array=sizes, cmap=SEQUENTIAL, norm=LogNorm())
+    ax.add_collection(artist)
+    ax.autoscale_view()
+    ax.set_xlim(*(corner[shown[0]] for corner in solution.domain))
+    if len(shown) == 2:
+        ax.set_ylim(*(corner[shown[1]] for corner in solution.domain))
+    ax.figure.colorbar(artist, ax=ax, label="weight $|h|$")
+    return ax

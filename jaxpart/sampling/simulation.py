@@ -1,0 +1,209 @@
+"""Direct simulation of many noisy trajectories."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from operator import methodcaller
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import count, random_key, warn
+from .._display import progress_bar
+from .._numerics.grids import product_grid
+from .._numerics.threads import side_by_side
+from ..solution.pointwise import Baseline
+from ..systems.map import Map, check_system
+from ..systems.noise import as_noise
+from ..systems.structure import thread_safe
+from .walkers import Population
+
+# Batches of time whose scatter gives the standard error. Each should outlast the map's memory.
+_BATCHES, _LEAST_BATCH_STEPS = 32, 64
+_WALKERS = 256, 8192
+# On a CPU the walkers form separate populations of at least this size, which run on separate cores.
+_POPULATION, _MOST_POPULATIONS = 4096, 8
+_BURN_IN = 500
+# Lost walkers restart once about this share of them is waiting.
+_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
+_BINS = {1: 2000, 2: 800}
+_MOST_BINS = 10**8
+# States kept for averages above two dimensions, and steps in one call, between which Ctrl-C is heard.
+_KEPT_NUMBERS, _STEPS_PER_CALL = 2**23, 2**22
+_FEW_ESCAPES = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Baseline):
+    """The result of `simulate`. Its `escape_rate_error` is one standard error."""
+
+    histogram: np.ndarray
+    """ρ in each bin, with one axis for each coordinate."""
+    samples: np.ndarray
+    """States spread evenly over the run, of shape (n, d). Above two dimensions `average` uses these."""
+    steps: int
+    """The number of steps counted, over all walkers."""
+    escapes: int
+    """How many of them ended outside the domain."""
+    _fine_masses: np.ndarray
+
+    def _centers(self, bins: tuple[int, ...]) -> np.ndarray:
+        shares = product_grid([(np.arange(size) + 0.5) / size for size in bins])
+        return self.domain[0] + shares * (self.domain[1] - self.domain[0])
+
+    @property
+    def _bin_widths(self) -> np.ndarray:
+        return (self.domain[1] - self.domain[0]) / self.histogram.shape
+
+    def _inside_density(self, x: np.ndarray) -> np.ndarray:
+        index = np.minimum((x - self.domain[0]) // self._bin_widths, np.array(self.histogram.shape) - 1)
+        return self.histogram[tuple(index.astype(int).T)]
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._centers(self.histogram.shape), np.full(self.histogram.size, self._bin_widths.prod())
+
+    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.dim > 2:
+            return self.samples, np.full(len(self.samples), 1 / len(self.samples))
+        masses = self._fine_masses.ravel()
+        return self._centers(self._fine_masses.shape)[masses > 0], masses[masses > 0]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        bins = " × ".join(map(str, self.histogram.shape))
+        return [
+            *super()._rows(),
+            ("steps", f"{self.steps:.3g}"),
+            ("escapes", str(self.escapes)),
+            ("bins", bins),
+        ]
+
+
+def _bins(bins: Any, dim: int) -> tuple[int, ...]:
+    if bins is None:
+        bins = _BINS.get(dim, max(1, int(2 ** (20 / dim))))
+    shape = tuple(count("bins", size) for size in (bins if np.ndim(bins) else [bins] * dim))
+    if len(shape) != dim or math.prod(shape) > _MOST_BINS:
+        raise ValueError(
+            f"bins must be one number or {dim}, with at most {_MOST_BINS:.0e} bins in all, not {bins!r}."
+        )
+    return shape
+
+
+def _fine_bins(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """In one and two dimensions coarse bins are counted in parts, so that averages stay accurate."""
+    return tuple(size * math.ceil(_BINS.get(len(shape), 1) / size) for size in shape)
+
+
+def _population_count(walkers: int) -> int:
+    """It does not depend on the number of cores, so neither does the result."""
+    most = min(walkers // _POPULATION, _MOST_POPULATIONS) if jax.default_backend() == "cpu" else 1
+    return max(parts for parts in range(1, max(most, 1) + 1) if walkers % parts == 0)
+
+
+def _settle(populations: list[Population], burn_in: int, batch_steps: int, threads: bool) -> tuple[int, int]:
+    """Run the steps that are not counted. Returns the legs in a batch, and the steps in a leg."""
+    # Compile on this thread, so that it happens once.
+    populations[0].run(0, 1)
+    for length in (burn_in // 2, burn_in - burn_in // 2):
+        escapes, steps = np.sum(side_by_side(methodcaller("run", length, 1), populations, threads), 0)
+    loss = (escapes + 1) / (steps + 1)
+    # A long leg needs a well measured loss, and enough walkers not to die out.
+    longest = min(_LONGEST_LEG, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)
+    stride = max(1, min(int(_LOST_PER_LEG / loss), longest))
+    # A lost walker waits for about half a leg, and further legs make up for that.
+    return math.ceil(batch_steps * (1 + 0.6 * loss * (stride - 1)) / stride), stride
+
+
+def simulate(
+    system: Map,
+    noise: Any,
+    steps: int = 10**8,
+    key: Any = 0,
+    *,
+    bins: Any = None,
+    walkers: int | None = None,
+    burn_in: int = _BURN_IN,
+    progress: bool | None = None,
+) -> Simulation:
+    """ρ and γ from a histogram of Langevin trajectories, in memory that does not grow with `steps`.
+
+    A walker that escapes restarts from a survivor, so the population follows ρ, up to a bias of order
+    one over its size. Then γ = −log(1 − escapes/steps).
+
+    Args:
+        system: The map.
+        noise: Δ, in any of the forms that `solve` takes.
+        steps: Steps over all walkers, rounded up to fill 32 batches.
+        key: A JAX key or an integer seed.
+        bins: Bins per axis: by default 2000 in 1-d, 800 in 2-d, and at most a million in all above that.
+        walkers: Trajectories run side by side: by default up to 8192. A GPU wants more. On a CPU each
+            4096 form a population with a core of its own, up to eight.
+        burn_in: Steps of each walker that are not counted.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+
+    Examples:
+        >>> run = jp.simulate(jp.lozi(), 0.1, steps=10**6, key=jax.random.key(0))
+        >>> abs(run.escape_rate - 0.065) < 4 * run.escape_rate_error
+        True
+    """
+    noise = as_noise(noise, check_system(system))
+    steps, burn_in, shape = count("steps", steps), count("burn_in", burn_in, 0), _bins(bins, system.dim)
+    if walkers is None:
+        walkers = int(
+            np.clip(1 << (steps // (_BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
+        )
+    walkers, key = count("walkers", walkers, least=2), random_key(key)
+    batch_steps = math.ceil(steps / (_BATCHES * walkers))
+    parts, fine = _population_count(walkers), _fine_bins(shape)
+    counter = jnp.int32 if 2 * _BATCHES * batch_steps * walkers // parts < 2**31 else int
+    populations = [
+        Population(system, noise, part, walkers // parts, fine, counter)
+        for part in jax.random.split(key, parts)
+    ]
+    threads = thread_safe(system, noise)
+    legs, stride = _settle(populations, burn_in, batch_steps, threads)
+    for population in populations:
+        population.take_visits()
+    snapshots = max(1, _KEPT_NUMBERS // (_BATCHES * walkers * system.dim)) if system.dim > 2 else 1
+    calls = min(legs, max(snapshots, math.ceil(batch_steps * walkers / _STEPS_PER_CALL)))
+    lengths = np.diff(np.linspace(0, legs, calls + 1).astype(int)).tolist()
+    tallies, samples = np.zeros((_BATCHES, 2), int), []
+    with progress_bar(progress, "simulate", _BATCHES * calls, "block") as bar:
+        for batch, (index, length) in itertools.product(range(_BATCHES), enumerate(lengths)):
+            tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations, threads))
+            if index >= calls - snapshots:
+                samples += [np.asarray(population.x).T for population in populations]
+            bar.update()
+    rate, error, doubt = _rate(*tallies.T)
+    if doubt:
+        warn(doubt)
+    domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
+    visits = np.sum([population.take_visits() for population in populations], 0, float)
+    masses = visits / visits.sum()
+    merged = masses.reshape(
+        [n for size, whole in zip(shape, fine, strict=True) for n in (size, whole // size)]
+    )
+    histogram = merged.sum(tuple(range(1, merged.ndim, 2))) / ((domain[1] - domain[0]) / shape).prod()
+    escapes, total = tallies.sum(0).tolist()
+    return Simulation(
+        rate, error, not doubt, domain, histogram, np.concatenate(samples), total, escapes, masses
+    )
+
+
+def _rate(escapes: np.ndarray, batch_steps: np.ndarray) -> tuple[float, float, str]:
+    """γ, its standard error, and any reason to doubt them."""
+    shares, steps = escapes / batch_steps, batch_steps.sum()
+    share = escapes.sum() / steps
+    error = max(shares.std(ddof=1) / np.sqrt(len(shares)), 1 / steps) / (1 - share)
+    early, late = np.split(shares, 2)
+    doubt = ""
+    if (
+        abs(early.mean() - late.mean())
+        > 5 * np.sqrt((early.var(ddof=1) + late.var(ddof=1)) / len(late)) + 10 / steps
+    ):
+        doubt = "The escape rate drifts during the run, so the walkers have not settled. Raise burn_in."
+    if 0 < escapes.sum() < _FEW_ESCAPES:
+        doubt = f"Only {escapes.sum()} walkers escaped, too few to measure γ. Raise steps."
+    return float(-np.log1p(-share)) + 0.0, float(error), doubt

@@ -1,0 +1,63 @@
+"""What the two baselines have in common: a density known at weighted points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import points, require_x64
+from .._display import Tabulated
+from ..systems.map import check_observable, inside
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Baseline(Tabulated):
+    escape_rate: float
+    """γ, per step."""
+    escape_rate_error: float
+    """Its absolute error."""
+    converged: bool
+    """False if a warning was issued."""
+    domain: tuple[np.ndarray, np.ndarray]
+    """The corners of the box."""
+
+    @property
+    def dim(self) -> int:
+        """The dimension d of the state."""
+        return len(self.domain[0])
+
+    def _inside_density(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points and volumes that integrate over the whole domain."""
+        raise NotImplementedError
+
+    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points, and the share of ρ at each."""
+        raise NotImplementedError
+
+    def density(self, x: Any) -> np.ndarray:
+        """ρ at points of shape (..., d). It has mass 1 in the domain, and is zero outside."""
+        require_x64()
+        x = np.asarray(points(x, self.dim))
+        within = np.asarray(inside(x, self.domain))
+        values = np.where(np.isnan(x).any(-1), np.nan, 0.0)
+        values[within] = self._inside_density(x[within])
+        return values
+
+    def average(self, observable: Callable[[Any], Any]) -> Any:
+        """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
+        require_x64()
+        x, masses = self._masses()
+        values = jax.vmap(check_observable(observable, self.dim))(jnp.asarray(x))
+        return jax.tree.map(lambda value: jnp.tensordot(masses, value, 1), values)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            ("escape rate", f"{self.escape_rate:.9g} ± {self.escape_rate_error:.1e}"),
+            ("converged", "yes" if self.converged else "no"),
+        ]

@@ -1,0 +1,146 @@
+"""The result of a solve."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import _checks
+from .._display import Tabulated
+from ..fit.settings import Numerics, Settings
+from ..fit.status import Status
+from ..gaussians.integrals import integrals, marginal, negative_mass, quadrature
+from ..gaussians.mixture import Mixture, draw, evaluate, factors_of
+from ..partition.optimal import Partition
+from ..storage.archive import write_archive
+from ..storage.record import to_record
+from ..systems.map import Map, check_observable, inside
+
+
+class Solution(Tabulated, eqx.Module):
+    """The stationary density ρ = Σ h φ and the escape rate γ. It is a pytree, and its methods are pure."""
+
+    escape_rate: Float[Array, ""]
+    """γ, per step."""
+    escape_rate_error: Float[Array, ""]
+    """An estimate of the absolute error of γ, made without a reference: about two standard errors."""
+    converged: Bool[Array, ""]
+    """Whether the result met `tol` and passed every check. If not, `message` says why."""
+    status: Int[Array, ""]
+    """The code of a `Status`."""
+    residual: Float[Array, ""]
+    """∫(e^γ Lρ − ρ)² / ∫ρ² on points that were not fitted. The distance d is usually within a few times this."""
+    weights: Float[Array, " N"]
+    """h, scaled so that ρ has mass 1 in the domain."""
+    centers: Float[Array, "N d"]
+    """The centres of the Gaussians."""
+    covariances: Float[Array, "N d d"]
+    """Their covariances."""
+    history: Float[Array, " rounds"]
+    """The residual each time that the fit drew fresh points."""
+    partition: Partition
+    """The optimal partition that the fit started from."""
+    domain: tuple[Float[Array, " d"], Float[Array, " d"]]
+    """The corners of the box."""
+    params: Any
+    """The map's parameters."""
+    noise: Float[Array, "d d"] | None
+    """Δ, or None if it was a function."""
+    settings: Settings = eqx.field(static=True)
+    """The other arguments of `solve`."""
+    _numerics: Numerics = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        """The dimension d of the state."""
+        return self.centers.shape[-1]
+
+    @property
+    def method(self) -> str:
+        """ "refined" or "paper"."""
+        return self.settings.method
+
+    @property
+    def message(self) -> str:
+        """ "converged", or the cause of the failure and what to try."""
+        return Status(int(self.status)).message
+
+    @property
+    def _mixture(self) -> Mixture:
+        _checks.require_x64()
+        return Mixture(jnp.asarray(self.weights), jnp.asarray(self.centers), factors_of(self.covariances))
+
+    @property
+    def negative_mass(self) -> Float[Array, ""]:
+        """∫ max(−ρ, 0). Refined weights are positive, so it is zero; the paper's weights need not be."""
+        return negative_mass(self._mixture, self.domain) if self.method == "paper" else jnp.zeros(())
+
+    def density(self, x: Float[Array, "... d"]) -> Float[Array, "..."]:
+        """ρ at the points `x`. It has mass 1 in the domain, and is zero outside."""
+        x = _checks.points(x, self.dim)
+        values = evaluate(self._mixture, x.reshape(-1, self.dim)).reshape(x.shape[:-1])
+        return jnp.where(inside(x, self.domain) | jnp.isnan(x).any(-1), values, 0.0)
+
+    def marginal(self, x: Float[Array, "... k"], coordinates: Sequence[int]) -> Float[Array, "..."]:
+        """The density of k `coordinates` alone, at points `x` of shape (..., k).
+
+        The other coordinates are integrated in closed form. The domain's faces in those coordinates are
+        taken one at a time, which is exact unless a Gaussian reaches across two of them.
+        """
+        shown = _checks.coordinates(coordinates, self.dim)
+        x = _checks.points(x, len(shown))
+        values = marginal(self._mixture, self.domain, x.reshape(-1, len(shown)), shown).reshape(x.shape[:-1])
+        box = tuple(corner[np.array(shown)] for corner in self.domain)
+        return jnp.where(inside(x, box), values, 0.0)
+
+    def average(self, observable: Callable[[Array], Any]) -> Any:
+        """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
+        checked = check_observable(observable, self.dim)
+        # Compiled afresh, since an observable may close over values that have changed.
+        values = jax.jit(lambda mixture, box: integrals(mixture, box, checked))(self._mixture, self.domain)
+        return jax.tree.map(lambda value: jnp.tensordot(self.weights, value, 1), values)
+
+    def sample(self, key: Any, n: int) -> Float[Array, "n d"]:
+        """`n` independent points from ρ; where ρ is negative, from its positive part."""
+        return draw(self._mixture, self.domain, _checks.random_key(key), _checks.count("n", n, least=0))
+
+    def _quadrature(self) -> tuple[Array, Array]:
+        return quadrature(self._mixture, self.domain)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, atomically; `jaxpart.load` reads it."""
+        write_archive(path, "solution", *to_record(self))
+
+    def __repr__(self) -> str:
+        return Tabulated.__repr__(self)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if _checks.is_traced(self) or np.ndim(self.escape_rate):
+            return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
+        return [
+            ("method", self.method),
+            ("escape rate", f"{self.escape_rate:.7g} ± {self.escape_rate_error:.1e}"),
+            ("Gaussians", f"{len(self.weights)}, from a partition of {len(self.partition)}"),
+            ("residual", f"{self.residual:.1e}"),
+            ("negative mass", f"{self.negative_mass:.2g}"),
+            ("converged", "yes" if self.converged else f"no: {self.message}"),
+        ]
+
+
+def check_solution(solution: Any, system: Map) -> None:
+    """What functions that build on a solution's Gaussians ask of it."""
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must be a result of solve, refit or load, not {type(solution).__name__}.")
+    if solution.dim != system.dim:
+        raise ValueError(
+            f"system has {system.dim} dimensions and solution has {solution.dim}. Call solve for this map."
+        )
+    if solution.method != "refined":
+        raise ValueError(
+            'solution must come from method="refined". To work with the paper\'s basis, use cost.'
+        )
