@@ -1,7 +1,5 @@
 """Settings shared by the tests and by the examples in the docstrings."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -24,15 +22,6 @@ def _compilation_cache(tmp_path_factory):
         shared = base.parent if base.name.startswith("popen-") else base
         jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-@pytest.fixture(autouse=True)
-def _release_compiled_code():
-    """Each compiled kernel holds memory maps, of which Linux allows a process only 65,000."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
 
 
 def pytest_collection_modifyitems(items):

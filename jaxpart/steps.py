@@ -1,4 +1,4 @@
-"""The pure steps under `solve`, for building a variant of the method.
+"""The pure steps under `solve(operator="pieces")`, for building a variant of the method.
 
 They keep the number of Gaussians and the quadrature of Lφ fixed, and check nothing, so **their γ has no error
 bar**. Compare a variant with `solve`.
@@ -16,14 +16,15 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._checks import count, points
+from ._numerics.compiling import kernel
 from .fit.pieces.gauss_newton import FIRST_DAMPING, Fit, descend
 from .fit.pieces.moment_matching import match_moments
+from .fit.settings import Numerics
 from .fit.start import starting_covariances
 from .gaussians.mixture import Mixture, evaluate, factors_of, in_tiles
 from .operator.pieces.sample import Sample, draw_sample
@@ -62,6 +63,13 @@ class State(eqx.Module):
         return Mixture(self.weights, self.centers, self.factors)
 
 
+def _rule_for(partition: Partition, numerics: Any) -> tuple[bool, int]:
+    """Whether to cut the pieces, and their level: as a solve by pieces found them, or else a safe guess."""
+    if isinstance(numerics, Numerics):
+        return numerics.cut, numerics.level
+    return partition.reenters, int(first_rule(partition.structure, partition.reenters).level) + 1
+
+
 def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) -> State:
     """The Gaussians of a solution, or those of a partition with equal weights. Only this function is not pure."""
     noise = as_noise(noise, check_system(system))
@@ -70,13 +78,13 @@ def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) ->
     if isinstance(start, Solution) and start.method == "refined":
         structure, rate = start.partition.structure, start.escape_rate
         weights, centers, factors = start._mixture
-        cut, level = start._numerics.cut, start._numerics.level
+        cut, level = _rule_for(start.partition, start._numerics)
     else:
         partition = start if isinstance(start, Partition) else start.partition
-        structure, rate, centers, cut = partition.structure, 0.0, partition.centers, partition.reenters
+        structure, rate, centers = partition.structure, 0.0, partition.centers
         noises, half = np.asarray(noise_at(noise, centers)), np.asarray(unit_box(system)[1])
         factors = factors_of(starting_covariances(partition, noises, half))
-        weights, level = jnp.full(len(centers), 1 / len(centers)), int(first_rule(structure, cut).level) + 1
+        weights, (cut, level) = jnp.full(len(centers), 1 / len(centers)), _rule_for(partition, None)
     rate, residual, damping = jnp.array([rate, np.inf, FIRST_DAMPING])
     stream, rule = (
         jnp.asarray(count("seed", seed, 0) << 20, int),
@@ -132,7 +140,7 @@ def density(state: State, x: Float[Array, "... d"]) -> Float[Array, "..."]:
     return evaluate(state._mixture, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
 
-@jax.jit
+@kernel(hot=True)
 def _image(terms: Terms, x: Float[Array, "n d"]) -> Float[Array, " n"]:
     return in_tiles(lambda y: terms.weights @ terms.image(y), x, 2 * terms.centers.size)
 

@@ -50,6 +50,49 @@ def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: in
     return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:length], results)
 
 
+def scan_chunks(
+    body: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any, size: int, count: Array | None
+) -> tuple[Any, Any]:
+    """`lax.scan` over chunks of `size` items, as far as item `count`; the results beyond are zero.
+
+    So padding costs no time. With a `count` of None all the chunks are taken, and reverse derivatives exist.
+    """
+    chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), items)
+    if count is None:
+        carry, results = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, chunks)
+    else:
+        length = len(jax.tree.leaves(chunks)[0])
+
+        def fetch(k: Array | int) -> Any:
+            return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, keepdims=False), chunks)
+
+        def step(k: Array, chunk: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            carry, result = body(state[0], chunk)
+            return carry, jax.tree.map(
+                lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y, k, 0), state[1], result
+            )
+
+        shapes = jax.eval_shape(lambda: body(start, fetch(0))[1])
+        blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+        carry, results = jax.lax.fori_loop(
+            0, -(-count // size), lambda k, s: step(k, fetch(k), s), (start, blank)
+        )
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+
+
+def on_ladder(size: int, least: int, ratio: int) -> int:
+    """The first of least, least · ratio, least · ratio², … that holds `size`."""
+    while least < size:
+        least *= ratio
+    return least
+
+
+def pad_rows(array: np.ndarray, length: int, blank: bool = False) -> np.ndarray:
+    """Lengthened with copies of the first row, or with zeros if `blank`."""
+    filler = np.broadcast_to(array[:1] * (not blank), (length - len(array), *array.shape[1:]))
+    return np.concatenate([array, filler])
+
+
 def fetching_loop(
     count: Array | int, fetch: Callable[[Any], Any], body: Callable[..., Any], start: Any
 ) -> Any:

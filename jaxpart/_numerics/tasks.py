@@ -5,16 +5,11 @@ serves many, and stacks the calls that have the same shape.
 """
 
 from collections.abc import Callable, Generator
-from functools import cache
 from typing import Any, NamedTuple, TypeVar
-
-import jax
 
 from .threads import side_by_side
 
 Result = TypeVar("Result")
-# XLA leaves half of each AVX-512 register unused by default, which makes sums of Gaussians twice as slow.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Call(NamedTuple):
@@ -50,31 +45,14 @@ def one_at_a_time(task: Task[Result]) -> Generator[Call, Any, Result]:
                 result.append((yield from one_at_a_time(part)))
 
 
-@cache
-def _options() -> dict[str, int] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
-
-
-@cache
-def tuned(kernel: Callable[..., Any]) -> Any:
-    """The kernel with the compiler's options, which JAX accepts only on an outermost `jit`."""
-    return jax.jit(kernel, compiler_options=_options())
+def _serve(request: Call | list[Any]) -> Any:
+    return request.kernel(*request.arguments) if isinstance(request, Call) else side_by_side(run, request)
 
 
 def run(task: Task[Result]) -> Result:
     result = None
     try:
         while True:
-            request = task.send(result)
-            if isinstance(request, Call):
-                result = tuned(request.kernel)(*request.arguments)
-            else:
-                result = side_by_side(run, request)
+            result = _serve(task.send(result))
     except StopIteration as stop:
         return stop.value

@@ -1,6 +1,10 @@
-"""L as a matrix on the Gaussians of a solution, each times the polynomials of degree up to two."""
+"""L as a matrix on the Gaussians of a solution, each times the polynomials of degree up to two.
 
-from collections.abc import Iterator
+The fit already knows how to compute the images of these. The basis grows by splitting.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import count
 from .._numerics.batches import in_batches
+from .._numerics.compiling import kernel
 from ..fit.pieces.growth import halves
+from ..fit.settings import Numerics
 from ..gaussians.mixture import TILE, Mixture, parameters_per_gaussian, whitened, whiteners
 from ..gaussians.reshaping import polynomials
+from ..operator.nodes.modes import by_size
 from ..operator.pieces.sample import draw_sample
 from ..operator.pieces.shapes import Sizes
 from ..operator.pieces.splitting_rule import make_rule
 from ..operator.pieces.terms import Operator, Terms, make_terms
 from ..solution.solution import Solution
-from ..systems.map import Map
-from ..systems.noise import as_noise
+from ..systems.problem import Problem
 
 _POINTS_PER_FUNCTION, _LEAST_POINTS = 12, 16_384
 # Combinations of basis functions with a smaller squared norm than this are dropped as redundant.
@@ -38,9 +43,29 @@ class Galerkin(NamedTuple):
     weight: np.ndarray
     """The inner product is Σ weight · g · h at the points x."""
 
+    def eigenpairs(self, k: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        values, vectors = np.linalg.eig(self.matrix)
+        order = by_size(values)
+        return values[order], partial(_values, self, self.frame @ vectors[:, order[:k]].astype(complex))
 
-@jax.jit
-def basis_functions(mixture: Mixture, x: Array) -> Array:
+    def autocorrelation(
+        self, solution: Solution, observable: Callable[[Array], Any], lags: int
+    ) -> np.ndarray:
+        mean, x = solution.average(observable), np.clip(self.x, *map(np.asarray, solution.domain))
+        centred = np.asarray(jax.vmap(observable)(x) - mean).reshape(len(x))
+        rows = np.stack([self.weight * centred * np.asarray(solution.density(x)), self.volume * centred], 1)
+        blocks = zip(*(np.split(array, len(x) // (8 * TILE)) for array in (x, rows)), strict=True)
+        sums = sum(np.asarray(_functions(self.mixture, block)).T @ part for block, part in blocks)
+        state, reading = np.asarray(sums)[: len(self.frame)].T @ self.frame
+        result = np.full(lags, float(solution.average(lambda x: ((observable(x) - mean) ** 2).sum())))
+        for lag in range(1, lags):
+            state = self.matrix @ state * np.exp(float(solution.escape_rate))
+            result[lag] = reading @ state
+        return result
+
+
+@kernel(hot=True)
+def _functions(mixture: Mixture, x: Array) -> Array:
     """The basis at the points, of shape (n, F · N)."""
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
     z = whitened(whiten, mixture.centers.T, x.T)
@@ -48,7 +73,7 @@ def basis_functions(mixture: Mixture, x: Array) -> Array:
     return polynomials(own, own * z, own * z[:, None] * z).reshape(-1, len(x)).T
 
 
-@jax.jit
+@kernel(hot=True)
 def _products(terms: Terms, points: Array, weight: Array) -> tuple[Array, Array]:
     def add(sums: tuple[Array, Array], tile: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         own, image = (part.reshape(-1, len(tile[1])) for part in terms.derivatives(tile[0]))
@@ -77,28 +102,30 @@ def _galerkin(mixture: Mixture, operator: Operator, features: int) -> Galerkin:
     return Galerkin(mixture, features, frame, frame.T @ action @ frame, x, volume, weight)
 
 
-def growing_bases(solution: Solution, system: Map, noise: Any, max_functions: int) -> Iterator[Galerkin]:
+def growing_bases(
+    solution: Solution, numerics: Numerics, problem: Problem, max_functions: int
+) -> Iterator[Galerkin]:
     """Ever larger bases, at least two of them."""
-    structure, numerics, mixture = solution.partition.structure, solution._numerics, solution._mixture
+    structure, mixture = solution.partition.structure, solution._mixture
     rule = make_rule(structure, numerics.cut, numerics.level).finer()
     operator, features = (
-        Operator(system, as_noise(noise, system), structure, rule),
-        parameters_per_gaussian(system.dim),
+        Operator(*problem, structure, rule),
+        parameters_per_gaussian(problem.dim),
     )
-    if (functions := features * len(mixture.weights)) > count("max_functions", max_functions):
+    if (functions := features * len(mixture.weights)) > max_functions:
         raise ValueError(
             f"solution needs {functions} basis functions, above the limit max_functions={max_functions}. Raise it."
         )
     if 2 * functions > max_functions:
-        yield _galerkin(mixture, operator, 1 + system.dim)
+        yield _galerkin(mixture, operator, 1 + problem.dim)
     while features * len(mixture.weights) <= max_functions:
         yield _galerkin(mixture, operator, features)
-        mixture = jax.tree.map(lambda *parts: jnp.concatenate(parts), *jax.jit(halves)(mixture, operator))
+        mixture = jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves(mixture, operator))
 
 
-def combination_at(basis: Galerkin, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _values(basis: Galerkin, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
     return in_batches(
-        lambda x: np.asarray(basis_functions(basis.mixture, x))[:, : len(coefficients)] @ coefficients,
+        lambda x: np.asarray(_functions(basis.mixture, x))[:, : len(coefficients)] @ coefficients,
         8 * TILE,
         x,
     )

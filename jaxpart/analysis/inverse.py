@@ -1,5 +1,6 @@
 """Inverse problems: parameters from samples of the density, or from an escape rate."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -110,7 +111,9 @@ class _Model:
             if self.names is None
             else self.system.with_params(**values)
         )
-        return system, Noise(self.noise.matrix * jnp.exp(x[-1]), None) if self.fit_noise else self.noise
+        if not self.fit_noise:
+            return system, self.noise
+        return system, dataclasses.replace(self.noise, matrix=self.noise.matrix * jnp.exp(x[-1]))
 
     def _solve(self, x: np.ndarray) -> Solution:
         return solve(*self.problem(x), tol=self.tol, progress=False)

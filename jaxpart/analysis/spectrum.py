@@ -1,12 +1,8 @@
-"""Subleading eigenpairs of L, and autocorrelations, by Galerkin's method on a solution's Gaussians.
+"""Subleading eigenpairs of L, and autocorrelations, on ever finer forms of L until two in a row agree."""
 
-Each Gaussian is multiplied by the polynomials of degree up to two, whose images the fit already knows how
-to compute. The basis then grows by splitting until two bases in a row agree.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +11,50 @@ from jax import Array
 
 from .._checks import count, fraction, points, warn
 from .._display import Tabulated, with_progress
-from ..gaussians.mixture import TILE
+from ..fit.nodes.plan import NodePlan
 from ..solution.solution import Solution, check_solution
-from ..systems.map import Map, check_observable, check_system, inside
-from .galerkin import Galerkin, basis_functions, combination_at, growing_bases
+from ..systems.map import Map, check_observable, inside
+from ..systems.problem import make_problem
+from .galerkin import growing_bases
+from .meshes import finer_meshes
+
+
+class Discretized(Protocol):
+    """L as a matrix, by either operator."""
+
+    @property
+    def x(self) -> np.ndarray: ...
+
+    @property
+    def volume(self) -> np.ndarray:
+        """With the points `x`, a quadrature for the eigenfunctions."""
+
+    def eigenpairs(self, k: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The largest eigenvalues in order, and a function that gives the first `k` eigenfunctions."""
+
+    def autocorrelation(
+        self, solution: Solution, observable: Callable[[Array], Any], lags: int
+    ) -> np.ndarray: ...
+
+
+def _ever_finer(
+    solution: Solution, system: Map, noise: Any, max_functions: Any, progress: bool | None
+) -> Iterator[Discretized]:
+    problem, max_functions = make_problem(system, noise), count("max_functions", max_functions)
+    check_solution(solution, system)
+    if isinstance(numerics := solution._numerics, NodePlan):
+        return with_progress(finer_meshes(numerics, problem), progress, "meshes", "mesh")
+    return with_progress(
+        growing_bases(solution, numerics, problem, max_functions), progress, "bases", "basis"
+    )
+
+
+def _limit(solution: Solution) -> str:
+    return (
+        "on the finest mesh. Raise tol"
+        if solution.operator == "nodes"
+        else "at max_functions. Raise it or tol"
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,11 +64,11 @@ class Spectrum(Tabulated):
     eigenvalues: np.ndarray
     """By decreasing modulus; of a complex pair, the upper one first. The first is e^(−γ)."""
     eigenvalue_errors: np.ndarray
-    """How far each moved when the basis last grew."""
+    """How far each moved when the mesh or the basis was last refined."""
     converged: bool
     """Whether that was within `tol` for all of them."""
-    _basis: Galerkin
-    _coefficients: np.ndarray
+    _functions: Callable[[np.ndarray], np.ndarray]
+    _scales: np.ndarray
     _domain: Any
 
     def eigenfunctions(self, x: Any) -> np.ndarray:
@@ -41,7 +77,7 @@ class Spectrum(Tabulated):
         Each has ∫|g| = 1 over the domain, and is real and positive where its modulus is largest.
         """
         x = np.asarray(points(x, len(self._domain[0])))
-        values = combination_at(self._basis, self._coefficients, x.reshape(-1, x.shape[-1]))
+        values = self._scales * self._functions(x.reshape(-1, x.shape[-1]))
         return (
             values.reshape(*x.shape[:-1], len(self.eigenvalues))
             * np.asarray(inside(x, self._domain))[..., None]
@@ -66,12 +102,12 @@ def spectrum(
     """The `k` eigenvalues of L of largest modulus, and their eigenfunctions.
 
     Args:
-        solution: A result of `solve`, whose Gaussians are the basis.
+        solution: A result of `solve`, whose operator is used.
         system: The map that it was solved for.
         noise: The noise that it was solved for.
         k: How many eigenvalues, counting the leading one.
         tol: The relative error wanted in each.
-        max_functions: The largest basis. If `tol` is not met by then, a `ConvergenceWarning` says so.
+        max_functions: With pieces, the largest basis. If `tol` cannot be met, a `ConvergenceWarning` says so.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
 
     Examples:
@@ -79,25 +115,19 @@ def spectrum(
         >>> f"{result.eigenvalues[0].real:.3f}", result.eigenfunctions([0.0, 0.5]).shape
         ('0.937', (3,))
     """
-    check_solution(solution, check_system(system))
+    forms = _ever_finer(solution, system, noise, max_functions, progress)
     k, tol, previous = count("k", k), fraction("tol", tol), np.array([np.inf])
-    for basis in with_progress(
-        growing_bases(solution, system, noise, max_functions), progress, "bases", "basis"
-    ):
-        values, vectors = np.linalg.eig(basis.matrix)
-        order = np.lexsort((-values.imag, -np.abs(values).round(9)))[:k]
-        errors, previous = np.abs(values[order, None] - previous).min(1), values
-        if converged := len(order) == k and bool((errors <= tol * np.abs(values[order])).all()):
+    for form in forms:
+        values, functions = form.eigenpairs(k)
+        errors, previous, values = np.abs(values[:k, None] - previous).min(1), values, values[:k]
+        if converged := len(values) == k and bool((errors <= tol * np.abs(values)).all()):
             break
     else:
-        warn(
-            f"The eigenvalues still moved by {errors.max():.0e} at max_functions. Raise it or tol, or lower k."
-        )
-    coefficients = basis.frame @ vectors[:, order].astype(complex)
-    samples = combination_at(basis, coefficients, basis.x) * (basis.volume > 0)[:, None]
-    peaks = samples[np.abs(samples).argmax(0), np.arange(len(order))]
-    coefficients = coefficients * np.abs(peaks) / peaks / (basis.volume @ np.abs(samples))
-    return Spectrum(values[order].astype(complex), errors, converged, basis, coefficients, system.domain)
+        warn(f"The eigenvalues still moved by {errors.max():.0e} {_limit(solution)}, or lower k.")
+    samples = functions(form.x) * (form.volume > 0)[:, None]
+    peaks = samples[np.abs(samples).argmax(0), np.arange(len(values))]
+    scales = np.abs(peaks) / peaks / (form.volume @ np.abs(samples))
+    return Spectrum(values.astype(complex), errors, converged, functions, scales, system.domain)
 
 
 def autocorrelation(
@@ -123,34 +153,19 @@ def autocorrelation(
         observable: a, from one point to one number.
         max_lag: The last t.
         tol: The error wanted, relative to C(0).
-        max_functions: The largest basis. If `tol` is not met by then, a `ConvergenceWarning` says so.
+        max_functions: With pieces, the largest basis. If `tol` cannot be met, a `ConvergenceWarning` says so.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
     """
-    check_solution(solution, check_system(system))
+    forms = _ever_finer(solution, system, noise, max_functions, progress)
     lags, tol = count("max_lag", max_lag, 0) + 1, fraction("tol", tol)
-    previous = np.full(lags, np.inf)
-    checked = check_observable(observable, system.dim)
-    mean = solution.average(checked)
-    if not isinstance(mean, jax.Array) or mean.size != 1 or jnp.iscomplexobj(mean):
+    checked, previous = check_observable(observable, system.dim), np.full(lags, np.inf)
+    value = jax.eval_shape(checked, jnp.zeros(system.dim))
+    if getattr(value, "size", 0) != 1 or jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise ValueError("observable must return one real number; take one component at a time.")
-    variance = float(solution.average(lambda x: ((checked(x) - mean) ** 2).sum()))
-    for basis in with_progress(
-        growing_bases(solution, system, noise, max_functions), progress, "bases", "basis"
-    ):
-        x = np.clip(basis.x, *map(np.asarray, system.domain))
-        centred = np.asarray(jax.vmap(checked)(x) - mean).reshape(len(x))
-        rows = np.stack([basis.weight * centred * np.asarray(solution.density(x)), basis.volume * centred], 1)
-        blocks = zip(*(np.split(array, len(x) // (8 * TILE)) for array in (x, rows)), strict=True)
-        sums = sum(np.asarray(basis_functions(basis.mixture, block)).T @ part for block, part in blocks)
-        state, reading = np.asarray(sums)[: len(basis.frame)].T @ basis.frame
-        result = np.full(lags, variance)
-        for lag in range(1, lags):
-            state = basis.matrix @ state * np.exp(float(solution.escape_rate))
-            result[lag] = reading @ state
+    for form in forms:
+        result = form.autocorrelation(solution, checked, lags)
         change, previous = np.abs(result - previous).max(), result
-        if change <= tol * variance:
+        if change <= tol * result[0]:
             return result
-    warn(
-        f"The autocorrelation still moved by {change / variance:.0e} of C(0) at max_functions. Raise it or tol."
-    )
+    warn(f"The autocorrelation still moved by {change / result[0]:.0e} of C(0) {_limit(solution)}.")
     return result

@@ -83,6 +83,7 @@ def _summary(solution: Solution) -> dict[str, Any]:
 
     return {
         "method": solution.method,
+        "operator": solution.operator,
         "escape_rate": number(solution.escape_rate),
         "escape_rate_error": number(solution.escape_rate_error),
         "converged": bool(solution.converged),
@@ -116,7 +117,7 @@ def _solve(options: argparse.Namespace) -> None:
     values, dim = np.array(_values("--noise", options.noise)), system.dim
     noise = values[0] if len(values) == 1 else values.reshape(dim, dim) if len(values) == dim**2 else values
     shared = {"max_size": options.max_size, "progress": False if options.quiet else None}
-    solutions = [solve(system, noise, options.method, options.tol, **shared)]
+    solutions = [solve(system, noise, options.method, options.tol, operator=options.operator, **shared)]
     if options.save:
         solutions[0].save(options.save)
     summary, reference = _summary(solutions[0]), None
@@ -148,6 +149,7 @@ def _sweep(options: argparse.Namespace) -> None:
         progress=False if options.quiet else None,
         method=options.method,
         tol=options.tol,
+        operator=options.operator,
         max_size=options.max_size,
     )
     result.to_csv(options.output or sys.stdout)
@@ -169,6 +171,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     problem.add_argument("--domain", nargs="+", metavar="X", help="the lower corner, then the upper")
     problem.add_argument("--method", choices=["refined", "paper"], default="refined")
+    problem.add_argument(
+        "--operator", choices=["auto", "nodes", "pieces"], default="auto", help="how L is applied (auto)"
+    )
     problem.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
     problem.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
 

@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._numerics.batches import map_batched
+from .._numerics.compiling import kernel
 from .._numerics.tasks import Task, call
 from ..gaussians.integrals import masses
 from ..gaussians.mixture import Mixture
@@ -24,7 +25,7 @@ from ..systems.noise import as_noise
 from .outcome import Outcome
 from .pieces.error_estimate import FORGOTTEN
 from .pieces.error_sampling import Audit
-from .settings import Settings
+from .settings import Numerics, Settings
 from .status import Status
 
 _POINTS_PER_GAUSSIAN, _LEAST_POINTS = 256, 16_384
@@ -77,7 +78,7 @@ def _points(basis: Mixture, operator: Operator) -> tuple[Array, Array, Array]:
     return jax.lax.stop_gradient((sample.tiles.points, sample.volume, sample.survival))
 
 
-@jax.jit
+@kernel(hot=True)
 def _cost(weights: Array, escape_rate: Array, partition: Partition, operator: Operator) -> Array:
     basis = _basis(partition)
     terms, (points, volume, _) = make_terms(basis, operator), _points(basis, operator)
@@ -123,7 +124,7 @@ def cost(weights: Any, escape_rate: Any, partition: Partition, system: Map, nois
     return _cost(weights, escape_rate, partition, paper_operator(partition, system, noise))
 
 
-@jax.jit
+@kernel(hot=True)
 def quadratic_form(partition: Partition, operator: Operator) -> Quadratic:
     basis, size = _basis(partition), len(partition)
     terms, (points, volume, survival) = make_terms(basis, operator), _points(basis, operator)
@@ -139,7 +140,7 @@ def quadratic_form(partition: Partition, operator: Operator) -> Quadratic:
     )
 
 
-@jax.jit
+@kernel(hot=True)
 def minimize(form: Quadratic, max_steps: Array | int) -> tuple[Array, Array, Array]:
     """L-BFGS over the weights and γ together. Returns them, and whether the gradient vanished."""
     first_rate = -jnp.log(form.survival)
@@ -212,16 +213,5 @@ def fit_paper(
         status = Status.PAPER_INACCURATE if verdict.escape_rate > verdict.error else Status.TOO_RARE
     residual = float(verdict.residual)
     met = sizes_for(len(partition), operator.system.dim).met
-    return Outcome(
-        mixture,
-        eigenvalue,
-        operator,
-        met,
-        audit.horizon,
-        float(rate),
-        error,
-        residual,
-        status,
-        False,
-        [residual],
-    )
+    numerics = Numerics(operator.rule.cut, int(operator.rule.level), met, audit.horizon, False)
+    return Outcome(mixture, float(rate), error, residual, status, [residual], numerics)

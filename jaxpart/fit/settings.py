@@ -1,6 +1,9 @@
 """The arguments of a solve, checked."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import jax
 
 from .._checks import count, fraction
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
@@ -20,16 +23,24 @@ class Settings(NamedTuple):
     max_size: int
     max_steps: int
     seed: int
+    operator: str = "auto"
 
 
-class Numerics(NamedTuple):
-    """What the solve found that it needed, so that `refit` can use the same shapes without searching."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Numerics:
+    """What a solve by pieces found that it needed, so that `refit` can use the same shapes without searching."""
 
     cut: bool
     level: int
     met: int
     horizon: int
     closed: bool
+
+
+def loosest_residual(tol: float) -> float:
+    """Above this squared residual the density is too poor to call converged, whatever γ does."""
+    return 100 * min(max(tol, DEFAULT_TOL), 0.03) ** 2
 
 
 def check_settings(
@@ -40,6 +51,7 @@ def check_settings(
     max_size: Any = MAX_SIZE,
     max_steps: Any = None,
     seed: Any = 0,
+    operator: Any = "auto",
     **unknown: Any,
 ) -> Settings:
     if unknown:
@@ -48,6 +60,12 @@ def check_settings(
         )
     if method not in ("refined", "paper"):
         raise ValueError(f'method must be "refined" or "paper", not {method!r}.')
+    if operator not in ("auto", "nodes", "pieces"):
+        raise ValueError(f'operator must be "auto", "nodes" or "pieces", not {operator!r}.')
+    if (method, operator) == ("paper", "nodes"):
+        raise ValueError(
+            'operator="nodes" serves method="refined" only. Leave operator out for the paper\'s method.'
+        )
     default_tol, default_steps = (DEFAULT_TOL, 80) if method == "refined" else (_PAPER_TOL, 2000)
     return Settings(
         method,
@@ -57,4 +75,5 @@ def check_settings(
         count("max_size", max_size),
         count("max_steps", default_steps if max_steps is None else max_steps),
         count("seed", seed, least=0),
+        operator,
     )

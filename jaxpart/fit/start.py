@@ -1,13 +1,18 @@
-"""The Gaussians from which a refined fit starts."""
+"""The Gaussians from which a fit starts."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import warn
 from .._numerics.batches import in_batches
 from ..gaussians.mixture import Mixture
 from ..partition.catalog import Catalog
-from ..partition.optimal import Partition
+from ..partition.optimal import Partition, build_partition, partition_doubt
 from ..systems.map import unit_box
 from ..systems.noise import Noise, noise_at
+from .pieces.missed_attractors import scout_starts
+from .settings import Settings
 
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:
@@ -28,7 +33,7 @@ def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndar
     return np.where(stable[:, None, None], covariances, (capped + capped.mT) / 2 + noises / 4)
 
 
-def first_basis(catalog: Catalog, partition: Partition, noise: Noise) -> Mixture:
+def _first_basis(catalog: Catalog, partition: Partition, noise: Noise) -> Mixture:
     """The partition's Gaussians with equal weights, or Gaussians on the marginal orbits if it is empty."""
     middle, half = map(np.asarray, unit_box(catalog.system))
     centers = np.asarray(partition.centers)
@@ -41,3 +46,34 @@ def first_basis(catalog: Catalog, partition: Partition, noise: Noise) -> Mixture
     else:
         covariances = np.diag(half**2) * np.einsum("nii,i->n", noises, half**-2.0)[:, None, None]
     return Mixture(np.full(len(centers), 1 / len(centers)), centers, np.linalg.cholesky(covariances))
+
+
+class Start(NamedTuple):
+    """What a fit needs from the orbit search."""
+
+    partition: Partition
+    basis: Mixture | None
+    """None if no orbit was found."""
+    scouts: np.ndarray | None
+    refusal: ValueError | None
+    """Why the partition is not whole. Only the nodes can do without it."""
+
+
+def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: bool | None) -> Start:
+    """The optimal partition, and its Gaussians."""
+    partition, refusal = build_partition(
+        catalog, noise, settings.overlap, settings.max_period, settings.max_size, progress
+    )
+    if settings.method == "paper" and not refusal:
+        if not len(partition):
+            raise ValueError(
+                'system has only marginal orbits, which have no neighbourhood. Use method="refined".'
+            )
+        if doubt := partition_doubt(partition):
+            warn(doubt)
+    if refusal and not len(partition):
+        return Start(partition, None, None, refusal)
+    middle, half = map(np.asarray, unit_box(catalog.system))
+    basis = _first_basis(catalog, partition, noise)
+    attractor = middle + half * catalog.search.trajectories.attractor(1024)
+    return Start(partition, basis, scout_starts(np.asarray(basis.centers), attractor), refusal)

@@ -1,7 +1,6 @@
 """Integrals of a sum of Gaussians over a box."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,8 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
 from .._numerics.batches import map_batched
+from .._numerics.compiling import kernel
+from .._numerics.random import bits
 from ..systems.map import inside
 from .mixture import Mixture, evaluate, factors_of, in_tiles, whitened, whiteners, widening
 from .normal import quasi_normal, quasi_uniform
@@ -20,10 +21,14 @@ from .normal import quasi_normal, quasi_uniform
 _NODES = {1: 256, 2: 40}
 _REACH = 7.0
 _SOBOL_POINTS = 4096
+# For an observable, which may have a kink or a pole: points of a Fibonacci lattice, and its step.
+_FINE_POINTS, _FINE_STEP = 10_946, 6765
+# The scale of the logistic density from which they are drawn, in σ.
+_LOGISTIC = 0.7
 _QUADRATURE_POINTS = 2**17
 
 
-@partial(jax.jit, static_argnums=3)
+@kernel(hot=True, static_argnums=3)
 def marginal(
     mixture: Mixture, domain: Any, x: Float[Array, "n k"], shown: tuple[int, ...]
 ) -> Float[Array, " n"]:
@@ -72,24 +77,56 @@ def _box_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple[
     return jnp.clip(x.T, *domain), weights
 
 
-def integrals(mixture: Mixture, domain: Any, observable: Callable[[Array], Any]) -> Any:
-    """∫ φ · observable over the box, for each Gaussian."""
+def _fine_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple[Array, Array]:
+    """The same from a lattice rule, in one or two dimensions. It is as exact for a smooth observable, and as
+    no two of its points share a coordinate, far better for one like ln|x|."""
+    dim, index = len(center), np.arange(_FINE_POINTS)
+    shifts = (bits(seed, np.arange(dim)) >> 11).astype(float) / 2.0**53
+    unit = (
+        np.stack([index, index * _FINE_STEP % _FINE_POINTS])[:dim] + 0.1 + 0.8 * shifts[:, None]
+    ) / _FINE_POINTS
+    x, weights = jnp.broadcast_to(center[:, None], unit.shape), 1 / _FINE_POINTS
+    for i, u in enumerate(unit):
+        low, high = (
+            jax.nn.sigmoid(jnp.clip((edge[i] - x[i]) / factor[i, i], -_REACH, _REACH) / _LOGISTIC)
+            for edge in domain
+        )
+        # Sidi's substitution makes the integrand periodic where a face cuts it.
+        share = low + (high - low) * (u - jnp.sin(2 * np.pi * u) / (2 * np.pi))
+        z, slope = _LOGISTIC * jnp.log(share / (1 - share)), _LOGISTIC / (share * (1 - share))
+        weights = (
+            weights
+            * (high - low)
+            * (1 - jnp.cos(2 * np.pi * u))
+            * slope
+            * jnp.exp(-z * z / 2)
+            / np.sqrt(2 * np.pi)
+        )
+        x = x + factor[:, i, None] * z
+    # An observable may have a pole on a face, so no node is put exactly there.
+    inset = 1e-14 * (domain[1] - domain[0] + abs(domain[0]) + abs(domain[1]))
+    return jnp.clip(x.T, domain[0] + inset, domain[1] - inset), weights
+
+
+def integrals(mixture: Mixture, domain: Any, observable: Callable[[Array], Any], smooth: bool = True) -> Any:
+    """∫ φ · observable over the box, for each Gaussian. A `smooth` observable needs fewer points."""
+    rule = _box_nodes if smooth or mixture.centers.shape[1] > 2 else _fine_nodes
 
     def one(arguments: tuple[Array, Array, Array]) -> Any:
-        x, weights = _box_nodes(arguments[0], arguments[1], domain, arguments[2])
+        x, weights = rule(arguments[0], arguments[1], domain, arguments[2])
         return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), jax.vmap(observable)(x))
 
     size, dim = mixture.centers.shape
     return map_batched(one, (mixture.centers, mixture.factors, jnp.arange(size)), _SOBOL_POINTS * dim)
 
 
-@jax.jit
+@kernel(hot=True)
 def masses(mixture: Mixture, domain: Any) -> Float[Array, " N"]:
     """The mass of each φ inside the box."""
     return integrals(mixture, domain, lambda x: 1.0)
 
 
-@jax.jit
+@kernel(hot=True)
 def quadrature(mixture: Mixture, domain: Any) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
     """Points and volumes for integrals over the box of functions that are small wherever the mixture is."""
     size, dim = mixture.centers.shape
@@ -101,7 +138,7 @@ def quadrature(mixture: Mixture, domain: Any) -> tuple[Float[Array, "n d"], Floa
     return x, inside(x, domain) / (len(x) * evaluate(wide, x))
 
 
-@jax.jit
+@kernel(hot=True)
 def negative_mass(mixture: Mixture, domain: Any) -> Float[Array, ""]:
     x, volumes = quadrature(mixture, domain)
     return volumes @ jnp.maximum(-evaluate(mixture, x), 0)

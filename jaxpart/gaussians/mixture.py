@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
 from .._numerics.batches import map_batched
+from .._numerics.compiling import kernel
 from ..systems.map import inside
 
 TILE = 128
@@ -48,7 +48,7 @@ def whiteners(factors: Float[Array, "d d ..."]) -> tuple[Array, Array]:
     return la.invert_lower(factors), log_peak
 
 
-@jax.jit
+@kernel(hot=True)
 def factors_of(covariances: Float[Array, "N d d"]) -> Float[Array, "N d d"]:
     return jnp.moveaxis(la.cholesky(jnp.moveaxis(covariances, 0, -1)), -1, 0)
 
@@ -65,7 +65,7 @@ def whitened(whiten: Float[Array, "d d N"], centers: Float[Array, "d N"], y: Flo
     ]
 
 
-@jax.jit
+@kernel(hot=True)
 def evaluate(mixture: Mixture, x: Float[Array, "n d"]) -> Float[Array, " n"]:
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
 
@@ -81,7 +81,7 @@ def in_tiles(function: Callable[[Array], Array], x: Array, numbers_per_point: in
     return map_batched(function, tiles, numbers_per_point * TILE).ravel()[: len(x)]
 
 
-@partial(jax.jit, static_argnums=3)
+@kernel(hot=True, static_argnums=3)
 def draw(mixture: Mixture, domain: Any, key: Array, size: int) -> Float[Array, "n d"]:
     """Independent points from the positive part of the mixture in the box, by rejection."""
     mixture, domain = jax.lax.stop_gradient((mixture, domain))

@@ -7,6 +7,11 @@ from jaxtyping import Array, Float
 from .._numerics import linalg as la
 from .mixture import Mixture
 
+# The halves of a split Gaussian sit this many σ to either side, and their sum keeps its covariance.
+SPLIT_OFFSET = 0.55
+# One step of moment matching leaves a Gaussian at least this share of its weight.
+_LEAST_KEPT = 0.2
+
 
 def polynomials(mass: Array, first: Array, second: Array) -> Array:
     """From the moments 1, z and z zᵀ, the derivatives in log weight, centre and lower factor."""
@@ -37,3 +42,13 @@ def move(mixture: Mixture, step: Float[Array, "F N"]) -> Mixture:
         mixture.centers + la.matvec(factors, step[1 : 1 + dim]).T,
         jnp.moveaxis(la.matmul(factors, change), -1, 0),
     )
+
+
+def matched(mixture: Mixture, change: Float[Array, "F N"]) -> Mixture:
+    """Gaussians whose moments have changed by the given `polynomials`, per unit of their weight."""
+    dim, growth = mixture.centers.shape[1], jnp.maximum(1 + change[0], _LEAST_KEPT)
+    rows, columns = np.tril_indices(dim)
+    # A change of variance is twice the change of width.
+    scale = np.concatenate([[0.0], np.ones(dim), np.where(rows == columns, 0.5, 1.0)])
+    moved = move(mixture, change * scale[:, None] / growth * mixture.active)
+    return moved._replace(weights=moved.weights * growth)

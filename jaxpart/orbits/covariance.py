@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import is_traced, require_x64
 from .._numerics import linalg as la
+from .._numerics.compiling import kernel
 from ..systems.noise import check_covariances
 
 MARGINAL = 3e-7
@@ -61,7 +62,7 @@ def _join(first: _Link, second: _Link) -> _Link:
     return _Link(la.matmul(left, first.start), la.matmul(right, second.end), noise)
 
 
-@jax.jit
+@kernel
 def split_batch(jacobians: Array, noise: Array, period: Array | int) -> SplitCovariance:
     """`split_covariance` on the first `period` entries of arrays of shape (n, d, d, *batch)."""
     capacity, dim = jacobians.shape[:2]
@@ -115,7 +116,7 @@ def split_batch(jacobians: Array, noise: Array, period: Array | int) -> SplitCov
     )
 
 
-@jax.jit
+@kernel
 def _split_balanced(jacobians: Array, noise: Array) -> SplitCovariance:
     """Orthogonal steps mix coordinates, so first give each the unit in which its noise is about 1."""
     period, dim, _ = jacobians.shape

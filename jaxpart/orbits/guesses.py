@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics.compiling import kernel
 from ..systems.map import Map, unit_box
 
 _WALKERS, _LENGTH = 2048, 256
@@ -17,7 +18,7 @@ SETTLED = 128
 _OVERDRAW = 12
 
 
-@jax.jit
+@kernel
 def _trajectories(system: Map, starts: Float[Array, "n d"]) -> Float[Array, "length n d"]:
     middle, half = unit_box(system)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
+from .._numerics.compiling import kernel
 
 # Twelve turns separate multipliers whose moduli differ by a factor of 15. Closer ones share a block,
 # in which little is lost.
@@ -12,7 +13,7 @@ _TURNS = 12
 _SEPARATED = 1e-13
 
 
-@jax.jit
+@kernel
 def schur_monodromy(jacobians: Float[Array, "n d d ..."], period: Array | int) -> Float[Array, "d d ..."]:
     """A block-triangular matrix similar to the monodromy matrix, whose blocks each hold one scale."""
     dim = jacobians.shape[1]

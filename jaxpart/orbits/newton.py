@@ -1,6 +1,5 @@
 """Damped Newton iteration on many guesses at once, in the scaled coordinates of `shooting`."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import linalg as la
+from .._numerics.compiling import kernel
 from .._numerics.threads import side_by_side
 from ..systems.map import Map, unit_box
 from .shooting import quick_correction, stable_correction
@@ -33,7 +33,7 @@ def capacity_for(period: int) -> int:
     return max(32, 1 << (period - 1).bit_length())
 
 
-@partial(jax.jit, static_argnames="stable")
+@kernel(hot=True, static_argnames="stable")
 def iterate(system: Map, cycles: Array, period: Array | int, stable: bool) -> tuple[Array, Array]:
     """A few damped steps: the moved cycles, and the error, pivot and growth of the last step."""
 

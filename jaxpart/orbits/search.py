@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._checks import count, warn
 from .._display import Tabulated, progress_bar
+from .._numerics.compiling import kernel
 from ..systems.map import Map, check_system, unit_box
 from ..systems.structure import thread_safe
 from .census import Census
@@ -140,7 +141,7 @@ class Search:
         return float(total[-1] * np.exp(min(entropy * (max_period - last), 700)))
 
 
-@jax.jit
+@kernel
 def jacobians_along(system: Map, cycles: Array) -> Array:
     """Scaled Jacobians (capacity, d, d, batch) at scaled cycles (capacity, d, batch)."""
     return jax.vmap(lambda u: linearize(system, u)[1])(cycles)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
 from ..systems.map import Map, check_system, unit_box
 from .census import is_prime
@@ -15,7 +16,7 @@ from .shooting import stable_correction
 _STEPS = 24
 
 
-@jax.jit
+@kernel
 def _track(points: Array, system: Map) -> Orbit:
     period, frozen = len(points), jax.lax.stop_gradient(system)
     middle, half = unit_box(frozen)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._numerics import linalg as la
 from .._numerics.batches import in_batches
+from .._numerics.compiling import kernel
 from ..orbits.covariance import split_batch
 from ..orbits.newton import BATCH, batch_for, pad
 from ..orbits.search import Search, jacobians_along
@@ -50,18 +51,18 @@ class Level(NamedTuple):
     """Points left out because the noise does not reach every direction there."""
 
 
-@jax.jit
-def _split(system: Map, noise: Noise, cycles: Array, period: Array | int) -> tuple[Array, ...]:
+@kernel
+def _along(system: Map, noise: Noise, cycles: Array) -> tuple[Array, Array]:
+    """M and Δ at each point. The Lyapunov solves take these arrays, and so are compiled once for all maps."""
     middle, half = unit_box(system)
 
     def scaled_noise(u: Array) -> Array:
         return noise(middle + half * u) / jnp.outer(half, half)
 
-    noises = jax.vmap(jax.vmap(scaled_noise, -1, -1))(cycles)
-    return tuple(split_batch(jacobians_along(system, cycles), noises, period))
+    return jacobians_along(system, cycles), jax.vmap(jax.vmap(scaled_noise, -1, -1))(cycles)
 
 
-@jax.jit
+@kernel
 def _axes(expanding: Array, contracting: Array, expanding_dims: Array) -> tuple[Array, Array, Array]:
     """The principal axes of the expanding part, then those of the contracting part."""
     dim = expanding.shape[-1]
@@ -84,7 +85,7 @@ def _level(system: Map, noise: Noise, cycles: np.ndarray) -> Level:
     for start in range(0, size, per_call):
         batch = slice(start, start + per_call)
         used = len(cycles[batch])
-        split = _split(system, noise, pad(cycles[batch], per_call), period)
+        split = split_batch(*_along(system, noise, pad(cycles[batch], per_call)), period)
         expanding, contracting, expanding_dim, marginal = (np.asarray(part)[..., :used] for part in split)
         parts[:, batch] = np.moveaxis(np.stack([expanding, contracting])[:, :period], -1, 1)
         dims[batch], regular[batch] = expanding_dim, ~marginal
@@ -101,12 +102,11 @@ def _level(system: Map, noise: Noise, cycles: np.ndarray) -> Level:
 
 
 class Catalog:
-    """A map's orbits, found when first asked for. They do not depend on the noise, and neither do the
-    neighbourhoods' shapes as long as the noise only changes by a factor."""
+    """The neighbourhoods of a search's orbits, found when first asked for. The orbits do not depend on the
+    noise, and neither do the neighbourhoods' shapes as long as the noise only changes by a factor."""
 
-    def __init__(self, system: Map):
-        self.system = system
-        self.search = Search(system)
+    def __init__(self, search: Search):
+        self.system, self.search = search.system, search
         self.complete: dict[int, bool] = {}
         self._levels: dict[tuple[object, int], Level] = {}
 

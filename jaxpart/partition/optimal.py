@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import count, fraction, warn
 from .._display import Tabulated, progress_bar
-from ..orbits.search import no_orbit_error
+from .._numerics.compiling import kernel
+from ..orbits.search import Search, no_orbit_error
 from ..systems.map import Map, check_system, inside, unit_box
 from ..systems.noise import Noise, as_noise
 from ..systems.structure import Structure, find_structure
@@ -104,32 +105,37 @@ def _too_large(max_size: int, period: int, expanding: int) -> ValueError:
 
 def build_partition(
     catalog: Catalog, noise: Noise, overlap: float, max_period: int, max_size: int, progress: bool | None
-) -> Partition:
-    """`optimal_partition` on checked arguments. The result is empty if every orbit is marginal."""
+) -> tuple[Partition, ValueError | None]:
+    """`optimal_partition` on checked arguments, as far as it got, and the error if that was not far enough.
+
+    With no error the result is empty only if every orbit is marginal.
+    """
     system = catalog.system
     attractor = catalog.search.trajectories.attractor(_PROBES)
     kept = catalog.level(noise, 1).cells.take(np.zeros(0, int))
     history: list[tuple[int, int]] = []
-    marginal = flat = 0
+    marginal, flat, finished, refusal = 0, 0, False, None
     with progress_bar(progress, "partition", unit="period") as bar:
         for period in range(1, max_period + 1):
             level, before = catalog.level(noise, period), len(kept.centers)
-            kept = prune(kept, level.cells, overlap)
-            size = len(kept.centers)
-            if size > max_size:
-                raise _too_large(max_size, period, int(np.median(kept.expanding_dims)))
+            grown = prune(kept, level.cells, overlap)
+            if len(grown.centers) > max_size:
+                refusal = _too_large(max_size, period, int(np.median(grown.expanding_dims)))
+                break
+            kept = grown
             marginal, flat = marginal + level.marginal, flat + level.flat
-            history.append((len(level.cells.centers), size - before))
+            history.append((len(level.cells.centers), len(kept.centers) - before))
             bar.update()
             if finished := _finished(kept, history, attractor, overlap):
                 break
-    if not size and flat:
-        raise ValueError(
+    size = len(kept.centers)
+    if not (size or refusal) and flat:
+        refusal = ValueError(
             "noise never reaches some direction of the state, so there is no density. "
             "Add noise in that direction, or leave the coordinate out of the map."
         )
-    if not size and not marginal:
-        raise no_orbit_error(system, max_period)
+    if not (size or refusal or marginal):
+        refusal = no_orbit_error(system, max_period)
     if len(attractor):
         covered = cover(kept, attractor, overlap)
     else:
@@ -138,7 +144,7 @@ def build_partition(
         covered = 1 - (_recent_novelty(history, sample) or 0.0) if size else 0.0
     middle, half = map(np.asarray, unit_box(system))
     centers, axes = middle + half * kept.centers, half[:, None] * kept.axes
-    return Partition(
+    partition = Partition(
         centers=jax.device_put(centers),
         covariances=jax.device_put(axes @ axes.mT),
         periods=jax.device_put(kept.periods),
@@ -150,9 +156,10 @@ def build_partition(
         structure=find_structure(system, noise),
         reenters=_reenters(system, centers, axes),
     )
+    return partition, refusal
 
 
-@jax.jit
+@kernel
 def _returning_share(system: Map, x: Array) -> Array:
     return (~inside(x, system.domain) & inside(jax.vmap(system)(x), system.domain)).mean()
 
@@ -196,7 +203,9 @@ def optimal_partition(
     """
     noise = as_noise(noise, check_system(system))
     limits = fraction("overlap", overlap), count("max_period", max_period), count("max_size", max_size)
-    partition = build_partition(Catalog(system), noise, *limits, progress)
+    partition, refusal = build_partition(Catalog(Search(system)), noise, *limits, progress)
+    if refusal:
+        raise refusal
     if doubt := partition_doubt(partition):
         warn(doubt)
     return partition

@@ -3,11 +3,11 @@
 A neighbourhood is the parallelogram centre + axes · [−1, 1]^d.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
+from .._numerics.compiling import kernel
 
 
 def _mean_of_clipped(start: Array, end: Array) -> Array:
@@ -38,7 +38,7 @@ def _share_in_cube(center: Array, axes: Array) -> Array:
     return ((jnp.clip(center + half, -1, 1) - jnp.clip(center - half, -1, 1)) / (2 * half)).prod(0)
 
 
-@jax.jit
+@kernel
 def overlap(
     offset: Float[Array, "d ..."], inverse_large: Float[Array, "d d ..."], small: Float[Array, "d d ..."]
 ) -> Float[Array, "..."]:

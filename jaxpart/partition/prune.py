@@ -2,13 +2,13 @@
 
 from itertools import chain
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
 from .._numerics.batches import in_batches
+from .._numerics.compiling import kernel
 from .catalog import Cells
 from .overlap import overlap
 
@@ -17,7 +17,7 @@ _PAIRS_PER_CALL = 4096
 _NEAREST = 3
 
 
-@jax.jit
+@kernel
 def _overlap_rows(*arrays: Array) -> Array:
     return overlap(*(jnp.moveaxis(array, 0, -1) for array in arrays))
 

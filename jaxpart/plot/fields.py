@@ -30,10 +30,10 @@ def _marginal(result: Any, shown: list[int], edges: list[np.ndarray]) -> np.ndar
         return result.density(x[:, np.argsort(shown)]).reshape(shape)
     if isinstance(result, Simulation):
         return np.histogramdd(result.samples[:, shown], edges, density=True)[0]
-    other = result._axes[1 - shown[0]]
+    nodes, weights = result._axis(1 - shown[0])
     return (
-        result.density(product_grid([x[:, 0], other.nodes])[:, [shown[0], 1 - shown[0]]]).reshape(len(x), -1)
-        @ other.weights
+        result.density(product_grid([x[:, 0], nodes])[:, [shown[0], 1 - shown[0]]]).reshape(len(x), -1)
+        @ weights
     )
 
 

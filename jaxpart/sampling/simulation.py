@@ -14,7 +14,7 @@ from .._checks import count, random_key, warn
 from .._display import progress_bar
 from .._numerics.grids import product_grid
 from .._numerics.threads import side_by_side
-from ..solution.pointwise import Baseline
+from ..solution.pointwise import Pointwise
 from ..systems.map import Map, check_system
 from ..systems.noise import as_noise
 from ..systems.structure import thread_safe
@@ -36,7 +36,7 @@ _FEW_ESCAPES = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Simulation(Baseline):
+class Simulation(Pointwise):
     """The result of `simulate`. Its `escape_rate_error` is one standard error."""
 
     histogram: np.ndarray

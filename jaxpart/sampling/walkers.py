@@ -1,6 +1,5 @@
 """A population of noisy trajectories, in which each that escapes restarts from a survivor."""
 
-import functools
 import itertools
 import math
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batches import fetching_loop
+from .._numerics.compiling import kernel
 from .._numerics.random import bits, normal
 from ..systems.map import Map, unit_box
 from ..systems.noise import Noise
@@ -35,7 +35,7 @@ def _restart(x: Array, lost: Array, draw: Array) -> Array:
     return jnp.where(extinct, jnp.nan, x)
 
 
-@functools.partial(jax.jit, static_argnames="bins", donate_argnames="counts")
+@kernel(hot=True, static_argnames="bins", donate_argnames="counts")
 def _advance(
     system: Map,
     noise: Noise,

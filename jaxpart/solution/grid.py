@@ -1,87 +1,77 @@
-"""The leading eigenpair of L by quadrature on ever finer grids."""
+"""The leading eigenpair of L on quadrature nodes, with no Gaussians fitted to it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from .._checks import count, fraction, warn
-from .._display import with_progress
+from .._display import progress_bar
 from .._numerics.grids import product_grid
-from ..operator.nodes.nystrom import Axis, Grid, TooLarge, interpolate, survey
-from ..systems.map import Map, check_observable, check_system
-from ..systems.noise import as_noise
-from .pointwise import Baseline
+from ..operator.nodes.cells import whole_cells
+from ..operator.nodes.chain import field_values
+from ..operator.nodes.eigenpair import bounding_box
+from ..operator.nodes.mesh import TooLarge
+from ..operator.nodes.modes import Modes
+from ..operator.nodes.stationary import Doubt, Level, find_stationary
+from ..systems.map import Map, check_observable
+from ..systems.problem import Problem, make_problem
+from .pointwise import Pointwise
 
-_MOST_GRIDS = 14
-# The kernel's truncated tails lose this much mass in a step, whatever the grid.
-_FLOOR = 2e-9
-# Two eigenvalues this close belong to separate attractors, whose shares rounding then decides.
-_DEGENERATE, _NARROW_GAP = 1e-6, 0.02
+# On a line, averages use this many panels, which is enough for an observable with a logarithmic pole.
+_AVERAGING_PANELS = 2**14
+# Integrals over the whole domain take panels of this many σ where ρ lives, and a few wide ones beyond.
+_PANEL_WIDTH, _OUTER_PANELS = 4.0, 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GridSolution(Baseline):
-    """The result of `solve_on_grid`. Its `escape_rate_error` is the change between the last two grids."""
+class GridSolution(Pointwise):
+    """The result of `solve_on_grid`. Its `escape_rate_error` comes from the change between the last two grids."""
 
-    _axes: list[Axis]
-    _lattice: np.ndarray
-    _nodes: np.ndarray
-    _node_masses: np.ndarray
-    _rebuild: Callable[[], Grid]
+    _problem: Problem
+    _level: Level
 
     def _inside_density(self, x: np.ndarray) -> np.ndarray:
-        return interpolate(self._axes, self._lattice, x)
+        widths, field = self.domain[1] - self.domain[0], self._level.pair.field
+        values = field_values(field, (x - self.domain[0]) / widths) / widths.prod()
+        return values if any(field.kick.windowing.blurred) else np.maximum(values, 0)
+
+    def _axis(self, axis: int, panels: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights that integrate along the whole of one axis."""
+        lower, upper = (corner[axis] for corner in bounding_box(self._level.mesh.panels))
+        panels = panels or max(
+            math.ceil((upper - lower) / self._level.mesh.kick.sigma[axis] / _PANEL_WIDTH), _OUTER_PANELS
+        )
+        stretches = (0, lower, _OUTER_PANELS), (lower, upper, panels + 1), (upper, 1, _OUTER_PANELS)
+        edges = np.unique(np.concatenate([np.linspace(*stretch) for stretch in stretches]))
+        edges = self.domain[0][axis] + edges * (self.domain[1] - self.domain[0])[axis]
+        points, weights = whole_cells(np.stack([edges[:-1], edges[1:]], 1)[..., None])
+        return points.ravel(), weights.ravel()
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        volumes = reduce(np.multiply.outer, [axis.weights for axis in self._axes]).ravel()
-        return product_grid([axis.nodes for axis in self._axes]), volumes
+        nodes, weights = zip(*map(self._axis, range(self.dim)), strict=True)
+        return product_grid(list(nodes)), product_grid(list(weights)).prod(1)
 
     def _masses(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._nodes, self._node_masses
+        if self.dim == 2:
+            return np.asarray(self._problem.point(self._level.mesh.nodes.points)), self._level.pair.masses
+        points, weights = self._axis(0, _AVERAGING_PANELS)
+        masses = weights * self._inside_density(points[:, None])
+        return points[:, None], masses / masses.sum()
 
     def eigenvalues(self, k: int = 3) -> np.ndarray:
         """The `k` eigenvalues of L of largest modulus; of a complex pair, the upper one first."""
-        grid, k = self._rebuild(), count("k", k)
-        start = np.random.default_rng(0).uniform(size=len(self._nodes))
-        values = eigs(grid.operator(), k + 1, v0=start, tol=1e-10, return_eigenvectors=False)
-        return values[np.lexsort((-values.imag, -np.abs(values).round(9)))][:k]
+        return Modes(self._problem, self._level.mesh).eigenpairs(count("k", k))[0]
 
     def autocorrelation(self, observable: Callable[[Any], Any], max_lag: int = 20) -> np.ndarray:
         """The covariance of a scalar observable with itself 0 to `max_lag` steps later, among survivors."""
-        grid, lags = self._rebuild(), count("max_lag", max_lag, 0) + 1
-        values = np.asarray(jax.vmap(check_observable(observable, self.dim))(self._nodes)).reshape(
-            len(self._nodes)
-        )
-        values = values - values @ self._node_masses
-        masses, result = values * self._node_masses, np.zeros(lags)
-        for lag in range(lags):
-            result[lag] = values @ masses
-            masses = grid.step(masses) * np.exp(self.escape_rate)
-        return result
+        checked, lags = check_observable(observable, self.dim), count("max_lag", max_lag, 0) + 1
+        return Modes(self._problem, self._level.mesh).autocorrelation(self._level.pair.masses, checked, lags)
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [*super()._rows(), ("nodes", " × ".join(str(len(axis.nodes)) for axis in self._axes))]
-
-
-def _leading(grid: Grid, start: np.ndarray, tol: float, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `k` rightmost eigenvalues, and the masses of the first."""
-    if len(start) < 8 or not grid.step(grid.step(start)).any():
-        raise ValueError(
-            "domain loses every trajectory at once. Give one that holds the attractor or repeller."
-        )
-    try:
-        values, vectors = eigs(grid.operator(), k, which="LR", v0=start, tol=tol, maxiter=300)
-    except ArpackNoConvergence as error:
-        raise RuntimeError(
-            "The eigensolver reached its cap, as the map hardly mixes. Use simulate."
-        ) from error
-    order = np.argsort(-values.real)
-    return values[order], (vectors[:, order[0]] / vectors[:, order[0]].sum()).real
+        return [*super()._rows(), ("nodes", str(len(self._level.mesh.nodes.points)))]
 
 
 def solve_on_grid(
@@ -92,67 +82,43 @@ def solve_on_grid(
     max_entries: int = 200_000_000,
     progress: bool | None = None,
 ) -> GridSolution:
-    """ρ and γ by Nyström quadrature, in one or two dimensions.
+    """ρ and γ on quadrature nodes, in one or two dimensions.
 
-    The grid is refined until γ and ρ stop changing. Panels end on kinks and jumps that run along an axis;
-    others slow the convergence. If `max_entries` comes first, a `ConvergenceWarning` says so.
+    This is the operator that `solve` uses there, without the partition and the Gaussians. The nodes are
+    refined until γ and ρ stop changing. If `max_entries` comes first, a `ConvergenceWarning` says so.
 
     Args:
         system: The map.
         noise: Δ, in any of the forms that `solve` takes.
         tol: The relative error wanted in γ.
-        max_entries: The most entries in the matrix, at 12 bytes each. A larger problem is refused.
+        max_entries: The most entries in the kernel: the nodes times the lattice points that each reaches.
+            A larger problem is refused.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
 
     Examples:
         >>> f"{jp.solve_on_grid(jp.lozi(), 0.1).escape_rate:.6f}"
         '0.065005'
     """
-    noise = as_noise(noise, check_system(system))
+    problem = make_problem(system, noise)
     tol, max_entries = fraction("tol", tol), count("max_entries", max_entries)
     if system.dim > 2:
         raise ValueError(
             f"system has {system.dim} dimensions, and a grid serves one or two. Use solve or simulate."
         )
-    known, domain = survey(system, noise), (np.asarray(system.domain[0]), np.asarray(system.domain[1]))
-    last, gap, doubt = None, 0.0, "the grid reached its finest level"
-    for level in with_progress(range(_MOST_GRIDS), progress, "grid", "level"):
-        build = partial(Grid, system, noise, known, level, max_entries)
+    with progress_bar(progress, "grid", unit="level") as bar:
         try:
-            grid = build()
-        except TooLarge as large:
-            if level < 2:
-                raise ValueError(
-                    f"noise is too weak or too uneven for a grid: that needs over {large.entries:.0e} entries, "
-                    f"above the limit max_entries={max_entries}. Use solve, or raise max_entries."
-                ) from None
-            doubt = "a finer grid would pass max_entries. Raise max_entries or tol"
-            break
-        start = grid.volumes * (1 if last is None else last._inside_density(grid.nodes))
-        # The second eigenvalue is followed only while it may belong to another attractor.
-        if gap < _NARROW_GAP:
-            values, masses = _leading(grid, start + grid.volumes / grid.volumes.sum(), 1e-5 * tol, 2)
-            gap = abs(values[0] - values[1])
-        else:
-            values, masses = _leading(grid, start, 1e-5 * tol, 1)
-        degenerate = gap < _DEGENERATE
-        rate, eigenvalue = -np.log(values[0].real), values[0].real
-        change = np.inf if last is None else abs(max(rate, 0.0) - last.escape_rate)
-        moved = ((masses - start) ** 2 / grid.volumes).sum() / (masses**2 / grid.volumes).sum()
-        settled = change <= tol * rate + _FLOOR and moved < tol * (10 if grid.blurred else 0.01)
-        lattice, error = grid.to_lattice(masses) / eigenvalue, float(change + _FLOOR + max(-rate, 0.0))
-        converged = bool(settled and not degenerate)
-        last = GridSolution(
-            max(float(rate), 0.0), error, converged, domain, grid.axes, lattice, grid.nodes, masses, build
+            found = find_stationary(problem, tol, max_entries, bar.update)
+        except TooLarge:
+            raise ValueError(
+                f"noise is too weak or too uneven for a grid within the limit max_entries={max_entries}, or "
+                "within two million nodes. Use solve, or raise max_entries."
+            ) from None
+    if found.doubt is not Doubt.NONE:
+        remedy = ". Raise max_entries or tol" * (found.doubt is Doubt.LIMIT)
+        warn(
+            f"γ = {found.escape_rate:.6g} ± {found.error:.1e} did not converge: {found.doubt.value}{remedy}."
         )
-        del grid
-        if settled or (degenerate and change < _DEGENERATE):
-            break
-    assert last is not None
-    if degenerate:
-        doubt = (
-            "the domain holds separate attractors whose shares are not determined. Give each its own domain"
-        )
-    if not last.converged:
-        warn(f"γ = {last.escape_rate:.6g} ± {last.escape_rate_error:.1e} did not converge: {doubt}.")
-    return last
+    domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
+    return GridSolution(
+        found.escape_rate, found.error, found.doubt is Doubt.NONE, domain, problem, found.fine
+    )

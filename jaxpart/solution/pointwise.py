@@ -1,4 +1,4 @@
-"""What the two baselines have in common: a density known at weighted points."""
+"""What the results of a grid and of a simulation have in common: a density known at weighted points."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..systems.map import check_observable, inside
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Baseline(Tabulated):
+class Pointwise(Tabulated):
     escape_rate: float
     """γ, per step."""
     escape_rate_error: float

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _checks
 from .._display import Tabulated
+from ..fit.nodes.plan import NodePlan
 from ..fit.settings import Numerics, Settings
 from ..fit.status import Status
 from ..gaussians.integrals import integrals, marginal, negative_mass, quadrature
@@ -28,13 +29,17 @@ class Solution(Tabulated, eqx.Module):
     escape_rate: Float[Array, ""]
     """γ, per step."""
     escape_rate_error: Float[Array, ""]
-    """An estimate of the absolute error of γ, made without a reference: about two standard errors."""
+    """An estimate of the absolute error of γ, made without a reference.
+
+    On nodes it is the change between two meshes, and with pieces about two standard errors."""
     converged: Bool[Array, ""]
     """Whether the result met `tol` and passed every check. If not, `message` says why."""
     status: Int[Array, ""]
     """The code of a `Status`."""
     residual: Float[Array, ""]
-    """∫(e^γ Lρ − ρ)² / ∫ρ² on points that were not fitted. The distance d is usually within a few times this."""
+    """∫(e^γ Lρ − ρ)² / ∫ρ² on points that were not fitted. The distance d is usually within a few times this.
+
+    On nodes, Lρ is taken at the fixed point of L, so this is d itself."""
     weights: Float[Array, " N"]
     """h, scaled so that ρ has mass 1 in the domain."""
     centers: Float[Array, "N d"]
@@ -42,7 +47,7 @@ class Solution(Tabulated, eqx.Module):
     covariances: Float[Array, "N d d"]
     """Their covariances."""
     history: Float[Array, " rounds"]
-    """The residual each time that the fit drew fresh points."""
+    """The residual after each round of the fit."""
     partition: Partition
     """The optimal partition that the fit started from."""
     domain: tuple[Float[Array, " d"], Float[Array, " d"]]
@@ -53,7 +58,7 @@ class Solution(Tabulated, eqx.Module):
     """Δ, or None if it was a function."""
     settings: Settings = eqx.field(static=True)
     """The other arguments of `solve`."""
-    _numerics: Numerics = eqx.field(static=True)
+    _numerics: Numerics | NodePlan
 
     @property
     def dim(self) -> int:
@@ -64,6 +69,11 @@ class Solution(Tabulated, eqx.Module):
     def method(self) -> str:
         """ "refined" or "paper"."""
         return self.settings.method
+
+    @property
+    def operator(self) -> str:
+        """How L was applied: "nodes" or "pieces"."""
+        return "nodes" if isinstance(self._numerics, NodePlan) else "pieces"
 
     @property
     def message(self) -> str:
@@ -102,7 +112,9 @@ class Solution(Tabulated, eqx.Module):
         """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
         checked = check_observable(observable, self.dim)
         # Compiled afresh, since an observable may close over values that have changed.
-        values = jax.jit(lambda mixture, box: integrals(mixture, box, checked))(self._mixture, self.domain)
+        values = jax.jit(lambda mixture, box: integrals(mixture, box, checked, smooth=False))(
+            self._mixture, self.domain
+        )
         return jax.tree.map(lambda value: jnp.tensordot(self.weights, value, 1), values)
 
     def sample(self, key: Any, n: int) -> Float[Array, "n d"]:
@@ -123,7 +135,7 @@ class Solution(Tabulated, eqx.Module):
         if _checks.is_traced(self) or np.ndim(self.escape_rate):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
         return [
-            ("method", self.method),
+            ("method", f"{self.method}, on {self.operator}"),
             ("escape rate", f"{self.escape_rate:.7g} ± {self.escape_rate_error:.1e}"),
             ("Gaussians", f"{len(self.weights)}, from a partition of {len(self.partition)}"),
             ("residual", f"{self.residual:.1e}"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 """A header for JSON, and named arrays."""

@@ -1,5 +1,6 @@
 """A solution's fields as a header and named arrays, and back. docs/files.md describes the format."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
+from ..fit.nodes.plan import NodePlan
 from ..fit.settings import Numerics, Settings
+from ..operator.nodes.kick import Kick, Windowing
 from ..partition.optimal import Partition
 from ..systems.structure import Structure
 from .archive import Record
@@ -20,6 +23,8 @@ _SCALARS = {
     "status": int,
 }
 _ARRAYS = "weights", "centers", "covariances", "history"
+_MESHES, _KICK = ("coarse", "fine"), ("second", "blur", "phase")
+_NODE_SIZES = "level", "cells", "cut", "lattice", "met"
 _PARTITION = (
     "centers",
     "covariances",
@@ -57,6 +62,38 @@ def _filled(outline: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"list": list, "tuple": tuple}[kind](_filled(item, arrays) for item in items)
 
 
+def _numerics_header(numerics: Numerics | NodePlan, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The header's entry for the operator. Its arrays are put into `arrays`."""
+    if isinstance(numerics, Numerics):
+        return {"numerics": dataclasses.asdict(numerics)}
+    arrays |= {f"nodes.{name}": np.asarray(getattr(numerics, name)) for name in ("variances", "tiles")}
+    header = {name: getattr(numerics, name) for name in _NODE_SIZES}
+    for mesh, panels, kick in zip(_MESHES, numerics.panels, numerics.kicks, strict=True):
+        arrays[f"nodes.{mesh}.panels"] = np.asarray(panels)
+        arrays |= {f"nodes.{mesh}.{name}": np.asarray(getattr(kick, name)) for name in _KICK}
+        header[mesh] = dataclasses.asdict(kick.windowing)
+    return {"nodes": header}
+
+
+def _numerics(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Numerics | NodePlan:
+    if "nodes" not in header:
+        return Numerics(**header["numerics"])
+
+    def kick(mesh: str) -> Kick:
+        shape: Any = {
+            name: tuple(x) if isinstance(x, list) else x for name, x in header["nodes"][mesh].items()
+        }
+        return Kick(**{name: arrays[f"nodes.{mesh}.{name}"] for name in _KICK}, windowing=Windowing(**shape))
+
+    return NodePlan(
+        (arrays["nodes.coarse.panels"], arrays["nodes.fine.panels"]),
+        (kick("coarse"), kick("fine")),
+        arrays["nodes.variances"],
+        arrays["nodes.tiles"],
+        **{name: header["nodes"][name] for name in _NODE_SIZES},
+    )
+
+
 def to_record(solution: Any) -> Record:
     if is_traced(solution) or np.ndim(solution.escape_rate):
         raise ValueError(
@@ -76,7 +113,7 @@ def to_record(solution: Any) -> Record:
     header = {
         "params": params,
         "settings": solution.settings._asdict(),
-        "numerics": solution._numerics._asdict(),
+        **_numerics_header(solution._numerics, arrays),
         "structure": {"rank": structure.rank, "kinked": structure.kinked},
         "reenters": partition.reenters,
     }
@@ -101,6 +138,7 @@ def from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[s
         "domain": tuple(arrays["domain"]),
         "params": _filled(header["params"], arrays),
         "noise": arrays.get("noise"),
-        "settings": Settings(**header["settings"]),
-        "_numerics": Numerics(**header["numerics"]),
+        # Version 1 had no choice of operator.
+        "settings": Settings(**{"operator": "pieces", **header["settings"]}),
+        "_numerics": _numerics(header, arrays),
     }

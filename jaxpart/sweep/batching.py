@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._numerics.compiling import Kernel
 from .._numerics.linalg import UNROLLED
-from .._numerics.tasks import Call, Task, one_at_a_time, tuned
+from .._numerics.tasks import Call, Task, one_at_a_time
 from .._numerics.threads import in_background, thread_count
 from ..fit.pieces.gauss_newton import DIRECT_PARAMETERS
 from ..gaussians.mixture import parameters_per_gaussian
@@ -62,13 +63,13 @@ def stacked(kernel: Callable[..., Any], mesh: Mesh, chunk: int) -> Callable[...,
 
     spec = PartitionSpec(*mesh.axis_names)
     local = jax.vmap(kernel) if chunk > 1 else alone
-    return tuned(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+    return Kernel(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False), hot=True)
 
 
 def _serve(calls: list[Call], mesh: Mesh, chunk: int) -> list[Any]:
     kernel, width = calls[0].kernel, chunk * mesh.size
     if width == 1:
-        return [jax.block_until_ready(tuned(kernel)(*calls[0].arguments))]
+        return [jax.block_until_ready(kernel(*calls[0].arguments))]
     filled = [call.arguments for call in calls] + [calls[0].arguments] * (width - len(calls))
     arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
     arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))

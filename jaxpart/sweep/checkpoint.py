@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._numerics.compiling import kernel
 from ..fit.settings import Settings
 from ..solution.solution import Solution
 from ..storage.archive import dump, parse, read_archive, write_archive
@@ -21,7 +22,7 @@ _PROBES = 256
 _MANIFEST = "sweep.npz"
 
 
-@jax.jit
+@kernel
 def _images(system: Map, x: jax.Array) -> jax.Array:
     return jax.vmap(system)(x)
 
@@ -56,6 +57,8 @@ class Checkpoint:
                 raise ValueError(refusal.format("holds other files"))
             write_archive(self.folder / _MANIFEST, "sweep", header, arrays)
         old_header, old = read_archive(self.folder / _MANIFEST, "sweep")
+        # Version 1 had no choice of operator. Its points are kept, however the rest are to be solved.
+        old_header.get("settings", {}).setdefault("operator", settings.operator)
         changed = [name for name, value in header.items() if old_header.get(name) != value]
         for name, value in arrays.items():
             # The map's values may round differently on another machine.

@@ -6,22 +6,23 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from .._checks import count, warn
 from .._display import progress_bar
 from ..fit.settings import Numerics, Settings, check_settings
+from ..fit.start import Start, make_start
 from ..fit.status import Status
+from ..orbits.search import Search
 from ..partition.catalog import Catalog
 from ..partition.optimal import Partition
+from ..solution.fitting import check_operator
 from ..solution.solution import Solution
-from ..solution.solve import Start, make_start, solve_task
 from ..systems.map import Map, check_system
 from ..systems.noise import Noise
-from ..systems.structure import Structure, thread_safe
-from .batching import choose_capacities, default_chunk, lanes_for, run_together
+from ..systems.structure import Structure
 from .checkpoint import Checkpoint, share_results, share_sizes
 from .plan import Plan, make_plan
+from .points import solve_points
 from .result import Sweep
 
 
@@ -36,7 +37,7 @@ def _starts(plan: Plan, indices: list[int], settings: Settings) -> Iterator[tupl
         system, noise = plan.problem(index)
         try:
             if catalog is None or catalog.system is not system:
-                catalog = Catalog(system)
+                catalog = Catalog(Search(system))
             start: Start | str = make_start(catalog, noise, settings, False)
         except Exception as error:
             start = _describe(error)
@@ -67,8 +68,8 @@ def sweep(
 ) -> Sweep:
     """`solve` at every combination of noise levels and parameter values.
 
-    Orbits and unit covariances are computed once for each map. The fits are padded to at most four sizes
-    and run side by side on all local devices. After `jax.distributed.initialize`, every process makes the
+    Orbits and unit covariances are computed once for each map, and the fits run side by side on all local
+    devices. After `jax.distributed.initialize`, every process makes the
     same call, does its share, and gets the whole result. A point that fails spoils no other.
 
     Args:
@@ -77,9 +78,9 @@ def sweep(
             symmetric d×d matrix is one fixed noise; for one fixed list of d variances, give their `np.diag`.
         params: Lists of values by name, such as `{"a": [1.8, 1.85]}`.
         checkpoint: A folder in which each point is saved as it finishes. The same call resumes from it.
-        chunk_size: Problems per device under one `vmap`; by default, what suits the device's memory.
+        chunk_size: With pieces, the problems per device under one `vmap`; by default, what suits its memory.
         progress: Whether to show progress bars; by default only in a terminal or a notebook.
-        **options: Other arguments of `solve`, such as `tol` and `method`.
+        **options: Other arguments of `solve`, such as `tol`, `method` and `operator`.
 
     Examples:
         >>> result = jp.sweep(jp.lozi(), noise=[0.1, 0.09])
@@ -87,40 +88,32 @@ def sweep(
         ([0.065, 0.061], True)
     """
     plan, settings = make_plan(check_system(system), noise, params), check_settings(**options)
+    check_operator(system.dim, settings)
     chunk_size = None if chunk_size is None else count("chunk_size", chunk_size)
     saved = None if checkpoint is None else Checkpoint(checkpoint, plan, settings)
     mine = range(jax.process_index(), plan.size, jax.process_count())
     results: dict[int, Solution | str] = {}
-    starts, sizes = {}, np.zeros(plan.size, int)
     for index in mine:
         if saved and (solution := saved.read(index)):
-            results[index], sizes[index] = solution, len(solution.partition)
+            results[index] = solution
+    starts = {}
     with progress_bar(progress, "partitions", len(mine) - len(results), "point") as bar:
         for index, start in _starts(plan, [index for index in mine if index not in results], settings):
             if isinstance(start, str):
                 results[index] = start
             else:
-                starts[index], sizes[index] = start, len(start.partition)
+                starts[index] = start
             bar.update()
-
-    # The padding depends on all the points, so that resuming or more processes change no result.
-    capacities = choose_capacities(share_sizes(sizes).tolist(), system.dim)
-    mesh = Mesh(np.array(jax.local_devices()), ("points",))
-    lanes = lanes_for(mesh, system.dim) if all(thread_safe(system, each) for each in plan.noises) else 1
     with progress_bar(progress, "sweep", len(starts), "point") as bar:
-        for capacity in sorted(set(capacities.values())):
-            tasks = (
-                (index, solve_task(*plan.problem(index), start, settings, capacity, lambda _: None))
-                for index, start in starts.items()
-                if capacities[sizes[index]] == capacity
-            )
-            # The paper's bases are not padded, so no two have one shape.
-            chunk = 1 if settings.method == "paper" else chunk_size or default_chunk(capacity, system.dim)
-            for index, result in run_together(tasks, mesh, chunk, lanes):
-                results[index] = _describe(result) if isinstance(result, Exception) else result
-                if saved and isinstance(result, Solution):
-                    saved.write(index, result)
-                bar.update()
+        # The padding depends on all the points, so that resuming or more processes change no result.
+        sizes = np.zeros(plan.size, int)
+        for index, known in (results | starts).items():
+            sizes[index] = 0 if isinstance(known, str) else len(known.partition)
+        for index, result in solve_points(plan, starts, share_sizes(sizes), settings, chunk_size):
+            results[index] = _describe(result) if isinstance(result, Exception) else result
+            if saved and isinstance(result, Solution):
+                saved.write(index, result)
+            bar.update()
     return _collect(plan, share_results(results), settings)
 
 

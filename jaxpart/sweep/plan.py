@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import is_traced
 from ..systems.map import Map
 from ..systems.noise import Noise, as_noise
+from ..systems.problem import Problem
 
 
 class Plan(NamedTuple):
@@ -22,9 +23,9 @@ class Plan(NamedTuple):
     def size(self) -> int:
         return len(self.noises) * len(self.systems)
 
-    def problem(self, index: int) -> tuple[Map, Noise]:
+    def problem(self, index: int) -> Problem:
         noise, system = divmod(index, len(self.systems))
-        return self.systems[system], self.noises[noise]
+        return Problem(self.systems[system], self.noises[noise])
 
 
 def _is_one_noise(noise: Any, dim: int) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import is_traced
+from .._numerics.compiling import kernel
 from .map import Map, traced_shape
 
 # Asymmetry or negative variance, relative to the diagonal, that rounding can explain.
@@ -25,6 +26,8 @@ class Noise(eqx.Module):
     function: Callable[..., Any] | None = eqx.field(static=True)
     constants: tuple[Array, ...] = ()
     """Further arguments of the function."""
+    diagonal: bool = eqx.field(static=True, default=False)
+    """Whether Δ is known to be diagonal, and so is its derivative."""
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         if self.function is None:
@@ -71,7 +74,7 @@ def check_covariances(matrices: np.ndarray, where: str, zero_allowed: bool = Fal
         raise ValueError(f"noise is indefinite{where}; a covariance needs |Δij| ≤ √(Δii Δjj).")
 
 
-@jax.jit
+@kernel
 def noise_at(noise: Noise, x: Float[Array, "n d"]) -> Float[Array, "n d d"]:
     return jax.vmap(noise)(x)
 
@@ -87,8 +90,8 @@ def as_noise(noise: Any, system: Map) -> Noise:
     if isinstance(noise, Noise):
         return noise
     if callable(noise):
-        _check_shape(traced_shape("noise", noise, dim), dim)
-        result = Noise(None, noise)
+        _check_shape(shape := traced_shape("noise", noise, dim), dim)
+        result = Noise(None, noise, diagonal=len(shape) < 2 or dim == 1)
         if not is_traced(system.domain):
             probes = np.random.default_rng(0).uniform(*system.domain, size=(_PROBES, dim))
             values = noise_at(result, probes)
@@ -107,4 +110,5 @@ def as_noise(noise: Any, system: Map) -> Noise:
         matrix = _as_matrix(value.astype(float), dim)
     if not traced:
         check_covariances(matrix[None], "")
-    return Noise(matrix, None)
+    diagonal = value.ndim < 2 or dim == 1 or (not traced and not (matrix - np.diag(np.diag(matrix))).any())
+    return Noise(matrix, None, diagonal=diagonal)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics.compiling import kernel
 from .map import Map, unit_box
 from .noise import Noise, noise_at
 
@@ -35,7 +36,7 @@ class Structure(eqx.Module):
     kinked: bool = eqx.field(static=True)
 
 
-@jax.jit
+@kernel
 def _probe(system: Map, noise: Noise, u: Float[Array, "n d"]) -> tuple[Array, ...]:
     middle, half = unit_box(system)
 

@@ -1,26 +1,32 @@
 """Carries a fit to nearby parameters, at fixed shapes and differentiably."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import variation, with_derivative
 from ...gaussians.integrals import masses
 from ...gaussians.mixture import Mixture
+from ...gaussians.reshaping import resized
 from ...operator.pieces.sample import Sample, draw_sample
-from ...operator.pieces.shapes import Sizes
+from ...operator.pieces.shapes import Sizes, allows_gauss_newton, padded, sizes_for
 from ...operator.pieces.splitting_rule import checking_rules, make_rule
 from ...operator.pieces.terms import Operator, density_and_image, make_terms
-from ...systems.structure import still_holds
+from ...systems.problem import Problem
+from ...systems.structure import Structure, still_holds
+from ..outcome import Carried
+from ..settings import Numerics, Settings, loosest_residual
+from ..status import Status
 from .descent import REENTRY
-from .error_estimate import Tally, Verdict, corrected_rate, judge, tally, walk
+from .error_estimate import FORGOTTEN, Tally, Verdict, corrected_rate, judge, tally, walk
 from .error_sampling import LEAST_POINTS, QUADRATURE_MARGIN
 from .gauss_newton import FIRST_DAMPING, LEAST_DAMPING, Fit, descend, linearize, residual_of, stepped
 from .moment_matching import match_moments
+from .refinement import ZERO_WITHIN, aims
 
 _MOST_STEPS, _MOST_SAMPLES = 40, 256
 # Above this residual a step is one of moment matching, which cannot overshoot.
@@ -28,10 +34,10 @@ _COLD, _MOST_MATCHES = 1e-2, 12
 # A step is idle if it leaves this share of the best residual, and this many in a row end the descent.
 _IDLE, _MOST_IDLE = 0.8, 3
 # A squared residual this many times the starting one is too far.
-WORSE = 20
+_WORSE = 20
 
 
-class Plan(NamedTuple):
+class _Plan(NamedTuple):
     """The static part of a refit."""
 
     sizes: Sizes
@@ -41,7 +47,7 @@ class Plan(NamedTuple):
 
 
 def _descend(
-    mixture: Mixture, eigenvalue: Array, operator: Operator, aim: Array, plan: Plan
+    mixture: Mixture, eigenvalue: Array, operator: Operator, aim: Array, plan: _Plan
 ) -> tuple[Fit, Sample]:
     """Steps on fresh points until the residual is back at `aim`, or has stalled."""
 
@@ -83,7 +89,7 @@ def _zeros(function: Any, *arguments: Any) -> Any:
     )
 
 
-def _audit(mixture: Mixture, eigenvalue: Array, rules: list[Operator], closed: bool, plan: Plan) -> Verdict:
+def _audit(mixture: Mixture, eigenvalue: Array, rules: list[Operator], closed: bool, plan: _Plan) -> Verdict:
     """Samples until the error bar meets `tol` or the budget ends. The last of `rules` checks the first."""
     operator = rules[0]
     terms = jax.tree.map(lambda *fields: jnp.stack(fields), *(make_terms(mixture, rule) for rule in rules))
@@ -122,7 +128,7 @@ def _audit(mixture: Mixture, eigenvalue: Array, rules: list[Operator], closed: b
     return judge(total, operator, eigenvalue, plan.horizon, quadrature)
 
 
-def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: Plan) -> Array:
+def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: _Plan) -> Array:
     """A number whose derivative is that of the corrected γ, with ψ held fixed.
 
     That removes the fit's error from the derivative as the audit removes it from the value.
@@ -136,8 +142,8 @@ def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: Plan) -> Array:
     return corrected_rate(total, fit.eigenvalue)[1]
 
 
-@partial(jax.jit, static_argnames=("cut", "level", "closed", "plan"))
-def continue_fit(
+@kernel(hot=True, static_argnames=("cut", "level", "closed", "plan"))
+def _continued(
     mixture: Mixture,
     rate: Array,
     aim: Array,
@@ -145,7 +151,7 @@ def continue_fit(
     cut: bool,
     level: int,
     closed: bool,
-    plan: Plan,
+    plan: _Plan,
 ) -> tuple[Any, ...]:
     system, noise, structure = problem
     operator = Operator(system, noise, structure, make_rule(structure, cut, level, padded=False))
@@ -168,3 +174,42 @@ def continue_fit(
     )
     weights = mixture.weights / (masses(mixture, system.domain) @ mixture.weights)
     return mixture._replace(weights=weights), rate, verdict, supported
+
+
+def carry_on_pieces(
+    start: Carried, numerics: Numerics, structure: Structure, problem: Problem, settings: Settings
+) -> Carried:
+    system, tol, size = problem.system, settings.tol, len(start.mixture.weights)
+    capacity = padded(size, system.dim)
+    sizes = sizes_for(capacity, system.dim, numerics.met if numerics.met < size else capacity)
+    if not allows_gauss_newton(sizes, capacity, system.dim):
+        raise ValueError(
+            f"solution has {size} Gaussians in {system.dim} dimensions, whose Jacobian is too large for "
+            "refit. Call solve at each parameter value, or use stronger noise."
+        )
+    plan = _Plan(sizes, tol, numerics.horizon, (settings.seed << 20) + 2**19)
+    aim = jnp.clip(1.5 * start.residual, aims(tol, True)[0] / 10, loosest_residual(tol) / 2)
+    first = resized(start.mixture, capacity), jnp.asarray(start.escape_rate), aim
+    mixture, rate, verdict, supported = _continued(
+        *first, (*problem, structure), numerics.cut, numerics.level, numerics.closed, plan
+    )
+    mixture = Mixture(*(field[:size] for field in mixture))
+
+    closed = numerics.closed & (jnp.abs(rate) < ZERO_WITHIN * verdict.error)
+    reported = jnp.where(closed | (rate < 0), 0.0, rate)
+    # A density far worse than the one that it started from means that the basis no longer suits.
+    sound = supported & (
+        verdict.residual < jnp.minimum(loosest_residual(tol), _WORSE * jnp.maximum(aim, tol**2))
+    )
+    outcomes = [
+        # Only `solve` looks for attractors that the basis has missed.
+        (start.status == int(Status.SEPARATE_ATTRACTORS), Status.SEPARATE_ATTRACTORS),
+        (sound & (verdict.memory > 1.5 * FORGOTTEN), Status.SLOW_MIXING),
+        (sound & (closed | (verdict.error <= tol * rate)), Status.CONVERGED),
+        (sound & (rate < jnp.sqrt(verdict.residual)), Status.TOO_RARE),
+    ]
+    status = jnp.select(
+        [test for test, _ in outcomes], [int(code) for _, code in outcomes], int(Status.TOO_FAR)
+    )
+    error = jax.lax.stop_gradient(jnp.maximum(verdict.error, jnp.abs(reported - rate)))
+    return Carried(mixture, reported, error, verdict.residual, status)

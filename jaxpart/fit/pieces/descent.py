@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.compiling import kernel
 from ..._numerics.tasks import Task, call
 from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import resized
@@ -38,13 +39,13 @@ _SLOW = 0.7
 _PAID, _SMALL_BASIS = 1.5, 64
 
 
-@jax.jit
+@kernel(hot=True)
 def _summary(sample: Sample, eigenvalue: Array, fitted: Array) -> Array:
     eigenvalue, mass = jnp.where(fitted, eigenvalue, sample.survival), sample.mass
     return jnp.stack([eigenvalue, sample.residual(eigenvalue), sample.spill / mass, sample.returning / mass])
 
 
-@jax.jit
+@kernel(hot=True)
 def _quadrature_gap(sample: Sample, finer: Sample) -> Array:
     return (sample.volume * (sample.image - finer.image) ** 2).sum() / (sample.volume * finer.image**2).sum()
 

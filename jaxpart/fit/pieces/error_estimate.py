@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.batches import fetching_loop
+from ..._numerics.compiling import kernel
 from ..._numerics.random import bits, normal
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Operator
@@ -47,7 +48,7 @@ class Walks(NamedTuple):
     """Sums of the coordinates and their squares over the first and the last quarter."""
 
 
-@jax.jit
+@kernel(hot=True)
 def walk(
     system: Map, noise: Noise, points: Float[Array, "tiles d T"], seed: Array | int, horizon: Array | int
 ) -> Walks:
@@ -102,7 +103,7 @@ class Tally(NamedTuple):
         return jax.tree.map(lambda a, b: a + b, self, other)
 
 
-@jax.jit
+@kernel(hot=True)
 def tally(sample: Sample, walks: Walks, eigenvalue: Array, uncut: Array | bool) -> Tally:
     volume, density = sample.volume.ravel(), sample.density.ravel()
     # A rule that does not cut φ at the edge lets its outside part back in; that is taken off here.
@@ -147,7 +148,7 @@ def corrected_rate(total: Tally, eigenvalue: Array) -> Float[Array, " 2"]:
     return -jnp.log(eigenvalue + total.defect / total.overlap)
 
 
-@jax.jit
+@kernel(hot=True)
 def judge(
     total: Tally, operator: Operator, eigenvalue: Array, horizon: Array | int, quadrature_error: Array
 ) -> Verdict:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
+from ..._numerics.compiling import kernel
 from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import move
 from ...operator.pieces.sample import Sample
@@ -171,7 +172,7 @@ def residual_of(fit: Fit, sample: Sample, mass: Array) -> Float[Array, "tiles T"
     return (image / fit.eigenvalue - density) * sample.fit_weights * mass / (density * sample.volume).sum()
 
 
-@jax.jit
+@kernel(hot=True)
 def descend(fit: Fit, operator: Operator, sample: Sample) -> Fit:
     """One step. If it does not lower the residual, only the damping changes."""
     unknowns = parameters_per_gaussian(operator.system.dim) * len(fit.mixture.weights)

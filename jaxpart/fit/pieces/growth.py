@@ -5,18 +5,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics import linalg as la
+from ..._numerics.compiling import kernel
 from ...gaussians.mixture import Mixture
+from ...gaussians.reshaping import SPLIT_OFFSET
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Operator, Terms, over_tiles, sum_over_tiles
 from ...systems.map import unit_box
 from .moment_matching import per_density
 
-# The halves of a split Gaussian sit this many σ to either side, and their sum keeps its covariance.
-_SPLIT_OFFSET = 0.55
 # Where Lρ exceeds ρ by this factor, the basis is missing.
 _MISSING = 3.0
 
 
+@kernel
 def halves(mixture: Mixture, operator: Operator) -> tuple[Mixture, Mixture]:
     """Each Gaussian split along its longest axis, where length in which the map is linear counts less."""
     capacity, dim = mixture.centers.shape
@@ -26,7 +27,7 @@ def halves(mixture: Mixture, operator: Operator) -> tuple[Mixture, Mixture]:
     power = la.matmul(la.transpose(seen), seen)
     power = jax.lax.fori_loop(0, 6, lambda _, p: la.matmul(p, p) / (p**2).sum((0, 1)), power)
     axis = power.T[jnp.arange(capacity), jnp.argmax(la.diagonal(power), 0)].T
-    axis = _SPLIT_OFFSET * axis / jnp.linalg.norm(axis, axis=0)
+    axis = SPLIT_OFFSET * axis / jnp.linalg.norm(axis, axis=0)
     factors = jnp.moveaxis(mixture.factors, 0, -1)
     shift = la.matvec(factors, axis).T
     narrower = jnp.moveaxis(
@@ -36,7 +37,7 @@ def halves(mixture: Mixture, operator: Operator) -> tuple[Mixture, Mixture]:
     return left, left._replace(centers=mixture.centers + shift)
 
 
-@jax.jit
+@kernel(hot=True)
 def enlarge(
     mixture: Mixture, operator: Operator, terms: Terms, sample: Sample, count: Array | int
 ) -> Mixture:

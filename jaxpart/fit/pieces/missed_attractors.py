@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.batches import fetching_loop
+from ..._numerics.compiling import kernel
 from ..._numerics.random import normal
 from ...gaussians.mixture import Mixture, evaluate
 from ...operator.pieces.terms import Operator
@@ -33,7 +33,7 @@ def scout_starts(*groups: np.ndarray) -> np.ndarray:
     return np.concatenate([rng.choice(group, _SCOUTS) for group in found])[:: len(found)]
 
 
-@jax.jit
+@kernel(hot=True)
 def scout(mixture: Mixture, operator: Operator, starts: Float[Array, "n d"], hot: Array | bool) -> Scouting:
     """Follows trajectories from points chosen without regard to the fit; `hot` doubles σ."""
     system = operator.system

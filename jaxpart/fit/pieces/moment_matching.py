@@ -1,17 +1,13 @@
 """One step of the power method on a sum of Gaussians."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
+from ..._numerics.compiling import kernel
 from ...gaussians.mixture import Mixture
-from ...gaussians.reshaping import move, polynomials
+from ...gaussians.reshaping import matched, polynomials
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Terms, over_tiles, sum_over_tiles
-
-# One step of moment matching leaves a Gaussian at least this share of its weight.
-_LEAST_KEPT = 0.2
 
 
 def per_density(values: Array, sample: Sample) -> Array:
@@ -19,14 +15,13 @@ def per_density(values: Array, sample: Sample) -> Array:
     return jnp.where(sample.density > 1e-250, values / sample.density, 0.0)
 
 
-@jax.jit
+@kernel(hot=True)
 def match_moments(mixture: Mixture, terms: Terms, sample: Sample) -> Mixture:
     """Give each Gaussian the moments of its share of Lρ: one step of the power method.
 
     It follows the natural gradient of the residual, needs no linear solve, and cannot settle on a
     subleading eigenfunction, so it brings the partition to where Gauss-Newton is safe.
     """
-    dim = mixture.centers.shape[1]
     excess = per_density(sample.volume * (sample.image / sample.survival - sample.density), sample)
 
     def moments(near: Terms, y: Array, excess: Array) -> Array:
@@ -36,9 +31,5 @@ def match_moments(mixture: Mixture, terms: Terms, sample: Sample) -> Mixture:
     change = sum_over_tiles(
         over_tiles(moments, terms, sample.tiles, excess), sample.tiles, len(mixture.weights)
     )
-    growth = jnp.maximum(1 + change[0], _LEAST_KEPT)
-    rows, columns = np.tril_indices(dim)
-    # A change of variance is twice the change of width.
-    scale = np.concatenate([[0.0], np.ones(dim), np.where(rows == columns, 0.5, 1.0)])
-    moved = move(mixture, change * scale[:, None] / growth * mixture.active)
-    return moved._replace(weights=moved.weights * growth / sample.mass)
+    moved = matched(mixture, change)
+    return moved._replace(weights=moved.weights / sample.mass)

@@ -8,7 +8,7 @@ from ..._numerics.tasks import Task, call
 from ...gaussians.mixture import Mixture
 from ...operator.pieces.sample import Sample
 from ..outcome import Outcome
-from ..settings import DEFAULT_TOL
+from ..settings import DEFAULT_TOL, Numerics, loosest_residual
 from ..status import Status
 from .descent import Fitter
 from .error_estimate import FORGOTTEN, Verdict
@@ -34,11 +34,6 @@ def aims(tol: float, cheap: bool) -> tuple[float, float]:
     """
     tol = max(tol, DEFAULT_TOL / 10)
     return (0.2 if cheap else 3) * tol**2, 10 * tol**2
-
-
-def loosest_residual(tol: float) -> float:
-    """Above this squared residual the density is too poor to call converged, whatever γ does."""
-    return 100 * min(max(tol, DEFAULT_TOL), 0.03) ** 2
 
 
 def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
@@ -80,10 +75,9 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
     rate = 0.0 if closed else max(float(verdict.escape_rate), 0.0)
     error = max(float(verdict.error), abs(rate - float(verdict.escape_rate)))
     mixture = Mixture(*(np.asarray(field)[: fitter.size] for field in fitter.mixture))
-    return Outcome(
-        mixture, fitter.eigenvalue, fitter.operator, audit.sizes.met, audit.horizon, rate, error,
-        float(verdict.residual), status, bool(closed), fitter.history,
-    )  # fmt: skip
+    rule = fitter.operator.rule
+    numerics = Numerics(rule.cut, int(rule.level), audit.sizes.met, audit.horizon, bool(closed))
+    return Outcome(mixture, rate, error, float(verdict.residual), status, fitter.history, numerics)
 
 
 def _may_be_closed(verdict: Verdict) -> bool:

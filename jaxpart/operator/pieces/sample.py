@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.compiling import kernel
 from ..._numerics.random import bits
 from ...gaussians.mixture import TILE, Mixture, widening
 from ...gaussians.normal import quasi_normal
@@ -81,7 +82,7 @@ def _draw(
     return x, jnp.ones(size, bool).at[-pushed:].set(real)
 
 
-@jax.jit
+@kernel(hot=True)
 def draw_sample(
     mixture: Mixture, operator: Operator, terms: Terms, seed: Array | int, sizes: Sizes
 ) -> Sample:

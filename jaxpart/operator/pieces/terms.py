@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._numerics import linalg as la
 from ..._numerics.batches import map_batched
+from ..._numerics.compiling import kernel
 from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp
 from ...gaussians.reshaping import polynomials
@@ -73,7 +74,7 @@ class Terms(NamedTuple):
         return polynomials(own, own * z, own * z[:, None] * z), image
 
 
-@jax.jit
+@kernel(hot=True)
 def make_terms(mixture: Mixture, operator: Operator) -> Terms:
     pieces = make_pieces(mixture, operator.system, operator.noise, operator.structure, operator.rule)
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))

@@ -1,0 +1,85 @@
+"""`jax.jit` with a bounded cache, and with options that suit the CPU's compiler.
+
+JAX keeps a compiled kernel for as long as the jitted function lives. Ours live for ever, and each run of a
+notebook's cell defines a new map, so the process would run out of memory maps within a day. Here each
+signature gets a jitted function of its own, and the least recently used ones are dropped.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import cache, partial, update_wrapper, wraps
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+# Several times what one sweep uses, and about 6000 of the 65,000 memory maps that Linux allows.
+_MOST_KEPT = 128
+# XLA leaves half of each AVX-512 register unused by default, which makes sums of Gaussians twice as slow.
+# Each part that it compiles separately costs three memory maps.
+_ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 4}
+# These halve the time to compile, and slow down only long inner loops.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+_lock = threading.Lock()
+# Calls under a transformation are kept apart, so that the many small nested ones evict no executable.
+_kept: dict[bool, OrderedDict[Any, Any]] = {False: OrderedDict(), True: OrderedDict()}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@cache
+def _options(hot: bool) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    return next(filter(_accepted, [_ALWAYS if hot else _ALWAYS | _QUICK, _ALWAYS]), None)
+
+
+class Kernel:
+    """A jitted function. If it is `hot`, its running time matters more than the time to compile it."""
+
+    __wrapped__: Callable[..., Any]
+
+    def __init__(self, function: Callable[..., Any], hot: bool = False, **jit_arguments: Any):
+        update_wrapper(self, function)
+        self._hot, self._jit_arguments = hot, jit_arguments
+
+    def jitted(self, options: dict[str, Any] | None = None) -> Any:
+        """A new jitted function. JAX's caches let go of what it compiles when it is dropped."""
+        copy = wraps(self.__wrapped__)(lambda *args, **kwargs: self.__wrapped__(*args, **kwargs))
+        return jax.jit(copy, compiler_options=options, **self._jit_arguments)
+
+    def _for(self, signature: Any, traced: bool) -> Any:
+        with _lock:
+            kept, key = _kept[traced], (self, signature)
+            if key not in kept:
+                # JAX accepts options only on an outermost `jit`.
+                kept[key] = self.jitted(None if traced else _options(self._hot))
+                if len(kept) > _MOST_KEPT:
+                    kept.popitem(last=False)[1].clear_cache()
+            kept.move_to_end(key)
+            return kept[key]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        signature = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return self._for(signature, not _at_top_level())(*args, **kwargs)
+
+
+def _at_top_level() -> bool:
+    """Whether no transformation is being traced. Inside one, a map may close over traced values."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(here == get_opaque_trace_state())
+
+
+def kernel(function: Callable[..., Any] | None = None, **arguments: Any) -> Any:
+    """The decorator that makes a `Kernel`, with or without arguments."""
+    return partial(Kernel, **arguments) if function is None else Kernel(function, **arguments)

@@ -1,0 +1,164 @@
+"""The driver of the regression: it moves the Gaussians, and adds more when that stops paying."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ..._numerics.batches import on_ladder, pad_rows
+from ...gaussians.mixture import Mixture
+from ...gaussians.reshaping import resized
+from ...operator.nodes.cells import Cells
+from ...operator.nodes.chain import Field, field_values
+from ..settings import DEFAULT_TOL, Settings
+from ..status import Status
+from .growth import at_peaks, in_gaps, joined, single_gaussian, split, take
+from .regression import FIRST_DAMPING, Matched, descend, match, meet
+from .target import POINTS, Target, checking_points, fitted_points, make_target
+
+# Arrays are padded to these lengths times a power of four, so most problems share one compilation.
+_LEAST_GAUSSIANS, _LEAST_TILES = 256, 128
+_FIRST_MET = 48
+# Above this d the lists of neighbours are not what limits the fit.
+_ROUGH = 1e-3
+_WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 4, 3, 3
+# A Gaussian with less than this share of the mean mass only takes up a place.
+_IDLE = 1e-6
+# A gap in the basis is filled if it holds this many times the aim in mass.
+_GAP = 20
+# The basis grows unless this many more rounds at the present pace would reach the aim.
+_PATIENCE = 4
+# A growth is sized as if d fell as this power of the number of Gaussians, within these shares of that number.
+_POWER, _LEAST_GROWTH, _MOST_GROWTH = 12, 0.1, 1.0
+# One new Gaussian in this many goes on a peak of the error, and the others come from splitting.
+_PEAK_EVERY = 3
+# The fit has stalled when this many rounds, or a tripling of a large basis, have not halved d.
+_STALLED_ROUNDS, _SMALL_BASIS = 7, 64
+# New Gaussians need at least this damping.
+_FRESH_DAMPING = 1e-5
+
+
+def aim_for(tol: float, size: int, blurred: bool) -> float:
+    """The d at which to stop. It is looser for many Gaussians, and for a target that a blur has roughened."""
+    base = 0.5 * np.clip(tol, DEFAULT_TOL / 2, 10 * DEFAULT_TOL) ** 2
+    return float(max(base * np.clip(size / 256, 1, 8), 2e-5 * blurred))
+
+
+class Regression:
+    def __init__(self, field: Field, tiles: np.ndarray, settings: Settings, report: Callable[[float], None]):
+        self.settings, self.report, self.sigma = settings, report, field.kick.sigma
+        self.blurred = any(field.kick.windowing.blurred)
+        self.host, checks = (self._target(field, cells(tiles)) for cells in (fitted_points, checking_points))
+        self.target, self.checks = jax.device_put((self.host, checks))
+        self.met, self.steps = _FIRST_MET, 0
+        self.history: list[float] = []
+        """d after each round."""
+        self._sizes: list[int] = []
+        self.best: tuple[float, Mixture] | None = None
+
+    @staticmethod
+    def _target(field: Field, cells: Cells) -> Target:
+        size = len(cells.points)
+        target = make_target(cells, field_values(field, cells.points.reshape(size * POINTS, -1)), None)
+        length = on_ladder(size, _LEAST_TILES, 4)
+        return jax.tree.map(lambda array: pad_rows(array, length, blank=True), target)._replace(
+            used=np.asarray(size)
+        )
+
+    @property
+    def aim(self) -> float:
+        return aim_for(self.settings.tol, self.size, self.blurred)
+
+    @property
+    def basis(self) -> Mixture:
+        return take(jax.device_get(self.mixture), slice(self.size))
+
+    def use(self, basis: Mixture) -> None:
+        self.size = len(basis.weights)
+        self.mixture = resized(basis, on_ladder(self.size, _LEAST_GAUSSIANS, 4))
+        self._meet()
+
+    def _meet(self) -> None:
+        """New lists of neighbours, long enough that what they leave out does not limit the fit."""
+        while True:
+            self.lists, distance, spill = meet(self.mixture, self.checks, met=self.met)
+            self.distance = float(distance)
+            lists_short = float(spill) > max(self.aim, self.distance) / 4 and self.distance < _ROUGH
+            if not lists_short or self.met >= self.size:
+                return
+            self.met = min(2 * self.met, len(self.mixture.weights))
+
+    def _record(self) -> None:
+        self.history.append(self.distance)
+        self._sizes.append(self.size)
+        if self.best is None or self.distance < self.best[0]:
+            self.best = self.distance, self.basis
+        self.report(self.distance)
+
+    def _match(self, steps: int) -> Matched:
+        for _ in range(steps):
+            result = match(self.mixture, self.target, self.lists, self.sigma)
+            self.mixture = result.mixture
+        return jax.device_get(result)
+
+    def _working(self, state: Matched) -> np.ndarray:
+        inside = state.inside[: self.size]
+        return np.flatnonzero(inside >= _IDLE * inside.mean())
+
+    def warm_up(self, start: Mixture | None) -> None:
+        """Expectation-maximisation, with new Gaussians wherever the basis is missing."""
+        self.use(single_gaussian(self.host, self.sigma) if start is None else start)
+        for _ in range(_WARM_ROUNDS):
+            self._record()
+            if self.distance <= self.aim:
+                return
+            state = self._match(_MATCHES_PER_ROUND)
+            basis = take(self.basis, self._working(state))
+            room = self.settings.max_size - len(basis.weights)
+            self.use(joined(basis, in_gaps(self.host, state.values, self.sigma, room, _GAP * self.aim)))
+        self._match(_MATCHES_PER_ROUND)
+        self._meet()
+        self._record()
+
+    def _grow(self) -> None:
+        """Splits the Gaussians that are most to blame, and puts new ones on the peaks of the error."""
+        state = jax.device_get(match(self.mixture, self.target, self.lists, self.sigma))
+        working = self._working(state)
+        share = np.clip((self.distance / self.aim) ** (1 / _POWER) - 1, _LEAST_GROWTH, _MOST_GROWTH)
+        count = min(max(math.ceil(share * self.size), _PEAK_EVERY), self.settings.max_size - len(working))
+        blame = state.blame[working]
+        new = at_peaks(self.host, state.values, self.sigma, count // _PEAK_EVERY, blame.sum() / self.size)
+        chosen = np.argsort(-blame)[: count - len(new.weights)]
+        self.use(joined(split(take(self.basis, working), chosen, self.sigma), new))
+
+    @property
+    def _stalled(self) -> bool:
+        rounds = np.array(self.history[_WARM_ROUNDS:])
+        since = _WARM_ROUNDS + int(np.argmax(rounds < 2 * np.nanmin(rounds, initial=np.inf)))
+        tripled = self.size > 3 * max(self._sizes[since], _SMALL_BASIS)
+        return tripled or len(self.history) - since > _STALLED_ROUNDS
+
+    def descend(self) -> Status:
+        """Levenberg-Marquardt until d meets the aim."""
+        damping = np.float64(FIRST_DAMPING)
+        while not self.distance <= self.aim:
+            before = self.distance
+            for _ in range(min(_STEPS_PER_ROUND, self.settings.max_steps - self.steps)):
+                self.mixture, damping, _ = descend(self.mixture, damping, self.target, self.lists, self.sigma)
+                self.steps += 1
+            self._meet()
+            self._record()
+            if self.distance <= self.aim:
+                break
+            if self.steps >= self.settings.max_steps:
+                return Status.STEP_LIMIT
+            if self._stalled:
+                return Status.STALLED
+            if (
+                self.distance * (self.distance / before) ** _PATIENCE > self.aim
+                and self.size < self.settings.max_size
+            ):
+                self._grow()
+                damping = np.clip(np.float64(damping), _FRESH_DAMPING, FIRST_DAMPING)
+        return Status.CONVERGED

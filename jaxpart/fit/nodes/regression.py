@@ -1,0 +1,241 @@
+"""Pure steps that bring a sum of Gaussians closer to a target. Each tile meets only its list of Gaussians."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._numerics import linalg as la
+from ..._numerics.batches import scan_chunks
+from ..._numerics.compiling import kernel
+from ...gaussians.mixture import Mixture, whitened, whiteners
+from ...gaussians.normal import exp
+from ...gaussians.reshaping import matched, move, polynomials
+from ...operator.nodes.kick import least_eigenvalue
+from .target import POINTS, Target
+
+# A Gaussian may narrow to this share of the least variance that ρ can have. Less would fit between the points.
+_NARROWEST = 0.4
+_CG_STEPS, _CG_TOL = 40, 0.01
+FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-8
+_PROBES = 16
+
+
+def _table(mixture: Mixture) -> Float[Array, "N columns"]:
+    """A row for each Gaussian: the logarithm of its weighted peak, its centre and its inverse factor."""
+    whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
+    heights = jnp.where(
+        mixture.active, log_peak + jnp.log(jnp.where(mixture.active, mixture.weights, 1.0)), -1e30
+    )
+    return jnp.concatenate([heights[None], mixture.centers.T, whiten.reshape(-1, len(heights))]).T
+
+
+def _exponents(rows: Array, y: Float[Array, "d T"]) -> tuple[Float[Array, "K T"], Float[Array, "d K T"]]:
+    dim, columns = len(y), rows.T
+    z = whitened(columns[1 + dim :].reshape(dim, dim, -1), columns[1 : 1 + dim], y)
+    return columns[0, :, None] - la.total(z * z) / 2, z
+
+
+def _features(rows: Array, y: Array, dtype: Any) -> tuple[Float[Array, "K T"], Float[Array, "F K T"]]:
+    """h φ, and its derivatives in log weight, centre and factor."""
+    exponents, z = _exponents(rows, y)
+    own = exp(exponents)
+    value, z = own.astype(dtype), jnp.clip(z, -40, 40).astype(dtype)
+    return own, polynomials(value, value * z, value * z[:, None] * z).astype(dtype)
+
+
+def _over_tiles(
+    function: Callable[..., Any], size: int, target: Target, lists: Array, *more: Any
+) -> tuple[Any, Any]:
+    """`function(list, *more)` for each tile. It returns values of shape (F, K), or None, which are added up for
+    each Gaussian, and anything else, which is stacked."""
+
+    def body(sums: Any, items: tuple[Any, ...]) -> tuple[Any, Any]:
+        if chunk == 1:
+            shares, rest = jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], items)))
+        else:
+            shares, rest = jax.vmap(function)(*items)
+        return jax.tree.map(
+            lambda a, b: a.at[items[0]].add(b.mT, mode="promise_in_bounds"), sums, shares
+        ), rest
+
+    chunk = 1 if jax.default_backend() == "cpu" else math.gcd(len(lists), 128)
+    shapes = jax.eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lists, *more)))[0])
+    blank = jax.tree.map(lambda x: jnp.zeros((size, len(x)), x.dtype), shapes)
+    sums, rest = scan_chunks(body, blank, (lists, *more), chunk, target.used)
+    return jax.tree.map(jnp.transpose, sums), rest
+
+
+def model(mixture: Mixture, target: Target, lists: Array) -> Float[Array, "tiles T"]:
+    table = _table(mixture)
+    return _over_tiles(
+        lambda near, y: (None, exp(_exponents(table[near], y)[0]).sum(0)), 0, target, lists, target.points
+    )[1]
+
+
+def distance(values: Array, target: Target) -> Array:
+    """d, after scaling the values to the target's mass."""
+    values = values * (target.volumes * target.values).sum() / (target.volumes * values).sum()
+    return (target.volumes * (values - target.values) ** 2).sum() / (target.volumes * target.values**2).sum()
+
+
+class Neighbours(NamedTuple):
+    lists: Int[Array, "tiles K"]
+    distance: Array
+    """d on the points that chose the lists, from all the Gaussians."""
+    spill: Array
+    """The d between that sum and the one over the lists."""
+
+
+@kernel(hot=True, static_argnames="met")
+def meet(mixture: Mixture, checks: Target, met: int) -> Neighbours:
+    """The `met` Gaussians that matter most to each tile."""
+    table = _table(mixture)
+
+    def choose(_: Array, y: Array) -> tuple[None, tuple[Array, ...]]:
+        # The tile's nearest point to each Gaussian's centre stands for the tile, along with a few fixed ones.
+        nearest = jnp.clip(mixture.centers.T, y.min(1, keepdims=True), y.max(1, keepdims=True))
+        z = la.matvec(table.T[1 + len(y) :].reshape(len(y), len(y), -1), nearest - mixture.centers.T)
+        rough = jnp.maximum(
+            _exponents(table, y[:, (np.arange(_PROBES) * 21) % POINTS])[0].max(1),
+            table[:, 0] - la.total(z * z) / 2,
+        )
+        near = jax.lax.top_k(rough.astype(jnp.float32), min(2 * met, len(table)))[1]
+        own = exp(_exponents(table[near], y)[0])
+        return None, (near[:met], own[:met].sum(0), own[met:].sum(0))
+
+    lists, listed, others = _over_tiles(choose, 0, checks, jnp.zeros(len(checks.points)), checks.points)[1]
+    spill = (checks.volumes * others**2).sum() / (checks.volumes * checks.values**2).sum()
+    return Neighbours(lists, distance(listed + others, checks), spill)
+
+
+def _resolved(mixture: Mixture, sigma: Array) -> Mixture:
+    """Widened where the points could no longer see it."""
+    factors = jnp.moveaxis(mixture.factors, 0, -1) / sigma[:, None, None]
+    covariances = la.matmul(factors, la.transpose(factors))
+    added = jnp.maximum(_NARROWEST - least_eigenvalue(jnp.moveaxis(covariances, -1, 0)), 0)
+    factors = la.cholesky(covariances + added * la.identity_like(covariances)) * sigma[:, None, None]
+    return mixture._replace(factors=jnp.moveaxis(factors, -1, 0))
+
+
+class Matched(NamedTuple):
+    mixture: Mixture
+    values: Float[Array, "tiles T"]
+    """The sum before the step."""
+    blame: Float[Array, " N"]
+    """Each Gaussian's share of the cost before the step."""
+    inside: Float[Array, " N"]
+    """The mass that each had on the tiles."""
+
+
+@kernel(hot=True)
+def match(mixture: Mixture, target: Target, lists: Array, sigma: Array) -> Matched:
+    """A step of expectation-maximisation: each Gaussian takes the moments of its share of the target."""
+    table = _table(mixture)
+
+    def moments(near: Array, y: Array, volumes: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+        own, features = _features(table[near], y, float)
+        total = own.sum(0)
+        inverse = jnp.where(total > 1e-250, 1 / total, 0.0)
+        blame, inside = jnp.stack([(weights * (values - total)) ** 2 * inverse, volumes]) @ own.T
+        return jnp.concatenate(
+            [features @ (volumes * (jnp.maximum(values, 0) * inverse - 1)), blame[None], inside[None]]
+        ), total
+
+    sums, values = _over_tiles(moments, len(table), target, lists, *target[:4])
+    change = sums[:-2] / jnp.where(mixture.active, mixture.weights, 1.0)
+    return Matched(_resolved(matched(mixture, change), sigma), values, sums[-2], sums[-1])
+
+
+class Linear(NamedTuple):
+    """The weighted error near a mixture. Steps have shape (F, N)."""
+
+    errors: Float[Array, "tiles T"]
+    gradient: Float[Array, "F N"]
+    scales: Float[Array, "F N"]
+    """Of the damping. Light Gaussians are damped like average ones, or they would fly about."""
+    diagonal: Float[Array, "F N"]
+    normal: Callable[[Array], Array]
+    """JᵀJ on a step."""
+    blocks: Float[Array, "tiles FK T"]
+
+
+def linearize(mixture: Mixture, target: Target, lists: Array, dtype: Any) -> Linear:
+    table, size = _table(mixture), len(mixture.weights)
+
+    def tile(near: Array, y: Array, values: Array, weights: Array) -> tuple[Any, Any]:
+        own, features = _features(table[near], y, dtype)
+        block, errors = features * weights.astype(dtype), (own.sum(0) - values) * weights
+        return jnp.concatenate([block @ errors.astype(dtype), (block**2).sum(2)]), (
+            block.reshape(-1, POINTS),
+            errors,
+        )
+
+    sums, (blocks, errors) = _over_tiles(
+        tile, size, target, lists, target.points, target.values, target.weights
+    )
+    gradient, diagonal = jnp.split(sums, 2)
+
+    def normal(step: Array) -> Array:
+        rows = step.T
+
+        def tile(near: Array, block: Array) -> tuple[Array, None]:
+            change = jnp.matmul(rows[near].T.ravel(), block, precision="highest")
+            return jnp.matmul(block, change, precision="highest").reshape(len(step), -1), None
+
+        return _over_tiles(tile, size, target, lists, blocks)[0]
+
+    scales = jnp.broadcast_to(
+        diagonal[0] + diagonal[0].sum() / mixture.active.sum().astype(dtype), diagonal.shape
+    )
+    return Linear(errors, gradient, scales, diagonal, normal, blocks)
+
+
+def transposed(linear: Linear, target: Target, lists: Array, errors: Array) -> Float[Array, "F N"]:
+    """Jᵀ on weighted errors."""
+    features, size = linear.gradient.shape
+    return _over_tiles(
+        lambda _, block, e: ((block @ e).reshape(features, -1), None),
+        size,
+        target,
+        lists,
+        linear.blocks,
+        errors,
+    )[0]
+
+
+def solve_damped(linear: Linear, damping: Array | float, right: Array, tol: float, steps: int) -> Array:
+    added = (damping * linear.scales).astype(right.dtype)
+    return jax.scipy.sparse.linalg.cg(
+        lambda step: linear.normal(step) + added * step,
+        right,
+        tol=tol,
+        maxiter=steps,
+        M=lambda r: r / (linear.diagonal + added),
+    )[0]
+
+
+class Descent(NamedTuple):
+    mixture: Mixture
+    damping: Array
+    cost: Array
+
+
+@kernel(hot=True)
+def descend(mixture: Mixture, damping: Array, target: Target, lists: Array, sigma: Array) -> Descent:
+    """A step of Levenberg-Marquardt. If it does not lower the cost, only the damping changes."""
+    linear = linearize(mixture, target, lists, jnp.float32)
+    step = solve_damped(linear, damping, -linear.gradient, _CG_TOL, _CG_STEPS).astype(float)
+    trial = _resolved(move(mixture, step), sigma)
+    before = (linear.errors**2).sum()
+    after = (((model(trial, target, lists) - target.values) * target.weights) ** 2).sum()
+    gain = (before - after) / (step * (damping * linear.scales * step - linear.gradient)).sum()
+    better = after < before
+    # Nielsen's rule for the damping.
+    change = jnp.where(better, jnp.maximum(0.15, 1 - (2 * gain - 1) ** 3), 6.0)
+    mixture = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, mixture)
+    return Descent(mixture, jnp.clip(damping * change, _LEAST_DAMPING, 1e3), jnp.where(better, after, before))

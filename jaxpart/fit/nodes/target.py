@@ -1,0 +1,76 @@
+"""The fixed point of L, on even tiles of points, as the target of a regression. In unit coordinates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import ndimage
+
+from ..._numerics.grids import product_grid
+from ...operator.nodes.cells import Cells, whole_cells
+from ...operator.nodes.chain import Field
+
+POINTS = 64
+"""In one tile."""
+
+# The width of a tile, in σ. Its points are then 0.75σ apart, and much closer on a line.
+_WIDTH = {1: 14.0, 2: 6.0}
+_LEAST_TILES = {1: 4, 2: 4}
+# Tiles cover the density down to this share of its typical value.
+_FAINT = 1e-6
+# The fit minimises ∫(error² / (ρ + floor)), with the floor at this share of the typical ρ. Without the floor
+# it would be the likelihood, which makes averages right to second order; a high floor gives the least d.
+_FLOOR = 0.01
+# How much closer the points crowd at a face of the domain, and how near an edge must be to lie on one.
+_CROWDING, _ON_FACE = 0.7, 1e-12
+
+
+class Target(NamedTuple):
+    points: Float[Array, "tiles d T"]
+    volumes: Float[Array, "tiles T"]
+    values: Float[Array, "tiles T"]
+    weights: Float[Array, "tiles T"]
+    """The fit minimises Σ (weight · error)², which is 1 for a density of zero."""
+    used: Int[Array, ""] | None
+    """How many tiles are not padding."""
+
+
+def choose_tiles(field: Field, box: tuple[np.ndarray, np.ndarray]) -> Float[np.ndarray, "tiles 2 d"]:
+    """The tiles of an even grid over the box on which the density is not nil."""
+    (origin, spacing, shape), dim = field.lattice, len(box[0])
+    masses = np.abs(field.masses[: shape.prod()]).reshape(shape)
+    # The second half kick carries each mass some steps further.
+    present = ndimage.maximum_filter(masses, 5) > _FAINT * (masses**2).sum() / masses.sum()
+    places = origin + spacing * np.argwhere(present)
+    lower, upper = np.clip(places.min(0), *box), np.clip(places.max(0), *box)
+    counts = np.maximum(
+        np.ceil((upper - lower) / (_WIDTH[dim] * field.kick.sigma)), _LEAST_TILES[dim]
+    ).astype(int)
+    index = np.clip((places - lower) / (upper - lower) * counts, 0, counts - 1).astype(int)
+    corners = np.stack(np.unravel_index(np.unique(np.ravel_multi_index(tuple(index.T), counts)), counts), 1)
+    return lower + (corners[:, None] + np.arange(2)[:, None]) * (upper - lower) / counts
+
+
+def checking_points(tiles: Any) -> Cells:
+    """Gauss-Legendre points. None of them is fitted, and they integrate exactly up to a face of the domain."""
+    return whole_cells(tiles, round(POINTS ** (1 / tiles.shape[-1])))
+
+
+def fitted_points(tiles: Any) -> Cells:
+    """Evenly spaced points, which leave no gap for a narrow Gaussian to hide in."""
+    dim, widths = tiles.shape[-1], tiles[:, 1:] - tiles[:, :1]
+    side = round(POINTS ** (1 / dim))
+    u = product_grid([(np.arange(side) + 0.5) / side] * dim)
+    # At a face nothing beyond holds the Gaussians down, so there the points move up to it.
+    low, high = _CROWDING * (tiles[:, :1] < _ON_FACE), _CROWDING * (tiles[:, 1:] > 1 - _ON_FACE)
+    warped = u - low * u * (1 - u) ** 2 + high * u * u * (1 - u)
+    slopes = 1 - low * (1 - u) * (1 - 3 * u) + high * u * (2 - 3 * u)
+    return Cells(tiles[:, :1] + widths * warped, (widths * slopes).prod(-1) / POINTS)
+
+
+def make_target(cells: Cells, values: Any, count: Any) -> Target:
+    """In NumPy or JAX."""
+    values = values.reshape(cells.volumes.shape)
+    squares = cells.volumes / (abs(values) + _FLOOR * (cells.volumes * values**2).sum())
+    weights = (squares / (squares * values**2).sum()) ** 0.5
+    return Target(cells.points.mT, cells.volumes, values, weights, count)

@@ -1,0 +1,165 @@
+"""Gauss-Legendre nodes on panels, which are cut into smooth cells where a kink or a jump crosses them.
+
+A cut panel is integrated along lines, each of which ends on the break, as in R. I. Saye, SIAM J. Sci. Comput.
+37 (2015). So the order stays high for a slanted or curved break, and the nodes move with it. A panel is its
+lower and upper corner in unit coordinates.
+"""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._numerics.compiling import kernel
+from ..._numerics.grids import product_grid
+from ...systems.problem import Problem
+from ...systems.switches import switches
+
+ORDER = 8
+"""Nodes along each axis of a cell."""
+
+# The most breaks on one line through a panel. More leave a rough cell, and the mesh then divides the panel.
+_BREAKS = 2
+# A break is placed to 1e-12 of its panel.
+_HALVINGS = 40
+SLIVER = 1e-11
+"""A cell with less than this share of its panel's volume is left out."""
+
+
+class Cells(NamedTuple):
+    points: Float[Array, "cells nodes d"]
+    volumes: Float[Array, "cells nodes"]
+
+
+@cache
+def unit_rule(order: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return product_grid([(nodes + 1) / 2] * dim), product_grid([weights / 2] * dim).prod(1)
+
+
+def whole_cells(panels: Any, order: int = ORDER) -> Cells:
+    """One cell for each panel, in NumPy or JAX."""
+    (nodes, weights), widths = unit_rule(order, panels.shape[-1]), panels[:, 1:] - panels[:, :1]
+    return Cells(panels[:, :1] + widths * nodes, widths.prod(-1) * weights)
+
+
+def _branch(problem: Problem, u: Array) -> Bool[Array, " s"]:
+    return switches(problem, u) > 0
+
+
+def crossings(problem: Problem, panel: Float[Array, "2 d"]) -> Int[Array, " d"]:
+    """For each axis, how many of the panel's edges along it cross a break."""
+    dim = problem.dim
+    corners = jnp.where(product_grid([np.arange(2)] * dim), panel[1], panel[0])
+    signs = jax.vmap(partial(_branch, problem))(corners)
+    signs = signs.reshape((2,) * dim + signs.shape[1:])
+    return jnp.stack([jnp.diff(signs, axis=axis).any(-1).sum() for axis in range(dim)])
+
+
+def _breaks(problem: Problem, start: Array, step: Array, movable: bool) -> Float[Array, " breaks"]:
+    """The first t in (0, 1) at which start + t · step changes its branch; 1 where there are no more."""
+    frozen, origin, along = jax.lax.stop_gradient((problem, start, step))
+
+    def branch(t: Array) -> Array:
+        return _branch(frozen, origin + t * along)
+
+    def following(after: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        here = branch(after)
+
+        def halve(_: Array, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            changed = branch(middle) != here
+            passed = changed.any()
+            return (
+                jnp.where(passed, ends[0], middle),
+                jnp.where(passed, middle, ends[1]),
+                jnp.where(passed, changed, ends[2]),
+            )
+
+        _, root, changed = jax.lax.fori_loop(0, _HALVINGS, halve, (after, jnp.ones(()), jnp.zeros_like(here)))
+        return root, (root, changed)
+
+    roots, changed = jax.lax.scan(following, jnp.zeros(()), length=_BREAKS)[1]
+    if not movable:
+        return roots
+
+    def moved(root: Array, changed: Array) -> Array:
+        # A switch that feeds others comes before them, and is the one that is continuous.
+        def switch(problem: Problem, u: Array) -> Array:
+            return switches(problem, u)[jnp.argmax(changed)]
+
+        value, slope = jax.value_and_grad(lambda t: switch(frozen, origin + t * along))(root)
+        regular = changed.any() & jnp.isfinite(slope) & (slope != 0)
+        # Each of these steps has length zero, and makes one more order of the derivative right.
+        t = root
+        for _ in range(2):
+            gap = jnp.where(regular, switch(problem, start + t * step) - value, 0.0)
+            t = t - (gap - jax.lax.stop_gradient(gap)) / jnp.where(regular, slope, 1.0)
+        return t
+
+    return jax.vmap(moved)(roots, changed)
+
+
+def _divided(
+    breaks: Float[Array, " breaks"],
+) -> tuple[Float[Array, "parts order"], Float[Array, "parts order"]]:
+    """Nodes and weights on [0, 1], for each part between the breaks."""
+    nodes, weights = unit_rule(ORDER, 1)
+    ends = jnp.concatenate([jnp.zeros(1), breaks, jnp.ones(1)])[:, None]
+    return ends[:-1] + jnp.diff(ends, axis=0) * nodes[:, 0], jnp.diff(ends, axis=0) * weights
+
+
+def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool) -> Cells:
+    """The cells of one panel, many of them empty. If they are `movable`, they have derivatives."""
+    dim, widths = problem.dim, panel[1] - panel[0]
+    if dim == 1:
+        t, weights = _divided(_breaks(problem, panel[0], widths, movable))
+        return Cells(panel[0] + t[..., None] * widths, weights * widths)
+    turned = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel)) == 1
+    inner = jnp.where(turned, widths * np.array([0, 1]), widths * np.array([1, 0]))
+    outer, find = widths - inner, jax.vmap(partial(_breaks, problem, movable=movable), (0, None))
+    # The lines are bundled between the places where a break leaves through the ends of the lines.
+    s, across = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), outer).ravel()))
+    starts = panel[0] + s.reshape(-1, 1) * outer
+    t, along = jax.vmap(_divided)(find(starts, inner))
+    points, volumes = starts[:, None, None] + t[..., None] * inner, across.reshape(-1, 1, 1) * along
+
+    def by_cell(values: Array) -> Array:
+        values = values.reshape(len(s), ORDER, _BREAKS + 1, ORDER, -1).swapaxes(1, 2)
+        values = jnp.where(turned, values, values.swapaxes(2, 3))
+        return values.reshape(len(s) * (_BREAKS + 1), ORDER**2, -1)
+
+    return Cells(by_cell(points), by_cell(volumes)[..., 0] * widths.prod())
+
+
+@kernel
+def crossed(problem: Problem, panels: Float[Array, "n 2 d"]) -> Bool[Array, " n"]:
+    return jax.vmap(partial(crossings, problem))(panels).any(1)
+
+
+@kernel(static_argnames="movable")
+def cut_panels(problem: Problem, panels: Float[Array, "n 2 d"], movable: bool = False) -> Cells:
+    return jax.vmap(partial(cut_cells, problem, movable=movable))(panels)
+
+
+def cells_of(
+    problem: Problem, panels: Float[Array, "n 2 d"], most_cut: int, most_cells: int, movable: bool
+) -> tuple[Cells, Array]:
+    """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
+    cells, sizes = whole_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
+    live, fits = sizes > 0, jnp.asarray(True)
+    if jax.eval_shape(switches, problem, panels[0, 0]).size:
+        cut = crossed(jax.lax.stop_gradient(problem), panels) & live
+        chosen = jnp.nonzero(cut, size=most_cut)[0]
+        parts = cut_panels(problem, panels[chosen], movable=movable)
+        real = (parts.volumes.sum(2) > SLIVER * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[
+            :, None
+        ]
+        cells = jax.tree.map(lambda a, b: jnp.concatenate([a, b.reshape(-1, *a.shape[1:])]), cells, parts)
+        live, fits = jnp.concatenate([live & ~cut, real.ravel()]), cut.sum() <= most_cut
+    kept = jnp.nonzero(live, size=most_cells, fill_value=jnp.argmax(live))[0]
+    volumes = cells.volumes[kept] * (jnp.arange(most_cells) < live.sum())[:, None]
+    return Cells(cells.points[kept], volumes), fits & (live.sum() <= most_cells)

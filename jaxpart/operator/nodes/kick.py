@@ -1,0 +1,113 @@
+"""How the noise is divided into two half kicks, with an even lattice between them.
+
+The first half spreads each node's image onto the lattice. The second is the same everywhere and separable, and
+carries the lattice back to the nodes. Both are Gaussians, so together they are exact up to an aliasing of 2e-6
+in ρ, and far less in γ. Everything here is in unit coordinates.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+# Of the lattice, in σ of the second half. On a line a finer one is cheap, and aliases only 4e-9.
+_SPACING = {1: 0.7, 2: 0.85}
+
+REFINEMENT = 1.4
+"""Each level's panels are this much narrower than the last one's."""
+
+EXTRAPOLATION = 4.0, -6.0, 4.0, -1.0
+"""An axis without noise is blurred, and that is undone by extrapolating from 1, 2, 3 and 4 blurs to none."""
+
+# The blur's σ, as a share of the σ that the map mixes into its axis.
+_BLUR = 0.35
+# An axis whose own variance is below this share of what is mixed into it counts as without noise.
+_NOISELESS = 0.01
+# Where the noise varies, the lattice resolves it down to this share of the typical variance.
+_FAINTEST = {1: 1e-3, 2: 0.05}
+# Windows are whole multiples of this long, which suits vector units and keeps their shapes few.
+_WINDOW_STEP = 8
+
+
+class Windowing(eqx.Module):
+    """The static shape of the two halves."""
+
+    first: tuple[int, ...] = eqx.field(static=True)
+    second: tuple[int, ...] = eqx.field(static=True)
+    """The lattice points that each half reaches, along each axis."""
+    blurred: tuple[bool, ...] = eqx.field(static=True)
+    radius: float = eqx.field(static=True)
+    """Each half is cut off at no fewer than this many of its own σ."""
+
+
+class Kick(NamedTuple):
+    second: Float[Array, " d"]
+    """The variances of the second half."""
+    blur: Float[Array, " d"]
+    phase: Float[Array, ""]
+    """The lattice's offset in steps. Meshes in a row differ by a half, so that their aliasing has opposite signs."""
+    windowing: Windowing
+
+    @property
+    def spacing(self) -> Float[Array, " d"]:
+        return _SPACING[len(self.second)] * self.second**0.5
+
+    @property
+    def sigma(self) -> Float[Array, " d"]:
+        """The width of the narrowest feature that ρ can have."""
+        return (2 * self.second) ** 0.5
+
+    @property
+    def reach(self) -> Float[Array, " d"]:
+        return self.spacing * np.add(self.windowing.first, self.windowing.second) / 2
+
+
+def least_eigenvalue(matrices: Any) -> Any:
+    """Of symmetric matrices in one or two dimensions, in NumPy or JAX."""
+    first, last = matrices[..., 0, 0], matrices[..., -1, -1]
+    mixed = matrices[..., 0, -1] * (matrices.shape[-1] - 1)
+    return (first + last) / 2 - ((first - last) ** 2 / 4 + mixed**2) ** 0.5
+
+
+def _blur_for(typical: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """Noise whose density is a thin line or a point in some direction cannot be put on a lattice."""
+    own = np.diag(typical)
+    thin = _BLUR**2 * np.where(own > _NOISELESS * mixed, own, mixed)
+    if not thin.all():
+        raise ValueError(
+            "noise never reaches some direction of the state, so there is no density. "
+            "Add noise in that direction, or leave the coordinate out of the map."
+        )
+    if least_eigenvalue(typical / np.sqrt(np.outer(thin, thin))) >= 0.5:
+        return 0 * thin
+    return thin * (own < thin if (own < thin).any() else 1)
+
+
+def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float) -> Kick:
+    """From a sample of Δ, and the variances that one step of the map mixes into each axis.
+
+    Whatever is added to the noise falls with the `level`. Each half is cut off at `radius` of its own σ.
+    """
+    typical, fineness = np.median(noises, 0), REFINEMENT ** (2 * level)
+    blur = _blur_for(typical, mixed) / fineness
+    noises, whole = noises + np.diag(blur), np.diag(typical) + blur
+    variances, faintest = np.einsum("nii->ni", noises), _FAINTEST[len(blur)] / fineness
+    least = np.maximum(variances.min(0), faintest * whole)
+    shape = least_eigenvalue(noises / np.sqrt(np.outer(least, least))).min()
+    second = (
+        least * (shape if len(noises) == 1 else max(shape, min(1.0, faintest * (whole / least).min()))) / 2
+    )
+
+    def widths(variances: np.ndarray) -> tuple[int, ...]:
+        steps = 2 * radius * np.sqrt(variances / second) / _SPACING[len(blur)] / _WINDOW_STEP
+        return tuple((_WINDOW_STEP * np.ceil(steps)).astype(int).tolist())
+
+    first = widths(np.maximum(variances.max(0) - second, second))
+    blurred = tuple((blur > 0).tolist())
+    return Kick(
+        second,
+        blur,
+        np.asarray(level % 2 / 2),
+        Windowing(first, widths(second + (len(EXTRAPOLATION) - 1) * blur), blurred, radius),
+    )

@@ -1,0 +1,48 @@
+"""Which panels trajectories can go on visiting."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+# Boxes are compared on a raster of about this many pixels, none finer than this share of the kick's reach.
+_PIXELS, _FINEST = 2**18, 1 / 6
+# Pruning ends when a pass keeps this share, since the rest would cost more to find than to keep.
+_KEPT = 0.99
+
+
+def _corners(boxes: np.ndarray) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
+    """Each corner of the boxes of pixels, with its sign in a sum over them."""
+    dim = boxes.shape[-1]
+    for sides in itertools.product(range(2), repeat=dim):
+        yield (-1) ** sum(sides), tuple(boxes[:, side, axis] for axis, side in enumerate(sides))
+
+
+def _summed(values: np.ndarray) -> np.ndarray:
+    return functools.reduce(np.cumsum, range(values.ndim), values)
+
+
+def reachable(panels: np.ndarray, images: np.ndarray, owners: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Whether each panel is within `reach` of the image of such a panel.
+
+    `images` are boxes round the images of cells, NaN where there is none, and `owners` the cells' panels.
+    """
+    dim, lower, upper = panels.shape[-1], panels[:, 0].min(0), panels[:, 1].max(0)
+    pitch = np.maximum((upper - lower) / _PIXELS ** (1 / dim), _FINEST * reach)
+    shape = ((upper - lower) // pitch).astype(int) + 1
+
+    def pixels(boxes: np.ndarray) -> np.ndarray:
+        places = np.floor(np.clip((boxes - lower) / pitch, -2, shape + 2)) + [[0], [1]]
+        return np.clip(np.nan_to_num(places), 0, shape).astype(int)
+
+    homes, targets = pixels(panels), pixels(images + [-reach, reach])
+    kept = np.ones(len(panels), bool)
+    while True:
+        marks = np.zeros(shape + 1, int)
+        for sign, corner in _corners(targets[kept[owners]]):
+            np.add.at(marks, corner, sign)
+        hits = _summed(np.pad(_summed(marks) > 0, (1, 0)))
+        before, kept = kept.sum(), kept & (sum(sign * hits[corner] for sign, corner in _corners(homes)) != 0)
+        if kept.sum() >= _KEPT * before:
+            return kept

@@ -1,0 +1,150 @@
+"""The fit on a given partition, by either operator, and the choice between them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._display import progress_bar
+from .._numerics.tasks import Task, call, run
+from ..fit.nodes.refinement import MOST_ENTRIES, fit_to_nodes
+from ..fit.outcome import Outcome
+from ..fit.paper import fit_paper, paper_operator
+from ..fit.pieces.descent import Fitter
+from ..fit.pieces.refinement import refine
+from ..fit.settings import Settings
+from ..fit.start import Start
+from ..fit.status import Status
+from ..gaussians.integrals import masses
+from ..gaussians.reshaping import resized
+from ..operator.nodes.mesh import TooLarge
+from ..operator.nodes.stationary import Stationary, find_stationary
+from ..operator.pieces.shapes import capacity_for, padded
+from ..operator.pieces.splitting_rule import first_rule
+from ..operator.pieces.terms import Operator
+from ..partition.optimal import Partition
+from ..systems.problem import Problem
+from .solution import Solution
+
+Report = Callable[[float], None]
+
+
+def _solution(outcome: Outcome, problem: Problem, partition: Partition, settings: Settings) -> Solution:
+    weights, centers, factors = outcome.mixture
+    return Solution(
+        escape_rate=np.float64(outcome.escape_rate),
+        escape_rate_error=np.float64(outcome.error),
+        converged=outcome.status == Status.CONVERGED,
+        status=int(outcome.status),
+        residual=np.float64(outcome.residual),
+        weights=jax.device_put(weights),
+        centers=jax.device_put(centers),
+        covariances=jax.device_put(factors @ factors.mT),
+        history=jax.device_put(np.array(outcome.history)),
+        partition=partition,
+        domain=problem.system.domain,
+        params=problem.system.params,
+        noise=problem.noise.matrix,
+        settings=settings,
+        _numerics=outcome.numerics,
+    )
+
+
+def check_operator(dim: int, settings: Settings) -> None:
+    if settings.operator == "nodes" and dim > 2:
+        raise ValueError(
+            f'operator="nodes" serves one or two dimensions, and system has {dim}. Use "pieces".'
+        )
+
+
+def tries_nodes(dim: int, settings: Settings) -> bool:
+    return dim <= 2 and settings.method == "refined" and settings.operator != "pieces"
+
+
+def fixed_point(problem: Problem, settings: Settings, report: Callable[[], Any]) -> Stationary | None:
+    """ρ and γ on nodes; None if the nodes are not to be tried, or do not fit and pieces may stand in."""
+    if not tries_nodes(problem.dim, settings):
+        return None
+    try:
+        return find_stationary(problem, settings.tol, MOST_ENTRIES, report)
+    except TooLarge:
+        if settings.operator == "nodes":
+            raise ValueError(
+                'noise is too weak or too uneven for operator="nodes" to fit in memory. Use stronger noise, or '
+                'operator="pieces".'
+            ) from None
+        return None
+
+
+def on_nodes(
+    problem: Problem, found: Stationary | None, start: Start, settings: Settings, report: Report
+) -> Solution | None:
+    if found is None:
+        return None
+    return _solution(
+        fit_to_nodes(problem, found, start.basis, settings, report), problem, start.partition, settings
+    )
+
+
+def needs_pieces(first: Solution | None, start: Start) -> bool:
+    """Whether to fit by pieces, after the nodes gave `first`. Raises if neither operator can serve."""
+    if first is None:
+        if start.refusal:
+            raise start.refusal
+        return True
+    # Separate attractors, or a cap that the user set, would trouble the pieces just as much.
+    unsettled = first.status in (Status.QUADRATURE, Status.STALLED)
+    return unsettled and first.settings.operator == "auto" and not start.refusal
+
+
+def better(first: Solution | None, second: Solution) -> Solution:
+    """The pieces' result replaces that of the nodes only if it converged, and does not contradict it."""
+    if first is None:
+        return second
+    agree = abs(first.escape_rate - second.escape_rate) <= 3 * (
+        first.escape_rate_error + second.escape_rate_error
+    )
+    return second if second.converged and agree else first
+
+
+def on_pieces(
+    problem: Problem, start: Start, settings: Settings, capacity: int, report: Report
+) -> Task[Solution]:
+    """The refined basis starts out padded to `capacity`."""
+    partition, basis, scouts, _ = start
+    assert basis is not None and scouts is not None
+    if settings.method == "paper":
+        outcome = yield from fit_paper(partition, paper_operator(partition, *problem), settings, report)
+    else:
+        operator = Operator(*problem, partition.structure, first_rule(partition.structure, False))
+        outcome = yield from refine(Fitter(basis, operator, settings, capacity, report), scouts)
+    mixture = jax.device_get(outcome.mixture)
+    size = len(mixture.weights)
+    length = capacity if capacity >= size else padded(size, problem.dim)
+    mass = (
+        np.asarray((yield from call(masses, resized(mixture, length), problem.system.domain)))[:size]
+        @ mixture.weights
+    )
+    return _solution(
+        outcome._replace(mixture=mixture._replace(weights=mixture.weights / mass)),
+        problem,
+        partition,
+        settings,
+    )
+
+
+def fit(problem: Problem, start: Start, settings: Settings, progress: bool | None) -> Solution:
+    with progress_bar(progress, "fit", unit="round") as bar:
+
+        def report(residual: float) -> None:
+            bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            bar.update()
+
+        first = on_nodes(problem, fixed_point(problem, settings, bar.update), start, settings, report)
+        if needs_pieces(first, start):
+            assert start.basis is not None
+            capacity = capacity_for(len(start.basis.weights), problem.dim)
+            return better(first, run(on_pieces(problem, start, settings, capacity, report)))
+    assert first is not None
+    return first

@@ -1,0 +1,38 @@
+"""A map together with its noise."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .map import Map, check_system
+from .noise import Noise, as_noise
+
+
+class Problem(NamedTuple):
+    """All that defines L. The methods work in unit coordinates, in which the domain is [0, 1]^d."""
+
+    system: Map
+    noise: Noise
+
+    @property
+    def dim(self) -> int:
+        return self.system.dim
+
+    @property
+    def widths(self) -> Float[Array, " d"]:
+        return self.system.domain[1] - self.system.domain[0]
+
+    def point(self, u: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        return self.system.domain[0] + self.widths * u
+
+    def image(self, u: Float[Array, " d"]) -> Float[Array, " d"]:
+        return (self.system(self.point(u)) - self.system.domain[0]) / self.widths
+
+    def covariance(self, u: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.noise(self.point(u)) / jnp.outer(self.widths, self.widths)
+
+
+def make_problem(system: Any, noise: Any) -> Problem:
+    """From a user's arguments, which are checked."""
+    return Problem(system, as_noise(noise, check_system(system)))
