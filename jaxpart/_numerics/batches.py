@@ -18,6 +18,8 @@ def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray) -> An
 
     def batch(array: np.ndarray, start: int) -> np.ndarray:
         part = array[start : start + size]
+        if len(part) == size:
+            return part
         return np.concatenate([part, np.ones((size - len(part), *array.shape[1:]), array.dtype)])
 
     starts = range(0, max(length, 1), size)
@@ -61,7 +63,8 @@ def scan_chunks(
     if count is None:
         carry, results = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, chunks)
     else:
-        length = len(jax.tree.leaves(chunks)[0])
+        # Jitted only so that it is traced once, for its shapes and for the loop.
+        length, body = len(jax.tree.leaves(chunks)[0]), jax.jit(body)
 
         def fetch(k: Array | int) -> Any:
             return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, keepdims=False), chunks)
@@ -72,7 +75,7 @@ def scan_chunks(
                 lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y, k, 0), state[1], result
             )
 
-        shapes = jax.eval_shape(lambda: body(start, fetch(0))[1])
+        shapes = jax.eval_shape(body, start, jax.eval_shape(fetch, 0))[1]
         blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
         carry, results = jax.lax.fori_loop(
             0, -(-count // size), lambda k, s: step(k, fetch(k), s), (start, blank)

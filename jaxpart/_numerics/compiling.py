@@ -5,9 +5,11 @@ notebook's cell defines a new map, so the process would run out of memory maps w
 signature gets a jitted function of its own, and the least recently used ones are dropped.
 """
 
+import dataclasses
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, partial, update_wrapper, wraps
 from typing import Any
 
@@ -22,9 +24,17 @@ _ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_c
 # These halve the time to compile, and slow down only long inner loops.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
+
+@dataclass
+class _Entry:
+    jitted: Any
+    compiled: bool
+    lock: Any = dataclasses.field(default_factory=threading.RLock)
+
+
 _lock = threading.Lock()
 # Calls under a transformation are kept apart, so that the many small nested ones evict no executable.
-_kept: dict[bool, OrderedDict[Any, Any]] = {False: OrderedDict(), True: OrderedDict()}
+_kept: dict[bool, OrderedDict[Any, _Entry]] = {False: OrderedDict(), True: OrderedDict()}
 
 
 def _accepted(options: dict[str, Any]) -> bool:
@@ -56,21 +66,28 @@ class Kernel:
         copy = wraps(self.__wrapped__)(lambda *args, **kwargs: self.__wrapped__(*args, **kwargs))
         return jax.jit(copy, compiler_options=options, **self._jit_arguments)
 
-    def _for(self, signature: Any, traced: bool) -> Any:
+    def _entry(self, signature: Any, traced: bool) -> _Entry:
         with _lock:
             kept, key = _kept[traced], (self, signature)
             if key not in kept:
                 # JAX accepts options only on an outermost `jit`.
-                kept[key] = self.jitted(None if traced else _options(self._hot))
+                kept[key] = _Entry(self.jitted(None if traced else _options(self._hot)), compiled=traced)
                 if len(kept) > _MOST_KEPT:
-                    kept.popitem(last=False)[1].clear_cache()
+                    kept.popitem(last=False)[1].jitted.clear_cache()
             kept.move_to_end(key)
             return kept[key]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        signature = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return self._for(signature, not _at_top_level())(*args, **kwargs)
+        entry = self._entry(
+            (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)), not _at_top_level()
+        )
+        if entry.compiled:
+            return entry.jitted(*args, **kwargs)
+        # Threads that arrive together would each compile.
+        with entry.lock:
+            result, entry.compiled = entry.jitted(*args, **kwargs), True
+        return result
 
 
 def _at_top_level() -> bool:

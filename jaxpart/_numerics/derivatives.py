@@ -1,9 +1,12 @@
 """Implicit derivatives of a root or an optimum."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
+
+from .._checks import is_traced
 
 
 @jax.custom_jvp
@@ -14,8 +17,8 @@ def _constant(value: Array) -> Array:
 @_constant.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "jaxpart gives first derivatives of refit and track_orbit only. For second derivatives, take "
-        "differences of the first."
+        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces. For second "
+        "derivatives, solve on nodes or take differences of the first."
     )
 
 
@@ -43,3 +46,15 @@ def with_derivative(value: Any, donor: Any) -> Any:
 @with_derivative.defjvp
 def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return primals[0], tangents[1]
+
+
+def held(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """A call through which no derivative passes. The function must close over no traced value.
+
+    Under a bare `grad` or `jacfwd` it then runs as it would outside, and shares that compiled code.
+    """
+    arguments = jax.lax.stop_gradient(arguments) if is_traced(arguments) else arguments
+    if is_traced(arguments):
+        return function(*arguments, **static)
+    with jax.core.eval_context():
+        return function(*arguments, **static)

@@ -1,8 +1,10 @@
 """Work on several cores. XLA runs a small CPU kernel on only one, but frees the interpreter meanwhile."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -42,5 +44,35 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], allowed: 
     try:
         return [future.result() for future in futures]
     finally:
+        for future in futures:
+            future.cancel()
+
+
+class _Abandoned(Exception):
+    """Ends work in the background whose result is no longer wanted."""
+
+
+@contextmanager
+def alongside(allowed: bool = True) -> Iterator[tuple[Callable[..., Future[Any]], Callable[..., None]]]:
+    """Gives `start`, which runs a function in the background if `allowed`, and `check`, for that to call at times.
+
+    After the block, as on Ctrl-C, work that has not begun is dropped and `check` ends the rest.
+    """
+    over, futures = threading.Event(), []
+
+    def start(function: Callable[[], Any]) -> Future[Any]:
+        futures.append(in_background(function) if allowed else Future())
+        if not allowed:
+            futures[-1].set_result(function())
+        return futures[-1]
+
+    def check(*_: Any) -> None:
+        if over.is_set():
+            raise _Abandoned
+
+    try:
+        yield start, check
+    finally:
+        over.set()
         for future in futures:
             future.cancel()

@@ -12,7 +12,7 @@ from .._numerics.compiling import kernel
 from .catalog import Cells
 from .overlap import overlap
 
-_PAIRS_PER_CALL = 4096
+_PAIRS_PER_CALL = 1024
 # Most candidates are dropped by one of their nearest kept neighbours, so these are tried first.
 _NEAREST = 3
 

@@ -1,6 +1,8 @@
 """The fit on a given partition, by either operator, and the choice between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 
 from .._display import progress_bar
 from .._numerics.tasks import Task, call, run
+from .._numerics.threads import alongside
 from ..fit.nodes.refinement import MOST_ENTRIES, fit_to_nodes
 from ..fit.outcome import Outcome
 from ..fit.paper import fit_paper, paper_operator
@@ -25,6 +28,7 @@ from ..operator.pieces.splitting_rule import first_rule
 from ..operator.pieces.terms import Operator
 from ..partition.optimal import Partition
 from ..systems.problem import Problem
+from ..systems.structure import thread_safe
 from .solution import Solution
 
 Report = Callable[[float], None]
@@ -134,17 +138,29 @@ def on_pieces(
     )
 
 
-def fit(problem: Problem, start: Start, settings: Settings, progress: bool | None) -> Solution:
-    with progress_bar(progress, "fit", unit="round") as bar:
+@contextmanager
+def fitting(
+    problem: Problem, settings: Settings, progress: bool | None
+) -> Iterator[Callable[[Start], Solution]]:
+    """Gives the function that fits a partition. The nodes need none, so meanwhile they start on another core."""
+    check_operator(problem.dim, settings)
+    threads = tries_nodes(problem.dim, settings) and thread_safe(*problem)
+    with progress_bar(progress, "fit", unit="round") as bar, alongside(threads) as (begin, check):
 
-        def report(residual: float) -> None:
-            bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+        def report(residual: float | None = None) -> None:
+            check()
+            if residual is not None:
+                bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
             bar.update()
 
-        first = on_nodes(problem, fixed_point(problem, settings, bar.update), start, settings, report)
-        if needs_pieces(first, start):
-            assert start.basis is not None
-            capacity = capacity_for(len(start.basis.weights), problem.dim)
-            return better(first, run(on_pieces(problem, start, settings, capacity, report)))
-    assert first is not None
-    return first
+        def fit(start: Start) -> Solution:
+            first = on_nodes(problem, found.result(), start, settings, report)
+            if needs_pieces(first, start):
+                assert start.basis is not None
+                capacity = capacity_for(len(start.basis.weights), problem.dim)
+                return better(first, run(on_pieces(problem, start, settings, capacity, report)))
+            assert first is not None
+            return first
+
+        found = begin(partial(fixed_point, problem, settings, report))
+        yield fit

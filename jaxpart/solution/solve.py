@@ -10,7 +10,7 @@ from ..partition.catalog import Catalog
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
 from ..systems.map import Map
 from ..systems.problem import make_problem
-from .fitting import check_operator, fit
+from .fitting import fitting
 from .solution import Solution
 
 
@@ -60,13 +60,13 @@ def solve(
     if is_traced(problem):
         raise ValueError("system and noise must be concrete in solve. Under jit, grad or vmap, use refit.")
     settings = check_settings(method, tol, overlap, max_period, max_size, max_steps, seed, operator)
-    check_operator(system.dim, settings)
 
-    # The first two steps are lazy: they go to longer periods only as far as the third asks.
-    orbits = Search(system)
-    neighbourhoods = Catalog(orbits)
-    partition = make_start(neighbourhoods, problem.noise, settings, progress)
-    solution = fit(problem, partition, settings, progress)
+    with fitting(problem, settings, progress) as fit:
+        # The first two steps are lazy: they go to longer periods only as far as the third asks.
+        orbits = Search(system)
+        neighbourhoods = Catalog(orbits)
+        partition = make_start(neighbourhoods, problem.noise, settings, progress)
+        solution = fit(partition)
 
     if not solution.converged:
         warn(

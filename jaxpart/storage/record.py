@@ -23,7 +23,7 @@ _SCALARS = {
     "status": int,
 }
 _ARRAYS = "weights", "centers", "covariances", "history"
-_MESHES, _KICK = ("coarse", "fine"), ("second", "blur", "phase")
+_MESHES, _KICK = ("coarse", "fine"), ("second", "blur", "pitch", "phase")
 _NODE_SIZES = "level", "cells", "cut", "lattice", "met"
 _PARTITION = (
     "centers",

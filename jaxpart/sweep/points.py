@@ -1,7 +1,6 @@
 """Solves the points of a sweep: on nodes one to a core or a device, and the rest by pieces in chunks."""
 
 import itertools
-import threading
 from collections.abc import Iterator
 from concurrent.futures import as_completed
 from functools import partial
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._numerics.threads import in_background
+from .._numerics.threads import alongside
 from ..fit.settings import Settings
 from ..fit.start import Start
 from ..solution.fitting import better, fixed_point, needs_pieces, on_nodes, on_pieces
@@ -21,43 +20,27 @@ from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .plan import Plan
 
 
-class _Stopped(Exception):
-    """The sweep was interrupted while this point ran on another thread."""
-
-
 def _on_nodes(
     plan: Plan, starts: dict[int, Start], settings: Settings, threads: bool
 ) -> Iterator[tuple[int, Solution | Exception | None]]:
-    devices, stop = jax.local_devices(), threading.Event()
+    devices = jax.local_devices() if jax.local_device_count() > 1 else [jax.config.jax_default_device]
 
-    def report(*_: Any) -> None:
-        if stop.is_set():
-            raise _Stopped
-
-    def one(turn: int, index: int) -> tuple[int, Solution | Exception | None]:
+    def one(device: Any, index: int) -> tuple[int, Solution | Exception | None]:
         problem = plan.problem(index)
         try:
-            with jax.default_device(
-                devices[turn % len(devices)] if len(devices) > 1 else jax.config.jax_default_device
-            ):
+            with jax.default_device(device):
                 return index, on_nodes(
-                    problem, fixed_point(problem, settings, report), starts[index], settings, report
+                    problem, fixed_point(problem, settings, check), starts[index], settings, check
                 )
         except Exception as error:
             return index, error
 
-    # The first point runs alone, so that the kernels are compiled once.
-    points = list(enumerate(starts))
-    alone = 1 if threads else len(points)
-    yield from itertools.starmap(one, points[:alone])
-    futures = [in_background(partial(one, *point)) for point in points[alone:]]
-    try:
-        for future in as_completed(futures):
-            yield future.result()
-    finally:
-        stop.set()
-        for future in futures:
-            future.cancel()
+    with alongside() as (start, check):
+        points = [partial(one, *point) for point in zip(itertools.cycle(devices), starts)]
+        if threads:
+            yield from (future.result() for future in as_completed(map(start, points)))
+        else:
+            yield from (point() for point in points)
 
 
 def solve_points(

@@ -1,25 +1,22 @@
 """Carries a fit on nodes to nearby parameters, at fixed shapes and differentiably."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from ..._checks import is_traced
 from ..._numerics.batches import on_ladder
 from ..._numerics.compiling import kernel
+from ..._numerics.derivatives import held
 from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import move, resized
 from ...operator.nodes.cells import cells_of
 from ...operator.nodes.chain import Field, Nodes, local_values, make_chain
 from ...operator.nodes.eigenpair import Eigenpair, bounding_box, leading_pair, needs_power_steps, polished
-from ...operator.nodes.kick import Kick
 from ...operator.nodes.lattice import lattice_over, within
 from ...operator.nodes.leading import implicit
 from ...operator.nodes.stationary import allowed_distance, meets, rate_and_error
@@ -30,7 +27,7 @@ from ..status import Status
 from .descent import aim_for
 from .growth import take
 from .moments import moments_of, with_moments
-from .plan import NodePlan, mean_variances
+from .plan import NodePlan, Padded, Shapes, mean_variances, pad_plan, rescaled
 from .refinement import NEAR_AIM, from_units
 from .regression import (
     FIRST_DAMPING,
@@ -46,8 +43,6 @@ from .regression import (
 )
 from .target import POINTS, Target, checking_points, fitted_points, make_target
 
-# The lattice follows the noise down to this share of the variance that it was made for.
-_LEAST_SCALE = 0.4
 # The eigensolver's aim, relative to γ. It is far below any `tol`, so that γ is smooth in the parameters.
 _INNER = 1e-9
 # The two meshes start differently, and their densities may end this much further apart than `solve` allows.
@@ -58,52 +53,7 @@ _COLD, _MOST_MATCHES = 1e-3, 12
 # A step is idle if it leaves this share of the best d, and this many in a row end the descent.
 _IDLE, _MOST_IDLE = 0.9, 4
 # The damping, tolerance and cap of the solve for the Gaussians' derivatives.
-_DAMPING, _CG_TOL, _CG_STEPS = 1e-7, 1e-7, 400
-
-
-class Shapes(NamedTuple):
-    """The static lengths, with room for breaks to move. They are few, so that solutions share compiled code."""
-
-    cells: int
-    cut: int
-    lattice: int
-    met: int
-
-
-class Padded(NamedTuple):
-    panels: Float[Array, "2 panels 2 d"]
-    kicks: Kick
-    variances: Float[Array, " d"]
-    tiles: Float[Array, "tiles 2 d"]
-    tile_count: Int[Array, ""]
-
-
-def _with_empty(boxes: Any, length: int) -> Any:
-    """Lengthened with boxes of no size, at a corner of the first."""
-    real = np.arange(length) < len(boxes)
-    return boxes[(np.arange(length) * real)[:, None], np.arange(2) * real[:, None]]
-
-
-def pad_plan(plan: NodePlan, size: int) -> tuple[Padded, Shapes]:
-    """For a padded basis of `size` Gaussians."""
-    dim, module = plan.tiles.shape[-1], jnp if is_traced(plan) else np
-    cut = on_ladder(2 * plan.cut + 4, 8, 2)
-    cells = on_ladder(plan.cells + 2 * cut, 256, 2)
-    lattice = on_ladder(math.ceil(plan.lattice / _LEAST_SCALE ** (dim / 2)), 2**12, 2)
-    coarse, fine = (kick.windowing for kick in plan.kicks)
-    windowing = dataclasses.replace(
-        fine,
-        first=tuple(map(max, coarse.first, fine.first)),
-        second=tuple(map(max, coarse.second, fine.second)),
-    )
-    kicks = jax.tree.map(
-        lambda *pair: module.stack(pair), *(kick._replace(windowing=windowing) for kick in plan.kicks)
-    )
-    panels = module.stack([_with_empty(boxes, cells) for boxes in plan.panels])
-    tiles = _with_empty(plan.tiles, on_ladder(len(plan.tiles), 16, 2))
-    return Padded(panels, kicks, plan.variances, tiles, np.asarray(len(plan.tiles))), Shapes(
-        cells, cut, lattice, min(plan.met, size)
-    )
+_DAMPING, _CG_TOL, _CG_STEPS = 1e-9, 1e-8, 1000
 
 
 def _nodes(problem: Problem, panels: Array, shapes: Shapes, movable: bool) -> tuple[Nodes, Array]:
@@ -120,24 +70,21 @@ def _nodes(problem: Problem, panels: Array, shapes: Shapes, movable: bool) -> tu
     ), fits
 
 
-def _rescaled(kick: Kick, now: Array, then: Array) -> Kick:
-    together = (now / kick.second).sum() / (then / kick.second).sum()
-    scale = jnp.where(np.array(kick.windowing.blurred), together, now / jnp.where(then > 0, then, 1.0))
-    scale = jnp.maximum(scale, _LEAST_SCALE)
-    return kick._replace(second=kick.second * scale, blur=kick.blur * scale)
+@kernel(static_argnames="shapes")
+def _both_nodes(problem: Problem, panels: Array, shapes: Shapes) -> tuple[Nodes, Array]:
+    return jax.lax.map(lambda panels: _nodes(problem, panels, shapes, False), panels)
 
 
-def _solved(problem: Problem, plan: Padded, shapes: Shapes, which: Array) -> tuple[Eigenpair, Array]:
+def _solved(plan: Padded, shapes: Shapes, diagonal: bool, mesh: tuple[Any, ...]) -> tuple[Eigenpair, Array]:
     """The eigenpair on one of the two meshes, and ρ on the checking points."""
-    panels, kick = jax.tree.map(lambda x: x[which], (plan.panels, plan.kicks))
-    nodes, fits = _nodes(problem, panels, shapes, False)
-    kick = _rescaled(kick, mean_variances(nodes), plan.variances)
+    which, panels, kick, nodes, fits = mesh
+    kick = rescaled(kick, mean_variances(nodes), plan.variances)
     lattice = within(lattice_over(bounding_box(panels), kick), kick, shapes.lattice)
-    chain = make_chain(nodes, kick, lattice, shapes.lattice, problem.noise.diagonal)
+    chain = make_chain(nodes, kick, lattice, shapes.lattice, diagonal)
     pair = leading_pair(chain, nodes, kick, which, _INNER)
     pair = polished(chain, pair, 1e2 * _INNER, needs_power_steps(pair.escape_rate))
     values = pair.field.at(
-        checking_points(plan.tiles).points.reshape(-1, problem.dim), plan.tile_count * POINTS
+        checking_points(plan.tiles).points.reshape(-1, panels.shape[-1]), plan.tile_count * POINTS
     )
     return pair._replace(flaw=jnp.where(fits, pair.flaw, jnp.inf)), values
 
@@ -168,7 +115,7 @@ def _descend(
         return (step <= _LEAST_STEPS) | ((step <= _MOST_STEPS) & (idle < _MOST_IDLE) & (near.distance > aim))
 
     blank, zero = (
-        Neighbours(jnp.zeros((len(target.points), met), jnp.int32), *jnp.zeros(2)),
+        Neighbours(jnp.zeros((len(target.points), met), jnp.int32), *jnp.zeros(3)),
         jnp.zeros((), int),
     )
     start = mixture, jnp.asarray(FIRST_DAMPING / 10, float), blank, zero, jnp.asarray(jnp.inf, float), zero
@@ -198,49 +145,92 @@ def _following(mixture: Mixture, target: Target, lists: Array, values: Array) ->
     )
 
 
-@kernel(hot=True, static_argnames=("tol", "shapes"))
-def _continued(
-    mixture: Mixture, plan: Padded, problem: Problem, aim: Array, tol: float, shapes: Shapes
-) -> Carried:
-    frozen, mixture, plan, aim = jax.lax.stop_gradient((problem, mixture, plan, aim))
-    pairs, checked = jax.lax.map(partial(_solved, frozen, plan, shapes), jnp.arange(2))
+class _Optimum(NamedTuple):
+    """In unit coordinates."""
+
+    carried: Carried
+    pair: Eigenpair
+    fitted: Mixture
+    """Before its moments were made exact."""
+    target: Target
+    lists: Array
+
+
+@kernel(static_argnames=("shapes", "diagonal"))
+def _optimum(
+    mixture: Mixture,
+    plan: Padded,
+    meshes: tuple[Nodes, Array],
+    aims: tuple[Any, ...],
+    shapes: Shapes,
+    diagonal: bool,
+) -> _Optimum:
+    """All that iterates. It takes no map, so one compilation serves them all."""
+    previous, aim, tol, loosest, allowed = aims
+    each = jnp.arange(2), plan.panels, plan.kicks, *meshes
+    pairs, checked = jax.lax.map(partial(_solved, plan, shapes, diagonal), each)
     coarse, fine = (jax.tree.map(lambda x, i=i: x[i], pairs) for i in (0, 1))
-    (value, error), (lattice, kick, _) = rate_and_error(coarse, fine), fine.field
-
-    # Only this part is ever differentiated, so memory does not depend on the number of steps above.
-    nodes = _nodes(problem, plan.panels[1], shapes, True)[0]
-    chain = make_chain(nodes._replace(used=None), kick, lattice, shapes.lattice, problem.noise.diagonal)
-    masses = implicit(chain, fine.masses, nodes.used)
-    rate, cells = jnp.where(value > 0, chain.escape_rate(masses), 0.0), fitted_points(plan.tiles)
-    field = Field(lattice, kick, chain.halfway(masses) / (chain.stays @ masses))
-    values = field.at(cells.points.reshape(-1, problem.dim)).reshape(cells.volumes.shape)
-
-    target = make_target(cells, jax.lax.stop_gradient(values), plan.tile_count)
+    (rate, error), cells, aim = (
+        rate_and_error(coarse, fine),
+        fitted_points(plan.tiles),
+        jnp.maximum(previous, aim),
+    )
+    values = fine.field.at(cells.points.reshape(-1, plan.tiles.shape[-1]), plan.tile_count * POINTS)
+    target = make_target(cells, values, plan.tile_count)
     checks = make_target(checking_points(plan.tiles), checked[1], plan.tile_count)
-    mixture, near = _descend(mixture, target, checks, kick.sigma, aim, shapes.met)
-    mixture = with_moments(_following(mixture, target, near.lists, values), moments_of(nodes.points, masses))
+    fitted, near = _descend(mixture, target, checks, fine.field.kick.sigma, aim, shapes.met)
+    mixture = with_moments(fitted, moments_of(meshes[0].points[1], fine.masses))
 
-    # Mass that has moved off the tiles is an error of at least its own size.
-    residual = near.distance + (1 - (checks.volumes * checks.values).sum()) ** 2
-    apart = distance(checked[0].reshape(checks.values.shape), checks)
-    sound = residual < jnp.minimum(loosest_residual(tol), NEAR_AIM * aim)
-    accurate = meets(value, error, tol)
-    determined = fine.settled & (apart < _LEEWAY * allowed_distance(tol, any(kick.windowing.blurred)))
+    # Mass that has moved off the tiles, of ρ or of the Gaussians, is an error of at least its own size.
+    seen = (checks.volumes * checks.values).sum(), (checks.volumes * model(mixture, checks, near.lists)).sum()
+    residual = near.distance + (1 - seen[0]) ** 2 + (1 - seen[1]) ** 2
+    sound, accurate = residual < jnp.minimum(loosest, NEAR_AIM * aim), meets(rate, error, tol)
+    determined = fine.settled & (
+        distance(checked[0].reshape(checks.values.shape), checks) < _LEEWAY * allowed
+    )
     status = jnp.select(
         [accurate & ~determined, accurate & sound],
         [int(Status.SLOW_MIXING), int(Status.CONVERGED)],
         int(Status.TOO_FAR),
     )
-    return Carried(from_units(mixture, problem.system.domain), rate, error, residual, status)
+    return _Optimum(Carried(mixture, rate, error, residual, status), fine, fitted, target, near.lists)
+
+
+@kernel(static_argnames="shapes")
+def _moving(problem: Problem, optimum: _Optimum, plan: Padded, shapes: Shapes) -> tuple[Mixture, Array]:
+    """The optimum's Gaussians and γ once more, now with their derivatives. Their memory does not depend on the
+    number of steps that found them."""
+    (lattice, kick, _), nodes = optimum.pair.field, _nodes(problem, plan.panels[1], shapes, True)[0]
+    chain = make_chain(nodes._replace(used=None), kick, lattice, shapes.lattice, problem.noise.diagonal)
+    masses = implicit(chain, optimum.pair.masses, nodes.used)
+    field = Field(lattice, kick, chain.halfway(masses) / (chain.stays @ masses))
+    values = field.at(optimum.target.points.mT.reshape(-1, problem.dim)).reshape(optimum.target.values.shape)
+    mixture = _following(optimum.fitted, optimum.target, optimum.lists, values)
+    rate = jnp.where(optimum.carried.escape_rate > 0, chain.escape_rate(masses), 0.0)
+    return with_moments(mixture, moments_of(nodes.points, masses)), rate
 
 
 def carry_on_nodes(
     mixture: Mixture, plan: NodePlan, problem: Problem, residual: Array, tol: float
 ) -> Carried:
     """From Gaussians in unit coordinates, whose d was `residual`."""
-    size = len(mixture.weights)
+    size, blurred = len(mixture.weights), any(plan.kicks[1].windowing.blurred)
     capacity = on_ladder(size, 64, 2)
     padded, shapes = pad_plan(plan, capacity)
-    aim = jnp.maximum(residual, aim_for(tol, size, any(plan.kicks[1].windowing.blurred)))
-    carried = _continued(resized(mixture, capacity), padded, problem, aim, tol=tol, shapes=shapes)
-    return carried._replace(mixture=take(carried.mixture, slice(size)))
+    aims = residual, aim_for(tol, size, blurred), tol, loosest_residual(tol), allowed_distance(tol, blurred)
+    meshes = held(_both_nodes, problem, padded.panels, shapes=shapes)
+    optimum = held(
+        _optimum,
+        resized(mixture, capacity),
+        padded,
+        meshes,
+        aims,
+        shapes=shapes,
+        diagonal=problem.noise.diagonal,
+    )
+    mixture, rate, *_ = optimum.carried
+    if is_traced(problem):
+        mixture, rate = _moving(problem, optimum, padded, shapes=shapes)
+    return optimum.carried._replace(
+        mixture=from_units(take(mixture, slice(size)), problem.system.domain), escape_rate=rate
+    )

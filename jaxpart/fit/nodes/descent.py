@@ -13,7 +13,8 @@ from ...operator.nodes.cells import Cells
 from ...operator.nodes.chain import Field, field_values
 from ..settings import DEFAULT_TOL, Settings
 from ..status import Status
-from .growth import at_peaks, in_gaps, joined, single_gaussian, split, take
+from .growth import at_peaks, in_gaps, joined, on_tiles, single_gaussian, split, splittable, take
+from .moments import Moments, with_moments
 from .regression import FIRST_DAMPING, Matched, descend, match, meet
 from .target import POINTS, Target, checking_points, fitted_points, make_target
 
@@ -22,7 +23,7 @@ _LEAST_GAUSSIANS, _LEAST_TILES = 256, 128
 _FIRST_MET = 48
 # Above this d the lists of neighbours are not what limits the fit.
 _ROUGH = 1e-3
-_WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 4, 3, 3
+_WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 3, 3, 3
 # A Gaussian with less than this share of the mean mass only takes up a place.
 _IDLE = 1e-6
 # A gap in the basis is filled if it holds this many times the aim in mass.
@@ -34,7 +35,9 @@ _POWER, _LEAST_GROWTH, _MOST_GROWTH = 12, 0.1, 1.0
 # One new Gaussian in this many goes on a peak of the error, and the others come from splitting.
 _PEAK_EVERY = 3
 # The fit has stalled when this many rounds, or a tripling of a large basis, have not halved d.
-_STALLED_ROUNDS, _SMALL_BASIS = 7, 64
+_STALLED_ROUNDS, _SMALL_BASIS = 8, 64
+# On a line a small basis costs milliseconds, and is taken this much further, which sharpens its derivatives.
+_CHEAP_SIZE, _FURTHER = 128, 100
 # New Gaussians need at least this damping.
 _FRESH_DAMPING = 1e-5
 
@@ -45,13 +48,17 @@ def aim_for(tol: float, size: int, blurred: bool) -> float:
     return float(max(base * np.clip(size / 256, 1, 8), 2e-5 * blurred))
 
 
+def _padded(basis: Mixture) -> Mixture:
+    return resized(basis, on_ladder(len(basis.weights), _LEAST_GAUSSIANS, 4))
+
+
 class Regression:
     def __init__(self, field: Field, tiles: np.ndarray, settings: Settings, report: Callable[[float], None]):
         self.settings, self.report, self.sigma = settings, report, field.kick.sigma
         self.blurred = any(field.kick.windowing.blurred)
         self.host, checks = (self._target(field, cells(tiles)) for cells in (fitted_points, checking_points))
         self.target, self.checks = jax.device_put((self.host, checks))
-        self.met, self.steps = _FIRST_MET, 0
+        self.tiles, self.met, self.steps = tiles, _FIRST_MET, 0
         self.history: list[float] = []
         """d after each round."""
         self._sizes: list[int] = []
@@ -68,22 +75,26 @@ class Regression:
 
     @property
     def aim(self) -> float:
-        return aim_for(self.settings.tol, self.size, self.blurred)
+        cheap = (
+            len(self.sigma) == 1 and self.size <= _CHEAP_SIZE and self.steps < self.settings.max_steps // 2
+        )
+        return aim_for(self.settings.tol, self.size, self.blurred) / (_FURTHER if cheap else 1)
 
     @property
     def basis(self) -> Mixture:
         return take(jax.device_get(self.mixture), slice(self.size))
 
     def use(self, basis: Mixture) -> None:
-        self.size = len(basis.weights)
-        self.mixture = resized(basis, on_ladder(self.size, _LEAST_GAUSSIANS, 4))
+        basis = on_tiles(basis, self.tiles)
+        basis = basis if len(basis.weights) else single_gaussian(self.host, self.sigma)
+        self.size, self.mixture = len(basis.weights), _padded(basis)
         self._meet()
 
     def _meet(self) -> None:
         """New lists of neighbours, long enough that what they leave out does not limit the fit."""
         while True:
-            self.lists, distance, spill = meet(self.mixture, self.checks, met=self.met)
-            self.distance = float(distance)
+            self.lists, distance, spill, off_tiles = meet(self.mixture, self.checks, met=self.met)
+            self.distance, self.off_tiles = float(distance), float(off_tiles)
             lists_short = float(spill) > max(self.aim, self.distance) / 4 and self.distance < _ROUGH
             if not lists_short or self.met >= self.size:
                 return
@@ -118,7 +129,7 @@ class Regression:
             room = self.settings.max_size - len(basis.weights)
             self.use(joined(basis, in_gaps(self.host, state.values, self.sigma, room, _GAP * self.aim)))
         self._match(_MATCHES_PER_ROUND)
-        self._meet()
+        self.use(self.basis)
         self._record()
 
     def _grow(self) -> None:
@@ -129,8 +140,10 @@ class Regression:
         count = min(max(math.ceil(share * self.size), _PEAK_EVERY), self.settings.max_size - len(working))
         blame = state.blame[working]
         new = at_peaks(self.host, state.values, self.sigma, count // _PEAK_EVERY, blame.sum() / self.size)
-        chosen = np.argsort(-blame)[: count - len(new.weights)]
-        self.use(joined(split(take(self.basis, working), chosen, self.sigma), new))
+        basis = take(self.basis, working)
+        order = np.argsort(-blame)
+        chosen = order[splittable(basis, self.sigma)[order]][: count - len(new.weights)]
+        self.use(joined(split(basis, chosen, self.sigma), new))
 
     @property
     def _stalled(self) -> bool:
@@ -141,13 +154,13 @@ class Regression:
 
     def descend(self) -> Status:
         """Levenberg-Marquardt until d meets the aim."""
-        damping = np.float64(FIRST_DAMPING)
+        damping, grew = np.float64(FIRST_DAMPING), False
         while not self.distance <= self.aim:
             before = self.distance
             for _ in range(min(_STEPS_PER_ROUND, self.settings.max_steps - self.steps)):
                 self.mixture, damping, _ = descend(self.mixture, damping, self.target, self.lists, self.sigma)
                 self.steps += 1
-            self._meet()
+            self.use(self.basis)
             self._record()
             if self.distance <= self.aim:
                 break
@@ -155,10 +168,17 @@ class Regression:
                 return Status.STEP_LIMIT
             if self._stalled:
                 return Status.STALLED
-            if (
-                self.distance * (self.distance / before) ** _PATIENCE > self.aim
-                and self.size < self.settings.max_size
-            ):
+            too_slow = self.distance * (self.distance / before) ** _PATIENCE > self.aim
+            # A large basis that has just grown gets a further round to show its pace.
+            settling = grew and self.size > _SMALL_BASIS
+            if grew := too_slow and not settling and self.size < self.settings.max_size:
                 self._grow()
                 damping = np.clip(np.float64(damping), _FRESH_DAMPING, FIRST_DAMPING)
         return Status.CONVERGED
+
+    def finish(self, wanted: Moments) -> None:
+        """Goes back to the best basis so far, gives it the exact moments, and measures d once more."""
+        assert self.best is not None
+        basis = self.best[1]
+        self.use(take(jax.device_get(with_moments(_padded(basis), wanted)), slice(len(basis.weights))))
+        self.distance += self.off_tiles

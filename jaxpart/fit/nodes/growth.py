@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import SPLIT_OFFSET
+from .regression import NARROWEST
 from .target import Target
 
 # Where the target exceeds the sum by this factor, the basis is missing.
@@ -18,6 +20,19 @@ def take(mixture: Mixture, index: Any) -> Mixture:
 
 def joined(*mixtures: Mixture) -> Mixture:
     return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
+
+
+def splittable(mixture: Mixture, sigma: np.ndarray) -> np.ndarray:
+    """Whether each Gaussian's halves would still be wide enough for the points."""
+    longest = np.linalg.svd(mixture.factors / sigma[:, None], compute_uv=False)[:, 0]
+    return longest**2 * (1 - SPLIT_OFFSET**2) > 1.5 * NARROWEST[len(sigma)]
+
+
+def on_tiles(mixture: Mixture, tiles: np.ndarray) -> Mixture:
+    """Without the Gaussians that lie where ρ is nil. No point would see them, so nothing would hold them down."""
+    middles, halves = tiles.mean(1), np.diff(tiles[0], axis=0)[0] / 2
+    gaps = KDTree(middles / halves).query(np.clip(np.nan_to_num(mixture.centers), 0, 1) / halves, p=np.inf)[0]
+    return take(mixture, (gaps <= 1 + 1e-9) & np.isfinite(mixture.weights + mixture.factors.sum((1, 2))))
 
 
 def split(mixture: Mixture, chosen: np.ndarray, sigma: np.ndarray) -> Mixture:

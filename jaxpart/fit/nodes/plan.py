@@ -1,13 +1,24 @@
 """What a solution keeps of its nodes, so that `refit` can rebuild them at fixed shapes without searching."""
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float
+import dataclasses
+import math
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._checks import is_traced
+from ..._numerics.batches import on_ladder
 from ...operator.nodes.cells import ORDER
 from ...operator.nodes.chain import Nodes
 from ...operator.nodes.kick import Kick
 from ...operator.nodes.stationary import Stationary
+
+# The lattice follows the noise down to this share of the variance that it was made for.
+_LEAST_SCALE = 0.4
 
 
 class NodePlan(eqx.Module):
@@ -45,3 +56,56 @@ def make_node_plan(found: Stationary, tiles: np.ndarray, met: int) -> NodePlan:
         lattice=max(int(level.pair.field.lattice.shape.prod()) for level in levels),
         met=met,
     )
+
+
+class Shapes(NamedTuple):
+    """The static lengths, with room for breaks to move. They are few, so that solutions share compiled code."""
+
+    cells: int
+    cut: int
+    lattice: int
+    met: int
+
+
+class Padded(NamedTuple):
+    panels: Float[Array, "2 panels 2 d"]
+    kicks: Kick
+    variances: Float[Array, " d"]
+    tiles: Float[Array, "tiles 2 d"]
+    tile_count: Int[Array, ""]
+
+
+def _with_empty(boxes: Any, length: int) -> Any:
+    """Lengthened with boxes of no size, at a corner of the first."""
+    real = np.arange(length) < len(boxes)
+    return boxes[(np.arange(length) * real)[:, None], np.arange(2) * real[:, None]]
+
+
+def pad_plan(plan: NodePlan, size: int) -> tuple[Padded, Shapes]:
+    """For a padded basis of `size` Gaussians."""
+    dim, module = plan.tiles.shape[-1], jnp if is_traced(plan) else np
+    cut = on_ladder(2 * plan.cut + 4, 8, 2)
+    cells = on_ladder(plan.cells + 2 * cut, 256, 2)
+    lattice = on_ladder(math.ceil(plan.lattice / _LEAST_SCALE ** (dim / 2)), 2**12, 2)
+    coarse, fine = (kick.windowing for kick in plan.kicks)
+    windowing = dataclasses.replace(
+        fine,
+        first=tuple(map(max, coarse.first, fine.first)),
+        second=tuple(map(max, coarse.second, fine.second)),
+    )
+    kicks = jax.tree.map(
+        lambda *pair: module.stack(pair), *(kick._replace(windowing=windowing) for kick in plan.kicks)
+    )
+    panels = module.stack([_with_empty(boxes, cells) for boxes in plan.panels])
+    tiles = _with_empty(plan.tiles, on_ladder(len(plan.tiles), 16, 2))
+    return Padded(panels, kicks, plan.variances, tiles, np.asarray(len(plan.tiles))), Shapes(
+        cells, cut, lattice, min(plan.met, size)
+    )
+
+
+def rescaled(kick: Kick, now: Array, then: Array) -> Kick:
+    """For noise whose mean variances have changed from `then` to `now`."""
+    together = (now / kick.second).sum() / (then / kick.second).sum()
+    scale = jnp.where(np.array(kick.windowing.blurred), together, now / jnp.where(then > 0, then, 1.0))
+    scale = jnp.maximum(scale, _LEAST_SCALE)
+    return kick._replace(second=kick.second * scale, blur=kick.blur * scale)

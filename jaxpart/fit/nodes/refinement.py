@@ -12,9 +12,8 @@ from ...systems.problem import Problem
 from ..outcome import Outcome
 from ..settings import Settings, loosest_residual
 from ..status import Status
-from .descent import Regression
-from .growth import take
-from .moments import moments_of, with_moments
+from .descent import Regression, aim_for
+from .moments import moments_of
 from .plan import make_node_plan
 from .target import choose_tiles
 
@@ -62,17 +61,13 @@ def fit_to_nodes(
     fit = Regression(fine.pair.field, tiles, settings, report)
     fit.warm_up(None if start is None else in_units(start, domain))
     ending = fit.descend()
-    assert fit.best is not None
-    fit.use(fit.best[1])
-    # The distance is measured once more, on the sum that is returned.
-    fit.use(
-        take(
-            jax.device_get(with_moments(fit.mixture, moments_of(fine.mesh.nodes.points, fine.pair.masses))),
-            slice(fit.size),
-        )
-    )
+    fit.finish(moments_of(fine.mesh.nodes.points, fine.pair.masses))
     status = _status(
-        found, ending if ending != Status.CONVERGED else Status.STALLED, fit.distance, fit.aim, settings.tol
+        found,
+        ending if ending != Status.CONVERGED else Status.STALLED,
+        fit.distance,
+        aim_for(settings.tol, fit.size, fit.blurred),
+        settings.tol,
     )
     plan = make_node_plan(found, tiles, fit.met)
     return Outcome(

@@ -18,8 +18,9 @@ from ...gaussians.reshaping import matched, move, polynomials
 from ...operator.nodes.kick import least_eigenvalue
 from .target import POINTS, Target
 
-# A Gaussian may narrow to this share of the least variance that ρ can have. Less would fit between the points.
-_NARROWEST = 0.4
+NARROWEST = {1: 0.1, 2: 0.35}
+"""A Gaussian may narrow to this share of the least variance that ρ can have. Less would fit between the points."""
+
 _CG_STEPS, _CG_TOL = 40, 0.01
 FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-8
 _PROBES = 16
@@ -63,6 +64,8 @@ def _over_tiles(
             lambda a, b: a.at[items[0]].add(b.mT, mode="promise_in_bounds"), sums, shares
         ), rest
 
+    # Jitted only so that it is traced once, for its shapes and for the loop.
+    function = jax.jit(function)
     chunk = 1 if jax.default_backend() == "cpu" else math.gcd(len(lists), 128)
     shapes = jax.eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lists, *more)))[0])
     blank = jax.tree.map(lambda x: jnp.zeros((size, len(x)), x.dtype), shapes)
@@ -89,9 +92,11 @@ class Neighbours(NamedTuple):
     """d on the points that chose the lists, from all the Gaussians."""
     spill: Array
     """The d between that sum and the one over the lists."""
+    off_tiles: Array
+    """If the Gaussians have mass 1 in the domain, the square of that which the tiles do not see."""
 
 
-@kernel(hot=True, static_argnames="met")
+@kernel(static_argnames="met")
 def meet(mixture: Mixture, checks: Target, met: int) -> Neighbours:
     """The `met` Gaussians that matter most to each tile."""
     table = _table(mixture)
@@ -110,14 +115,16 @@ def meet(mixture: Mixture, checks: Target, met: int) -> Neighbours:
 
     lists, listed, others = _over_tiles(choose, 0, checks, jnp.zeros(len(checks.points)), checks.points)[1]
     spill = (checks.volumes * others**2).sum() / (checks.volumes * checks.values**2).sum()
-    return Neighbours(lists, distance(listed + others, checks), spill)
+    return Neighbours(
+        lists, distance(listed + others, checks), spill, (1 - (checks.volumes * (listed + others)).sum()) ** 2
+    )
 
 
 def _resolved(mixture: Mixture, sigma: Array) -> Mixture:
     """Widened where the points could no longer see it."""
     factors = jnp.moveaxis(mixture.factors, 0, -1) / sigma[:, None, None]
     covariances = la.matmul(factors, la.transpose(factors))
-    added = jnp.maximum(_NARROWEST - least_eigenvalue(jnp.moveaxis(covariances, -1, 0)), 0)
+    added = jnp.maximum(NARROWEST[len(sigma)] - least_eigenvalue(jnp.moveaxis(covariances, -1, 0)), 0)
     factors = la.cholesky(covariances + added * la.identity_like(covariances)) * sigma[:, None, None]
     return mixture._replace(factors=jnp.moveaxis(factors, -1, 0))
 
@@ -132,7 +139,7 @@ class Matched(NamedTuple):
     """The mass that each had on the tiles."""
 
 
-@kernel(hot=True)
+@kernel
 def match(mixture: Mixture, target: Target, lists: Array, sigma: Array) -> Matched:
     """A step of expectation-maximisation: each Gaussian takes the moments of its share of the target."""
     table = _table(mixture)
@@ -225,7 +232,7 @@ class Descent(NamedTuple):
     cost: Array
 
 
-@kernel(hot=True)
+@kernel
 def descend(mixture: Mixture, damping: Array, target: Target, lists: Array, sigma: Array) -> Descent:
     """A step of Levenberg-Marquardt. If it does not lower the cost, only the damping changes."""
     linear = linearize(mixture, target, lists, jnp.float32)

@@ -124,7 +124,7 @@ class Field(NamedTuple):
 _POINTS_PER_CALL = 2**12
 
 
-@kernel(hot=True)
+@kernel
 def _field_at(field: Field, points: Array, count: int) -> Array:
     return field.at(points, count)
 

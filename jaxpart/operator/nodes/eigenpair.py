@@ -21,8 +21,10 @@ from .mesh import Mesh, TooLarge
 _RARE = 1e-6
 # Where the power steps reach their cap, γ may yet drift by this many times its last change.
 _SLOW_DRIFT = 100
-# The relative error of γ that two meshes share, from the lattice.
-_ALIASING = 1e-8
+# The share of the aliasing that reaches γ, at most, unless the difference between two meshes shows it.
+_ALIASED = 0.25
+# The relative error of γ that no mesh removes.
+_FLOOR = 1e-9
 # Arrays are padded to one of these lengths times a power of four. Padding costs memory but little time.
 _LEAST_LENGTH = {1: 2**12, 2: 2**15}
 _LONGEST_LATTICE = 2**25
@@ -65,23 +67,25 @@ def summarize(chain: Chain, kick: Kick, masses: Array, settled: Array, drift: Ar
     missing, relative = jax.lax.stop_gradient(chain.flaws @ jnp.abs(masses))
     truncation = _truncation(jax.lax.stop_gradient(rate), kick.windowing.radius)
     # For each part that shows as missing, more is turned back by the mending of the kernels.
-    flaw = 10 * missing / kept + jnp.abs(rate) * (relative + drift + truncation + _ALIASING)
+    flaw = 10 * missing / kept + jnp.abs(rate) * (
+        relative + drift + truncation + _ALIASED * kick.aliasing + _FLOOR
+    )
     return Eigenpair(
         rate, flaw, truncation, settled, masses, Field(chain.lattice, kick, chain.halfway(masses) / kept)
     )
 
 
-@kernel(hot=True, static_argnames=("length", "diagonal"))
+@kernel(static_argnames=("length", "diagonal"))
 def build_chain(nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagonal: bool) -> Chain:
     return make_chain(nodes, kick, lattice, length, diagonal)
 
 
-@kernel(hot=True)
+@kernel
 def leading_pair(chain: Chain, nodes: Nodes, kick: Kick, seed: int, tol: float) -> Eigenpair:
     return summarize(chain, kick, *arnoldi(chain, uneven_start(nodes, seed), tol), 0.0)
 
 
-@kernel(hot=True)
+@kernel
 def polished(chain: Chain, pair: Eigenpair, tol: float, wanted: Array | bool = True) -> Eigenpair:
     masses, drift = power_steps(chain, pair.masses, tol, wanted)
     return summarize(

@@ -2,7 +2,7 @@
 
 The first half spreads each node's image onto the lattice. The second is the same everywhere and separable, and
 carries the lattice back to the nodes. Both are Gaussians, so together they are exact up to an aliasing of 2e-6
-in ρ, and far less in γ. Everything here is in unit coordinates.
+or less. Everything here is in unit coordinates.
 """
 
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-# Of the lattice, in σ of the second half. On a line a finer one is cheap, and aliases only 4e-9.
-_SPACING = {1: 0.7, 2: 0.85}
+# The lattice's step in σ of the second half, up to level 1, at level 2, and above. On a line the finest is cheap.
+_PITCHES = {1: (0.7, 0.7, 0.7), 2: (0.85, 0.79, 0.7)}
 
 REFINEMENT = 1.4
 """Each level's panels are this much narrower than the last one's."""
@@ -45,18 +45,25 @@ class Kick(NamedTuple):
     second: Float[Array, " d"]
     """The variances of the second half."""
     blur: Float[Array, " d"]
+    pitch: Float[Array, ""]
+    """The lattice's step, in σ of the second half."""
     phase: Float[Array, ""]
     """The lattice's offset in steps. Meshes in a row differ by a half, so that their aliasing has opposite signs."""
     windowing: Windowing
 
     @property
     def spacing(self) -> Float[Array, " d"]:
-        return _SPACING[len(self.second)] * self.second**0.5
+        return self.pitch * self.second**0.5
 
     @property
     def sigma(self) -> Float[Array, " d"]:
         """The width of the narrowest feature that ρ can have."""
         return (2 * self.second) ** 0.5
+
+    @property
+    def aliasing(self) -> Float[Array, ""]:
+        """The relative ripple that the lattice leaves in a kick."""
+        return 2 * np.e ** (-((np.pi / self.pitch) ** 2))
 
     @property
     def reach(self) -> Float[Array, " d"]:
@@ -99,8 +106,11 @@ def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float
         least * (shape if len(noises) == 1 else max(shape, min(1.0, faintest * (whole / least).min()))) / 2
     )
 
+    # A blur leaves far larger errors than any aliasing.
+    pitch = _PITCHES[len(blur)][0 if blur.any() else np.clip(level - 1, 0, 2)]
+
     def widths(variances: np.ndarray) -> tuple[int, ...]:
-        steps = 2 * radius * np.sqrt(variances / second) / _SPACING[len(blur)] / _WINDOW_STEP
+        steps = 2 * radius * np.sqrt(variances / second) / pitch / _WINDOW_STEP
         return tuple((_WINDOW_STEP * np.ceil(steps)).astype(int).tolist())
 
     first = widths(np.maximum(variances.max(0) - second, second))
@@ -108,6 +118,7 @@ def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float
     return Kick(
         second,
         blur,
+        np.asarray(pitch),
         np.asarray(level % 2 / 2),
         Windowing(first, widths(second + (len(EXTRAPOLATION) - 1) * blur), blurred, radius),
     )

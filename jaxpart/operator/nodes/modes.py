@@ -21,12 +21,12 @@ _LEAST_BASIS = 40
 _TOL = 1e-9
 
 
-@kernel(hot=True)
+@kernel
 def _step(chain: Chain, masses: Array) -> tuple[Array, Array]:
     return chain.step(masses), chain.halfway(masses)
 
 
-@kernel(hot=True)
+@kernel
 def _leading(chain: Chain, start: Array) -> Array:
     return arnoldi(chain, start, _TOL)[0]
 

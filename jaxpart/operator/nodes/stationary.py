@@ -24,6 +24,8 @@ _COARSEST, _FINEST = -2, 8
 _MOST_NODES = 2**21
 # The eigensolver and the power steps aim this far below `tol`.
 _INNER = 1e-3
+# The first mesh only checks the second, so it may be solved this much less exactly.
+_COARSE_SLACK = 30
 # Densities from different starts that stay this far apart in L¹, though γ agrees, are not determined.
 _UNDETERMINED = 1e-2
 # The error from a blur can fall as slowly as its σ, and is then this multiple of the change between levels.
@@ -105,7 +107,7 @@ def _first_level(meshes: Meshes, tol: float) -> Level:
     number = int(np.clip(math.ceil(math.log10(2e-5 / tol) / 1.5), 0, 2))
     while True:
         try:
-            level = meshes.solve(number, _RADIUS[dim], tol)
+            level = meshes.solve(number, _RADIUS[dim], _COARSE_SLACK * tol)
             break
         except TooLarge:
             if (number := number - 1) <= _COARSEST:

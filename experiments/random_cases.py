@@ -1,0 +1,112 @@
+"""Solves seeded random problems with default arguments, and checks each against the plain Nyström code.
+
+    python experiments/random_cases.py [--held-out | --seen] [--match TEXT] [--seeds 0:8] [--cold]
+
+With --cold each solve is a first call, in a process of its own. Exits with 1 if a result that did not warn is
+outside three error bars.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+from nystrom import reference
+from random_families import FAMILIES, draw
+
+import jaxpart as jp
+
+# The reference's own floor: the rounding that its eigensolver leaves in the tails.
+FLOOR = 1e-17
+
+
+def measure(family, seed):
+    case = draw(family, seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jp.ConvergenceWarning)
+        start = time.perf_counter()
+        solution = jp.solve(case.system, case.noise)
+        seconds = time.perf_counter() - start
+    exact = reference(case.system, case.noise, family.breaks)
+    error = abs(solution.escape_rate - exact.escape_rate)
+    return {
+        "name": f"{family.name} {seed}",
+        "held_out": family.held_out,
+        "noise": case.noise,
+        "tight": case.tight,
+        "sizes": f"{len(solution.partition)} → {len(solution.weights)}",
+        "reference": exact.escape_rate,
+        "error": error,
+        "estimate": solution.escape_rate_error,
+        "covered": bool(error <= 3 * solution.escape_rate_error + exact.error + FLOOR),
+        "distance": exact.distance(solution),
+        "status": jp.Status(solution.status).name.lower(),
+        "operator": solution.operator,
+        "seconds": seconds,
+    }
+
+
+def measure_cold(family, seed):
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, __file__, "--one", family.name, str(seed)]
+    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def is_wrong(row):
+    return row["status"] == "converged" and not row["covered"]
+
+
+def line(row):
+    return (
+        f"| {row['name']}{' †' * row['held_out']} | {row['noise']:.1e} | {'tight' if row['tight'] else 'loose'} "
+        f"| {row['sizes']} | {row['reference']:.4g} | {row['error']:.1e} | {row['estimate']:.1e} "
+        f"| {row['distance']:.0e} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}"
+        f"{' WRONG' * is_wrong(row)} | {row['seconds']:.1f} |"
+    )
+
+
+def summary(name, rows):
+    good, seconds = [row for row in rows if row["status"] == "converged"], [row["seconds"] for row in rows]
+    worst = max((row["error"] / row["reference"] for row in good if row["reference"] > 1e-12), default=0)
+    return (
+        f"{name}: {len(good)} of {len(rows)} converged, {sum(map(is_wrong, rows))} outside three error bars with no "
+        f"warning; worst relative error of γ {worst:.0e}, "
+        f"worst d {max((row['distance'] for row in good), default=0):.0e}; "
+        f"seconds: median {np.median(seconds):.1f}, most {max(seconds):.0f}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--held-out", action="store_true")
+    parser.add_argument("--seen", action="store_true")
+    parser.add_argument("--match", default="")
+    parser.add_argument("--seeds", default="0:8")
+    parser.add_argument("--cold", action="store_true")
+    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.one:
+        [family] = [family for family in FAMILIES if family.name == options.one[0]]
+        print(json.dumps(measure(family, int(options.one[1]))))
+        return 0
+    print("| Case | Δ | box | N | γ | error | estimate | d | status | seconds |\n" + "|---" * 10 + "|")
+    rows = []
+    for family in FAMILIES:
+        if options.match in family.name and not (options.seen if family.held_out else options.held_out):
+            for seed in range(*map(int, options.seeds.split(":"))):
+                rows.append((measure_cold if options.cold else measure)(family, seed))
+                print(line(rows[-1]), flush=True)
+    for name, held_out in [("Seen", False), ("Held out", True)]:
+        if chosen := [row for row in rows if row["held_out"] == held_out]:
+            print(summary(name, chosen))
+    return int(any(map(is_wrong, rows)))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    sys.exit(main())

@@ -1,0 +1,131 @@
+"""Textbook families of maps, with random parameters, noise and boxes.
+
+Those marked `held_out` were first run after the method had been settled.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpart as jp
+
+
+class Family(NamedTuple):
+    name: str
+    f: Callable
+    ranges: list[tuple[float, float]]
+    """Of the parameters."""
+    start: list[float]
+    """A point in the basin, from which a trajectory finds the size of the attractor."""
+    breaks: tuple[float, ...] = ()
+    """Kinks and jumps across the first axis, which only the reference is told of."""
+    held_out: bool = False
+
+
+def ikeda(x, p):
+    angle = 0.4 - 6 / (1 + x[0] ** 2 + x[1] ** 2)
+    return (
+        jnp.array([1.0, 0.0])
+        + p[0] * jnp.array([[jnp.cos(angle), -jnp.sin(angle)], [jnp.sin(angle), jnp.cos(angle)]]) @ x
+    )
+
+
+def tinkerbell(x, p):
+    return jnp.array(
+        [x[0] ** 2 - x[1] ** 2 + p[0] * x[0] - 0.6013 * x[1], 2 * x[0] * x[1] + 2 * x[0] + 0.5 * x[1]]
+    )
+
+
+def border_collision(x, p):
+    return jnp.array([jnp.where(x[0] < 0, p[0], p[1]) * x[0] + x[1] + 1, -p[2] * x[0]])
+
+
+def burgers(x, p):
+    return jnp.array([p[0] * x[0] - x[1] ** 2, p[1] * x[1] + x[0] * x[1]])
+
+
+def predator_prey(x, p):
+    return jnp.array([p[0] * x[0] * (1 - x[0]) - x[0] * x[1], p[1] * x[0] * x[1]])
+
+
+FAMILIES = [
+    Family("logistic", lambda x, p: p[0] * x * (1 - x), [(2.8, 4.0)], [0.3]),
+    Family("tent", lambda x, p: p[0] * jnp.minimum(x, 1 - x), [(1.1, 2.0)], [0.3], (0.5,)),
+    Family("Ricker", lambda x, p: x * jnp.exp(p[0] * (1 - x)), [(1.8, 3.4)], [0.5]),
+    Family("cubic", lambda x, p: p[0] * x - x**3, [(2.2, 3.0)], [0.3]),
+    Family("Lorenz-like", lambda x, p: p[0] * x - jnp.sign(x), [(1.3, 1.98)], [0.3], (0.0,)),
+    Family(
+        "Hénon",
+        lambda x, p: jnp.array([1 - p[0] * x[0] ** 2 + x[1], p[1] * x[0]]),
+        [(0.9, 1.4), (0.1, 0.3)],
+        [0.1, 0.1],
+    ),
+    Family(
+        "Lozi",
+        lambda x, p: jnp.array([1 - p[0] * jnp.abs(x[0]) + p[1] * x[1], x[0]]),
+        [(1.4, 1.75), (0.1, 0.5)],
+        [0.1, 0.1],
+        (0.0,),
+    ),
+    Family("Ikeda", ikeda, [(0.6, 0.9)], [0.1, 0.1]),
+    Family("Tinkerbell", tinkerbell, [(0.5, 0.9)], [-0.72, -0.64]),
+    Family(
+        "delayed logistic",
+        lambda x, p: jnp.array([p[0] * x[0] * (1 - x[1]), x[0]]),
+        [(1.8, 2.26)],
+        [0.3, 0.3],
+    ),
+    Family(
+        "Gauss", lambda x, p: jnp.exp(-p[0] * x**2) + p[1], [(4.5, 6.5), (-0.7, -0.3)], [0.1], held_out=True
+    ),
+    Family("sine", lambda x, p: p[0] * jnp.sin(jnp.pi * x), [(0.7, 1.0)], [0.3], held_out=True),
+    Family(
+        "Holmes",
+        lambda x, p: jnp.array([x[1], -p[1] * x[0] + p[0] * x[1] - x[1] ** 3]),
+        [(2.3, 2.77), (0.1, 0.2)],
+        [0.1, 0.1],
+        held_out=True,
+    ),
+    Family(
+        "border collision", border_collision, [(0.8, 1.5), (-1.8, -1.3), (0.1, 0.3)], [0.1, 0.0], (0.0,), True
+    ),
+    Family("Burgers", burgers, [(0.6, 0.8), (1.3, 1.75)], [-0.1, 0.1], held_out=True),
+    Family("predator and prey", predator_prey, [(2.5, 3.6), (2.8, 3.4)], [0.3, 0.5], held_out=True),
+]
+
+
+class Case(NamedTuple):
+    family: Family
+    system: jp.Map
+    noise: Any
+    tight: bool
+
+
+def _extent(family: Family, params: np.ndarray) -> np.ndarray:
+    def step(x, _):
+        return family.f(x, params), x
+
+    return np.asarray(jax.lax.scan(step, jnp.array(family.start), length=2000)[1])[200:]
+
+
+def draw(family: Family, seed: int) -> Case:
+    """Δ is even in its logarithm from 1e-4 to 0.03. A tight box ends 1 to 4 σ beyond the noiseless attractor, and a
+    loose one a further quarter to three quarters of the attractor's size."""
+    rng = np.random.default_rng([seed, *family.name.encode()])
+    while True:
+        params = rng.uniform(*np.transpose(family.ranges))
+        if np.abs(points := _extent(family, params)).max() < 100:
+            break
+    noise, tight = float(np.exp(rng.uniform(np.log(1e-4), np.log(0.03)))), seed % 2 == 0
+    sides = 2, len(family.start)
+    margins = np.sqrt(noise) * rng.uniform(1, 4, sides)
+    margins += 0 if tight else np.maximum(np.ptp(points, axis=0), 0.5) * rng.uniform(0.25, 0.75, sides)
+    return Case(
+        family,
+        jp.Map(family.f, params, (points.min(0) - margins[0], points.max(0) + margins[1])),
+        noise,
+        tight,
+    )
