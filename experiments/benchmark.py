@@ -1,7 +1,7 @@
 """Runs jaxpart and its rivals in one run, at equal accuracy, on whatever device is present.
 
     pip install ".[bench]"
-    python experiments/benchmark.py [solve] [simulate] [orbits] [noise] [sweep] [dimensions] [coupled]
+    python experiments/benchmark.py [release] [solve] [simulate] [orbits] [noise] [sweep] [dimensions] [coupled]
 
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
@@ -25,6 +25,8 @@ LOZI = {str(row["noise"]): row["escape_rate"] for row in ROWS if row["params"].g
 # A histogram of 200 × 200 bins has d = 1/(steps · bin area · ∫ρ²), so d = 1e-6 takes this many steps.
 LANGEVIN_STEPS, TIMED_STEPS = 3.4e9, 10**8
 HENON_ORBITS = 1614
+# The last release that had only the pieces.
+RELEASE = "0d0a1fb"
 
 
 def library():
@@ -52,9 +54,31 @@ def job_solve(noise, tol, repeats):
     # Each repeat has a parameter value not seen before.
     times, result = timed(lambda k: jp.solve(jp.lozi(a=1.85 + 0.001 * k), noise, tol=tol), repeats)
     note = f"N {len(result.partition)} → {len(result.weights)}, γ {result.escape_rate / LOZI[str(noise)] - 1:+.1e}"
-    if noise == 0.01:
-        note += f", d {jp.distance(result, jp.solve_on_grid(jp.lozi(), noise)):.0e}"
+    note += f", residual {result.residual:.0e}"
     return times, note + ("" if result.converged else ", not converged")
+
+
+def job_notebook():
+    """A map typed in a cell, then another in its place, then new parameter values."""
+    jp = library()
+    from gallery_cases import typed_lozi
+
+    def edited(x, p):
+        return typed_lozi(x, p).at[0].add(0.01 * x[1])
+
+    def solve(f, a):
+        return jp.solve(jp.Map(f, {"a": a, "b": 0.3}, ([-2.5, -2.5], [2.5, 2.5])), 0.01)
+
+    first, again = (timed(lambda _, f=f: solve(f, 1.85), 0)[0]["first"] for f in (typed_lozi, edited))
+    warm = timed(lambda k: solve(typed_lozi, 1.851 + 0.001 * k), 11)[0]["warm"]
+    return {"first": first, "warm": warm, "edited": again}, f"another function: {again:.1f} s"
+
+
+def job_ikeda():
+    jp = library()
+    times, result = timed(lambda _: jp.solve(jp.ikeda(), 0.01), 0)
+    [exact] = [row["escape_rate"] for row in ROWS if row["map"] == "ikeda"]
+    return times, f"γ {result.escape_rate / exact - 1:+.1e}"
 
 
 def job_numba():
@@ -70,9 +94,9 @@ def job_simulate():
     return times, f"γ {run.escape_rate / LOZI['0.01'] - 1:+.1e}"
 
 
-def job_grid(noise):
+def job_grid(noise, tol=1e-3, repeats=1):
     jp = library()
-    times, result = timed(lambda _: jp.solve_on_grid(jp.lozi(), noise, tol=1e-3), 1)
+    times, result = timed(lambda _: jp.solve_on_grid(jp.lozi(), noise, tol), repeats)
     return times, f"γ {result.escape_rate / LOZI[str(noise)] - 1:+.1e}"
 
 
@@ -133,6 +157,7 @@ def job_pynamicalsys(patience):
 def job_sweep(loop):
     jp = library()
     import jax
+    from nystrom import reference
 
     def listen(event, seconds, fun_name="", **_):
         if "backend_compile" in event and "descend" in fun_name:
@@ -143,7 +168,7 @@ def job_sweep(loop):
     times, results = timed(
         lambda _: [jp.solve(jp.lozi(), n) for n in noises] if loop else jp.sweep(jp.lozi(), noises), 1
     )
-    exact = [jp.solve_on_grid(jp.lozi(), noise).escape_rate for noise in noises]
+    exact = [reference(jp.lozi(), noise, (0.0,)).escape_rate for noise in noises]
     worst = np.abs(np.divide([result.escape_rate for result in results], exact) - 1).max()
     converged = sum(result.converged for result in results)
     return times, f"{converged} of 32 converged, worst γ {worst:.1e}, {len(shapes)} shapes"
@@ -193,14 +218,43 @@ def job_coupled(sites):
     return times, f"{sizes}, γ {error:+.1e}, second moments {moments:.1e}, {result.message} ({note})"
 
 
-def measure(name, job, *arguments, cache=None):
+def measure(name, job, *arguments, cache=None, package=None):
     environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    environment |= {"PYTHONPATH": package} if package else {}
     command = [sys.executable, __file__, "--job", job, json.dumps(arguments)]
     row = json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
     first, warm = ("" if row[key] is None else f"{row[key]:.3g}" for key in ("first", "warm"))
     print(f"| {name} | {first} | {warm} | {row['memory']:.1f} | {row['note']} |", flush=True)
     return row
+
+
+def section_release():
+    """Today's code beside the release, which is taken from the git history."""
+    jobs = {
+        "typed Lozi": ["notebook"],
+        "Ikeda": ["ikeda"],
+        "Lozi, Δ = 1e-4": ["solve", 1e-4, 1e-3, 0],
+        "solve_on_grid, Δ = 0.01": ["grid", 0.01, 1e-5, 5],
+        "solve_on_grid, Δ = 0.001": ["grid", 0.001, 1e-5, 3],
+    }
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "jaxpart"],
+            cwd=Path(__file__).parents[1],
+            check=True,
+            stdout=subprocess.PIPE,
+        )
+        subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+        for name, job in jobs.items():
+            old, new = measure(f"{name}, {RELEASE}", *job, package=folder), measure(name, *job)
+            ratios += [
+                f"{name}, {key}: {old[key] / new[key]:.2f}"
+                for key in ("first", "edited", "warm")
+                if new.get(key)
+            ]
+    return "Times faster than the release:\n" + "\n".join(ratios)
 
 
 def section_solve():
@@ -230,17 +284,6 @@ def section_noise():
         ours = measure(f"solve, Δ = {noise}", "solve", noise, 1e-3, 1)
         measure(f"solve_on_grid, Δ = {noise}", "grid", noise)
         measure(f"Ulam, Δ = {noise}", "ulam", noise, max(ours["warm"], 3))
-    weak = {
-        noise: measure(f"solve to 1%, Δ = {noise}", "solve", noise, 0.01, 1)
-        for noise in (0.01, 0.001, 0.0001)
-    }
-    sizes = {noise: int(row["note"].split()[1]) for noise, row in weak.items()}
-    powers = [
-        np.log(weak[n]["warm"] / weak[0.01]["warm"]) / np.log(sizes[n] / sizes[0.01]) for n in (0.001, 0.0001)
-    ]
-    return "To 1%, the time from Δ = 0.01 grows as N^{:.2f} to Δ = 1e-3, and as N^{:.2f} to Δ = 1e-4".format(
-        *powers
-    )
 
 
 def section_sweep():

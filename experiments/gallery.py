@@ -1,6 +1,7 @@
-"""Tests the error bar: each case's true error, from `solve_on_grid`, against the estimate.
+"""Tests the error bar: each case's true error, from the plain Nyström code, against the estimate.
 
-    python experiments/gallery.py [--held-out | --seen] [--method paper] [--match TEXT] [--json FILE]
+    python experiments/gallery.py [--held-out | --seen] [--method paper] [--operator pieces]
+        [--match TEXT] [--json FILE]
 
 Exits with 1 if a result claims convergence with an error above three times its estimate.
 """
@@ -16,32 +17,37 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
-from gallery_cases import Case, cases  # noqa: E402
+from gallery_cases import STORED_ERROR, Case, cases  # noqa: E402
+from nystrom import FLOOR, reference  # noqa: E402
 
 import jaxpart as jp  # noqa: E402
 
 
-def measure(case: Case, method: str) -> dict:
+def measure(case: Case, method: str, operator: str = "auto") -> dict:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.perf_counter()
-        solution = jp.solve(case.system, case.noise, method)
+        solution = jp.solve(case.system, case.noise, method, operator=operator)
         seconds, warned = time.perf_counter() - start, bool(caught)
-        reference = jp.solve_on_grid(case.planar or case.system, case.noise)
-    error = abs(solution.escape_rate - reference.escape_rate)
-    covered = error <= 3 * solution.escape_rate_error + reference.escape_rate_error
+    exact = None if case.stored else reference(case.planar or case.system, case.noise, case.breaks)
+    rate, rate_error = (
+        (exact.escape_rate, exact.error + FLOOR) if exact else (case.stored, STORED_ERROR * case.stored)
+    )
+    error = abs(solution.escape_rate - rate)
+    covered = error <= 3 * solution.escape_rate_error + rate_error
     return {
         "name": case.name,
         "hard": case.hard,
         "held_out": case.held_out,
         "partition": len(solution.partition),
         "gaussians": len(solution.weights),
-        "reference": reference.escape_rate,
-        "reference_error": reference.escape_rate_error,
+        "reference": rate,
+        "reference_error": rate_error,
         "error": error,
         "estimate": solution.escape_rate_error,
-        "distance": None if case.planar else jp.distance(solution, reference),
+        "distance": exact.distance(solution) if exact and not case.planar else None,
         "status": jp.Status(solution.status).name.lower(),
+        "operator": solution.operator,
         "honest": bool(covered if solution.converged else warned),
         "covered": bool(covered),
         "seconds": seconds,
@@ -53,7 +59,8 @@ def line(row: dict) -> str:
     name = row["name"] + " (hard)" * row["hard"] + " †" * row["held_out"]
     return (
         f"| {name} | {row['partition']} → {row['gaussians']} | {row['reference']:.4g} | {row['error']:.1e} "
-        f"| {row['estimate']:.1e} | {distance} | {row['status']}{'' if row['honest'] else ' WRONG'} "
+        f"| {row['estimate']:.1e} | {distance} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}"
+        f"{'' if row['honest'] else ' WRONG'} "
         f"| {row['seconds']:.0f} |"
     )
 
@@ -74,6 +81,7 @@ def main() -> int:
     parser.add_argument("--held-out", action="store_true")
     parser.add_argument("--seen", action="store_true")
     parser.add_argument("--method", default="refined")
+    parser.add_argument("--operator", default="auto")
     parser.add_argument("--match", default="")
     parser.add_argument("--json")
     options = parser.parse_args()
@@ -81,10 +89,8 @@ def main() -> int:
     rows = []
     for case in cases():
         if options.match in case.name and not (options.seen if case.held_out else options.held_out):
-            rows.append(measure(case, options.method))
+            rows.append(measure(case, options.method, options.operator))
             print(line(rows[-1]), flush=True)
-            # Compiled code piles up over dozens of maps, until the process runs out of memory maps.
-            jax.clear_caches()
     print(summary(rows))
     if options.json:
         with open(options.json, "w") as file:

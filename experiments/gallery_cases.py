@@ -7,6 +7,9 @@ import numpy as np
 
 import jaxpart as jp
 
+# The relative error of a stored γ. These come from the NumPy and SciPy quadrature of commit 0d0a1fb.
+STORED_ERROR = 1e-6
+
 
 class Case(NamedTuple):
     name: str
@@ -17,6 +20,13 @@ class Case(NamedTuple):
     held_out: bool = False
     planar: jp.Map | None = None
     """For a map in more than two dimensions: one in the plane with the same γ."""
+    stored: float | None = None
+    """γ, where the plain Nyström code cannot take the noise."""
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """Kinks across the first axis, which only the reference is told of."""
+        return {tent: (0.5,), zigzag: (-0.5, 0.5), intermittent: (0.0, 0.5)}.get(self.system.f, (0.0,))
 
 
 def typed_lozi(x, p):
@@ -108,6 +118,17 @@ def tilting(x):
     return 0.01 * jnp.array([[1.0, 0.5 * jnp.tanh(x[1])], [0.5 * jnp.tanh(x[1]), 1.5]])
 
 
+def second_iterate(x, p):
+    def once(x):
+        return jnp.where(x < 3 / 8, 4 * x * (1 - x), jnp.where(x < 0.5, 2 * x, 2 * x - 1))
+
+    return once(once(x))
+
+
+def log_population(x, r):
+    return x + r * (1 - jnp.exp(x) / 100)
+
+
 def cases() -> list[Case]:
     plane, unit = ([-2.5, -2.5], [2.5, 2.5]), (-0.5, 1.5)
     lozi = jp.Map(typed_lozi, {"a": 1.85, "b": 0.3}, plane)
@@ -158,7 +179,7 @@ def cases() -> list[Case]:
         Case("Ikeda 0.92, 0.03", jp.ikeda(0.92), 0.03),
         Case("quartic, 4e-5", jp.quartic(), 4e-5),
         Case("typed Lozi, noise tilts with y", lozi, tilting),
-        Case("typed Lozi, noise in y only", lozi, [0, 0.1]),
+        Case("typed Lozi, noise in y only", lozi, [0, 0.1], stored=0.0138048285),
         Case("Hénon in other units", millimetres, [2e4, 2e-6]),
         Case("Tinkerbell, 0.002", jp.Map(tinkerbell, None, ([-2, -2.5], [1.5, 1.5])), 0.002),
         Case("delayed logistic, 0.001", jp.Map(delayed_logistic, 2.2, ([-0.5, -0.5], [1.5, 1.5])), 0.001),

@@ -1,8 +1,8 @@
-"""A plain Nyström code, as a reference for jaxpart. It shares no code with the package, and uses no JAX but to call f.
+"""A plain Nyström code, as a reference for jaxpart. It shares no code with the package, and uses JAX only to call f.
 
 The nodes are a tensor grid of Gauss-Legendre panels, and the kernel is the Gaussian itself, evaluated between
-every node and every image. There is no lattice, no adaptivity and no cut-off. The caller says where the map has
-kinks. In two dimensions the noise must be constant and diagonal, so that the kernel is a product.
+nodes and images. There is no lattice and no adaptivity. The caller says where the map has kinks. Singular
+noise is taken only for a map of the form (g(x, y), x) with noise in x, on a square.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,10 @@ from scipy.sparse.linalg import LinearOperator, eigs
 ORDER = 10
 # Farther than this many σ from its image a node gets less than 1e-31 of the peak.
 REACH = 12
+# Nodes with less than this share of the largest mass are passed over.
+NIL = 1e-40
+FLOOR = 1e-17
+"""The error in γ from the rounding that the eigensolver leaves in the tails."""
 
 
 class Reference(NamedTuple):
@@ -25,6 +29,26 @@ class Reference(NamedTuple):
     volumes: np.ndarray
     masses: np.ndarray
     step: object
+    images: np.ndarray
+    covariances: np.ndarray
+
+    def density(self, y):
+        """At one point, for regular noise."""
+        gaps = (np.asarray(y) - self.images)[..., None]
+        forms = (gaps * np.linalg.solve(self.covariances, gaps)).sum((1, 2))
+        return (
+            np.exp(self.escape_rate)
+            * self.masses
+            @ (np.exp(-forms / 2) / np.sqrt(np.linalg.det(2 * np.pi * self.covariances)))
+        )
+
+    def autocorrelation(self, observable, max_lag):
+        values = np.asarray(jax.vmap(observable)(self.points)) - self.average(observable)
+        masses, result = values * self.masses, []
+        for _ in range(max_lag + 1):
+            result.append(values @ masses)
+            masses = self.step(masses) * np.exp(self.escape_rate)
+        return np.array(result)
 
     def average(self, observable):
         return self.masses @ np.asarray(jax.vmap(observable)(self.points))
@@ -56,48 +80,67 @@ def _normal(y, mean, sigma):
     return np.exp(-(((y - mean) / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
 
 
-def _line_operator(nodes, images, sigmas):
-    first, last = (np.searchsorted(nodes, images + side * REACH * sigmas) for side in (-1, 1))
-    starts = np.r_[0, np.cumsum(last - first)]
-    source = np.repeat(np.arange(len(nodes)), last - first)
-    rows = np.arange(starts[-1]) - starts[source] + first[source]
-    matrix = sparse.csc_array(
-        (_normal(nodes[rows], images[source], sigmas[source]), rows, starts), (len(nodes),) * 2
+def _sparse_operator(axes, images, covariances):
+    """For any regular noise."""
+    reach, precisions = (
+        REACH * np.sqrt(np.einsum("nii->ni", covariances)) / len(axes) ** 0.75,
+        np.linalg.inv(covariances),
     )
+    first, last = (
+        np.array([np.searchsorted(x, y) for x, y in zip(axes, (images + side * reach).T, strict=True)]).T
+        for side in (-1, 1)
+    )
+    peaks, rows, values = 1 / np.sqrt(np.linalg.det(2 * np.pi * covariances)), [], []
+    for image, precision, peak, low, high in zip(images, precisions, peaks, first, last, strict=True):
+        index = np.ix_(*map(np.arange, low, high))
+        gaps = [x[i] - y for x, i, y in zip(axes, index, image, strict=True)]
+        form = sum(precision[i, j] * a * b for i, a in enumerate(gaps) for j, b in enumerate(gaps))
+        rows.append(np.ravel_multi_index(index, [len(x) for x in axes]).ravel().astype(np.int32))
+        values.append(peak * np.exp(-form / 2).ravel())
+    starts = np.cumsum([0, *map(len, rows)])
+    matrix = sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), (len(images),) * 2)
     return lambda masses: matrix @ masses
 
 
-def _plane_operator(axes, images, sigma):
-    """Images that lie near each other reach the same block of nodes, so each group is one matrix product."""
-    near = np.all(
-        [
-            (y > x[0] - REACH * s) & (y < x[-1] + REACH * s)
-            for x, y, s in zip(axes, images.T, sigma, strict=True)
-        ],
-        0,
-    )
-    sources = np.flatnonzero(near)
-    labels = np.floor(images[sources] / (8 * sigma)).astype(int) @ [100_003, 1]
+def _product_operator(axes, images, sigma):
+    """For constant diagonal noise in the plane. Images near each other reach one block of nodes, by one product."""
+    near = [
+        (y > x[0] - REACH * s) & (y < x[-1] + REACH * s)
+        for x, y, s in zip(axes, images.T, sigma, strict=True)
+    ]
+    sources = np.flatnonzero(np.all(near, 0))
+    labels = np.floor(images[sources] / (6 * sigma)).astype(int) @ [100_003, 1]
     order = np.argsort(labels)
-    blocks = []
-    for group in np.split(sources[order], np.flatnonzero(np.diff(labels[order])) + 1):
-        spans = [
-            slice(*np.searchsorted(x, [y.min() - REACH * s, y.max() + REACH * s]))
-            for x, y, s in zip(axes, images[group].T, sigma, strict=True)
-        ]
-        kernels = [
-            _normal(x[span], y[:, None], s)
-            for x, span, y, s in zip(axes, spans, images[group].T, sigma, strict=True)
-        ]
-        blocks.append((group, tuple(spans), *kernels))
+    groups, blocks = np.split(sources[order], np.flatnonzero(np.diff(labels[order])) + 1), {}
+
+    def block(group):
+        for x, y, s in zip(axes, images[group].T, sigma, strict=True):
+            span = slice(*np.searchsorted(x, [y.min() - REACH * s, y.max() + REACH * s]))
+            yield from (span, _normal(x[span], y[:, None], s))
 
     def apply(masses):
-        values = np.zeros([len(x) for x in axes])
-        for group, spans, across, along in blocks:
-            values[spans] += (across.T * masses[group]) @ along
+        values, least = np.zeros([len(x) for x in axes]), NIL * np.abs(masses).max()
+        for k, group in enumerate(groups):
+            if np.abs(part := masses[group]).max() > least:
+                rows, across, columns, along = blocks[k] = blocks.get(k) or tuple(block(group))
+                values[rows, columns] += (across.T * part) @ along
         return values.ravel()
 
     return apply
+
+
+def _delay_operator(nodes, weights, images, sigma):
+    """The new y is the old x, exactly, so both axes have the same nodes."""
+    size = len(nodes)
+    kernel = _normal(nodes, images.reshape(size, size, 1), sigma)
+    return lambda masses: ((masses.reshape(size, 1, size) @ kernel)[:, 0].T / weights).ravel()
+
+
+def _covariances(noise, points):
+    values = np.asarray(jax.vmap(noise)(points)) if callable(noise) else np.asarray(noise, float)[None]
+    dim = points.shape[1]
+    values = values if values.ndim == 3 else values.reshape(len(values), -1, 1) * np.eye(dim)
+    return np.broadcast_to(values, (len(points), dim, dim))
 
 
 def _on_grid(system, noise, breaks, widths):
@@ -107,39 +150,60 @@ def _on_grid(system, noise, breaks, widths):
         np.stack(np.meshgrid(*v, indexing="ij"), -1).reshape(-1, len(axes)) for v in (axes, weights)
     )
     volumes, images = volumes.prod(1), np.nan_to_num(np.asarray(jax.vmap(system)(points)), nan=1e30)
-    sigma = np.sqrt(
-        np.asarray(jax.vmap(noise)(points)).reshape(-1, 1) if callable(noise) else noise * np.ones(len(axes))
+    covariances = _covariances(noise, points)
+    sigma, product = (
+        np.sqrt(np.einsum("nii->ni", covariances)),
+        len(axes) == 2 and not callable(noise) and np.ndim(noise) < 2,
     )
-    if len(axes) == 1:
-        kernel = _line_operator(axes[0], images[:, 0], (sigma * np.ones_like(images))[:, 0])
+    if not sigma.all():
+        assert np.array_equal(*axes) and np.allclose(images[:, 1], points[:, 0])
+        kernel = _delay_operator(axes[0], weights[0], images[:, 0], sigma[0, 0])
     else:
-        kernel = _plane_operator(axes, images, sigma)
+        kernel = (
+            _product_operator(axes, images, sigma[0])
+            if product
+            else _sparse_operator(axes, images, covariances)
+        )
 
     def step(masses):
         return volumes * kernel(masses)
 
+    def settled(masses):
+        for _ in range(30):
+            masses = step(masses)
+            masses /= masses.sum()
+        return masses
+
     operator = LinearOperator((len(points),) * 2, step, dtype=float)
-    masses = np.abs(eigs(operator, 1, which="LR", v0=step(volumes), ncv=40, tol=1e-13, maxiter=200)[1][:, 0])
+    values, vectors = eigs(operator, 1, which="LR", v0=settled(volumes), ncv=30, tol=1e-13, maxiter=200)
     # Sums of positive terms restore the relative precision of the tails, and γ is the flux out of the box.
-    for _ in range(30):
-        masses = step(masses)
-        masses /= masses.sum()
-    out = special.ndtr((lower - images) / sigma) + special.ndtr((images - upper) / sigma)
-    flux = masses @ (out[:, 0] + (1 - out[:, 0]) * out[:, 1:].sum(1))
-    return Reference(-np.log1p(-flux), 0.0, points, volumes, masses, step)
+    masses, rate = settled(np.abs(vectors[:, 0])), -np.log(values[0].real)
+    if not covariances[:, 0, 1:].any():
+        width = np.maximum(sigma, 1e-100)
+        out = special.ndtr((lower - images) / width) + special.ndtr((images - upper) / width)
+        rate = -np.log1p(-masses @ (out[:, 0] + (1 - out[:, 0]) * out[:, 1:].sum(1)))
+    return Reference(rate, 0.0, points, volumes, masses, step, images, covariances)
 
 
-def reference(system, noise, breaks=(), width=5.0):
+def reference(system, noise, breaks=(), width=6.75):
     """`breaks` are kinks and jumps across the first axis. A panel is `width` σ wide, less where f is steep."""
     lower, upper = map(np.asarray, system.domain)
     x = np.random.default_rng(0).uniform(lower, upper, (4000, system.dim))
-    sigma = np.sqrt(np.min(jax.vmap(noise)(x)) if callable(noise) else noise) * np.ones(system.dim)
+    covariances = _covariances(noise, x)
+    singular = not np.linalg.det(covariances).all()
+    sigma = np.sqrt(
+        covariances[0, 0, 0] * np.ones(2)
+        if singular
+        else 1 / np.einsum("nii->ni", np.linalg.inv(covariances)).max(0)
+    )
     images, slopes = np.asarray(jax.vmap(system)(x)), np.asarray(jax.vmap(system.jacobian)(x))
     slopes = slopes[((images > lower) & (images < upper)).all(1)] / sigma[:, None]
     steep = np.quantile((slopes**2).sum(1), 0.995 if system.dim == 1 else 0.8, axis=0)
     widths = np.minimum(
-        width / np.sqrt(steep + sigma**-2) / (3 if system.dim == 1 else 1), (upper - lower) / 6
+        width / np.sqrt(steep + sigma**-2) / (3 if system.dim == 1 else 1), (upper - lower) / 5
     )
-    breaks = [breaks, ()][: system.dim]
-    coarse, fine = (_on_grid(system, noise, breaks, widths * factor) for factor in (1.9, 1.35))
+    breaks, widths = (
+        ([breaks] * 2, np.full(2, widths[0] / 1.5)) if singular else ([breaks, ()][: system.dim], widths)
+    )
+    coarse, fine = (_on_grid(system, noise, breaks, widths * factor) for factor in (1.4, 1))
     return fine._replace(error=abs(fine.escape_rate - coarse.escape_rate))

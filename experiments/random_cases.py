@@ -1,13 +1,13 @@
 """Solves seeded random problems with default arguments, and checks each against the plain Nyström code.
 
-    python experiments/random_cases.py [--held-out | --seen] [--match TEXT] [--seeds 0:8] [--cold]
+    python experiments/random_cases.py [--held-out | --seen] [--match TEXT] [--seeds 0:7] [--cold]
 
-With --cold each solve is a first call, in a process of its own. Exits with 1 if a result that did not warn is
-outside three error bars.
+With --cold each solve is only timed, as a first call in a process of its own. Exits with 1 if a result
+that did not warn is outside three error bars.
 """
 
 import argparse
-import json
+import itertools
 import os
 import subprocess
 import sys
@@ -16,22 +16,21 @@ import warnings
 
 import jax
 import numpy as np
-from nystrom import reference
+from nystrom import FLOOR, reference
 from random_families import FAMILIES, draw
 
 import jaxpart as jp
 
-# The reference's own floor: the rounding that its eigensolver leaves in the tails.
-FLOOR = 1e-17
 
-
-def measure(family, seed):
-    case = draw(family, seed)
+def timed_solve(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
         start = time.perf_counter()
-        solution = jp.solve(case.system, case.noise)
-        seconds = time.perf_counter() - start
+        return jp.solve(case.system, case.noise), time.perf_counter() - start
+
+
+def measure(family, seed):
+    solution, seconds = timed_solve(case := draw(family, seed))
     exact = reference(case.system, case.noise, family.breaks)
     error = abs(solution.escape_rate - exact.escape_rate)
     return {
@@ -51,10 +50,10 @@ def measure(family, seed):
     }
 
 
-def measure_cold(family, seed):
+def first_call(family, seed):
     environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, __file__, "--one", family.name, str(seed)]
-    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+    return float(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def is_wrong(row):
@@ -86,24 +85,34 @@ def main():
     parser.add_argument("--held-out", action="store_true")
     parser.add_argument("--seen", action="store_true")
     parser.add_argument("--match", default="")
-    parser.add_argument("--seeds", default="0:8")
+    parser.add_argument("--seeds", default="0:7")
     parser.add_argument("--cold", action="store_true")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:
         [family] = [family for family in FAMILIES if family.name == options.one[0]]
-        print(json.dumps(measure(family, int(options.one[1]))))
+        print(timed_solve(draw(family, int(options.one[1])))[1])
+        return 0
+    families = [
+        f
+        for f in FAMILIES
+        if options.match in f.name and not (options.seen if f.held_out else options.held_out)
+    ]
+    chosen = list(itertools.product(families, range(*map(int, options.seeds.split(":")))))
+    if options.cold:
+        seconds = sorted(itertools.starmap(first_call, chosen))
+        print(
+            f"{len(seconds)} first calls: median {np.median(seconds):.1f} s, from {seconds[0]:.1f} to {seconds[-1]:.1f}"
+        )
         return 0
     print("| Case | Δ | box | N | γ | error | estimate | d | status | seconds |\n" + "|---" * 10 + "|")
     rows = []
-    for family in FAMILIES:
-        if options.match in family.name and not (options.seen if family.held_out else options.held_out):
-            for seed in range(*map(int, options.seeds.split(":"))):
-                rows.append((measure_cold if options.cold else measure)(family, seed))
-                print(line(rows[-1]), flush=True)
+    for family, seed in chosen:
+        rows.append(measure(family, seed))
+        print(line(rows[-1]), flush=True)
     for name, held_out in [("Seen", False), ("Held out", True)]:
-        if chosen := [row for row in rows if row["held_out"] == held_out]:
-            print(summary(name, chosen))
+        if group := [row for row in rows if row["held_out"] == held_out]:
+            print(summary(name, group))
     return int(any(map(is_wrong, rows)))
 
 

@@ -4,10 +4,14 @@ import json
 from functools import cache
 from pathlib import Path
 
+from gallery_cases import log_population, logistic, second_iterate, tinkerbell
+from nystrom import reference
+
 import jaxpart as jp
 
 DATA = Path(__file__).parent / "data"
 NOISY_MAPS = json.loads((DATA / "noisy_maps.json").read_text(encoding="utf-8"))["rows"]
+ORDINARY_MAPS = json.loads((DATA / "ordinary_maps.json").read_text(encoding="utf-8"))["rows"]
 HENON_CYCLES = json.loads((DATA / "henon_cycles.json").read_text(encoding="utf-8"))["rows"]
 # Prime orbits by period, from a Biham-Wenzel relaxation (Hénon) or a linear solve (Lozi) of every itinerary.
 HENON_COUNTS = [2, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19, 32, 44, 72, 102, 166, 233, 364, 535]
@@ -26,11 +30,37 @@ def label(row):
     return f"{row['map']}{''.join(f'-{value}' for value in row['params'].values())}-{row['noise']}"
 
 
+def ordinary_system(row):
+    f, params = {
+        "logistic at 4": (logistic, 4.0),
+        "logistic at 4, weak noise": (logistic, 4.0),
+        "logistic at 3.9": (logistic, 3.9),
+        "second iterate": (second_iterate, None),
+        "log population": (log_population, 2.8),
+        "tinkerbell": (tinkerbell, None),
+    }[row["map"]]
+    return jp.Map(f, params, row["domain"])
+
+
+def solved(name, noise, method="refined", operator="auto"):
+    return _solved(name, noise, method, operator)
+
+
 @cache
-def solved(name, noise, method="refined"):
-    return jp.solve(system_of(row_of(name, noise)), noise, method)
+def _solved(name, noise, method, operator):
+    return jp.solve(system_of(row_of(name, noise)), noise, method, operator=operator)
 
 
 @cache
 def on_grid(name, noise):
     return jp.solve_on_grid(system_of(row_of(name, noise)), noise)
+
+
+def plain(system, noise, breaks=(0.0,)):
+    """The plain Nyström code, told of Lozi's kink."""
+    return reference(system, noise, breaks)
+
+
+@cache
+def exact(name, noise):
+    return plain(system_of(row_of(name, noise)), noise)

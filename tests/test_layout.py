@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from references import plain
 
 import jaxpart as jp
 
@@ -36,6 +37,6 @@ def test_readme_example(tmp_path, monkeypatch, capsys):
     [code] = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     monkeypatch.chdir(tmp_path)
     exec(code, names := {})
-    exact = jp.solve_on_grid(names["system"], 0.02).escape_rate
+    exact = plain(names["system"], 0.02).escape_rate
     assert names["solution"].escape_rate == pytest.approx(exact, rel=1e-3)
     assert len(code.strip().splitlines()) <= 10 and (tmp_path / "density.pdf").exists()

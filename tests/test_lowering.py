@@ -11,6 +11,7 @@ from gallery_cases import driven_lozi
 from references import DATA
 
 import jaxpart as jp
+from jaxpart._numerics.compiling import Kernel
 from jaxpart.fit.pieces.gauss_newton import Fit, descend
 from jaxpart.gaussians.mixture import Mixture
 from jaxpart.operator.pieces.sample import draw_sample
@@ -20,8 +21,6 @@ from jaxpart.operator.pieces.terms import Operator, make_terms
 from jaxpart.orbits.newton import iterate
 from jaxpart.systems.noise import as_noise
 from jaxpart.systems.structure import find_structure
-
-JITTED = type(jax.jit(lambda: None))
 
 
 def modules():
@@ -37,29 +36,25 @@ def assert_lowers(kernel, *arguments, **keywords):
 @pytest.mark.slow
 def test_every_kernel(monkeypatch, tmp_path):
     """Each kernel is lowered with the arguments that real work gives it, so a new one cannot be forgotten."""
-    kernels, lowered = set(), set()
+    kernels = {value for module in modules() for value in vars(module).values() if isinstance(value, Kernel)}
+    lowered, call = set(), Kernel.__call__
 
-    def watch(kernel):
-        def watched(*arguments, **keywords):
-            if kernel not in lowered:
-                lowered.add(kernel)
-                assert_lowers(kernel, *arguments, **keywords)
-            return kernel(*arguments, **keywords)
+    def watched(kernel, *arguments, **keywords):
+        if kernel not in lowered:
+            lowered.add(kernel)
+            assert_lowers(kernel.jitted(), *arguments, **keywords)
+        return call(kernel, *arguments, **keywords)
 
-        watched.__wrapped__ = kernel.__wrapped__
-        return watched
-
-    for module in modules():
-        for name, value in list(vars(module).items()):
-            if isinstance(value, JITTED) and value.__module__.startswith("jaxpart"):
-                kernels.add(value)
-                monkeypatch.setattr(module, name, watch(value))
+    monkeypatch.setattr(Kernel, "__call__", watched)
     jax.clear_caches()
+    on_nodes = jp.solve(jp.lozi(), 0.1)
+    jax.eval_shape(jax.grad(lambda a: jp.refit(on_nodes, jp.lozi(a), 0.1).escape_rate), 1.85)
+    jp.autocorrelation(on_nodes, jp.lozi(), 0.1, lambda x: x[0])
     system = jp.henon()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
         solution, paper = (
-            jp.sweep(system, [0.05], tol=0.01, checkpoint=tmp_path)[0],
+            jp.sweep(system, [0.05], tol=0.01, operator="pieces", checkpoint=tmp_path)[0],
             jp.solve(jp.lozi(), 0.1, "paper"),
         )
         jp.refit(solution, system, 0.05)
@@ -74,8 +69,9 @@ def test_every_kernel(monkeypatch, tmp_path):
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 
-def test_gradient_of_a_refit():
-    solution = jp.load(DATA / "solution_v1.npz")
+@pytest.mark.parametrize("file", ["solution_v1.npz", "solution_v2.npz"], ids=["pieces", "nodes"])
+def test_gradient_of_a_refit(file):
+    solution = jp.load(DATA / file)
     assert_lowers(
         jax.jit(jax.grad(lambda a: jp.refit(solution, jp.lozi(a), 0.1).average(lambda x: x[0]))), 1.85
     )
@@ -97,4 +93,4 @@ def test_large_matrices_and_sparse_tiles():
 
     assert_lowers(jax.jit(step), Mixture(jnp.ones(128), jnp.ones((128, 6)), jnp.ones((128, 6, 6))))
     for stable in (False, True):
-        assert_lowers(iterate, system, jnp.zeros((32, 6, 32)), 5, stable)
+        assert_lowers(iterate.jitted(), system, jnp.zeros((32, 6, 32)), 5, stable)

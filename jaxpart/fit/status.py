@@ -31,7 +31,7 @@ _MESSAGES = {
     ),
     Status.TOO_RARE: (
         "escape is too rare to resolve: γ lies far below the residual of the fit, so trust it only to its "
-        "error bar. Use stronger noise, a larger tol, or solve_on_grid in one or two dimensions."
+        "error bar. Use stronger noise, a larger tol, or nodes in one or two dimensions."
     ),
     Status.SLOW_MIXING: (
         "trajectories do not forget their start, so the domain holds separate attractors or nearly so, and "
@@ -42,8 +42,8 @@ _MESSAGES = {
         "this may not be the longest-lived one. Give each its own domain, or use stronger noise."
     ),
     Status.QUADRATURE: (
-        "the quadrature of Lφ did not settle, because the map jumps, bends within one σ, or bends in many "
-        "directions, or the domain cuts the attractor. Raise tol, widen the domain, or use simulate."
+        "the quadrature of L did not settle, because the noise is very weak or uneven, or the map jumps, bends "
+        "within one σ, or bends in many directions. Raise tol, use stronger noise, or use simulate."
     ),
     Status.TOO_FAR: "the parameters are too far from those of the starting solution. Call solve at the new ones.",
     Status.PAPER_INACCURATE: 'the paper\'s fixed basis cannot give γ this accurately. Use method="refined".',

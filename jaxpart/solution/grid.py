@@ -22,6 +22,8 @@ from .pointwise import Pointwise
 
 # On a line, averages use this many panels, which is enough for an observable with a logarithmic pole.
 _AVERAGING_PANELS = 2**14
+# The lattice leaves an error not far below this.
+_LEAST_TOL = 1e-8
 # Integrals over the whole domain take panels of this many σ where ρ lives, and a few wide ones beyond.
 _PANEL_WIDTH, _OUTER_PANELS = 4.0, 16
 
@@ -90,7 +92,7 @@ def solve_on_grid(
     Args:
         system: The map.
         noise: Δ, in any of the forms that `solve` takes.
-        tol: The relative error wanted in γ.
+        tol: The relative error wanted in γ. Less than 1e-8 counts as that.
         max_entries: The most entries in the kernel: the nodes times the lattice points that each reaches.
             A larger problem is refused.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
@@ -100,7 +102,7 @@ def solve_on_grid(
         '0.065005'
     """
     problem = make_problem(system, noise)
-    tol, max_entries = fraction("tol", tol), count("max_entries", max_entries)
+    tol, max_entries = max(fraction("tol", tol), _LEAST_TOL), count("max_entries", max_entries)
     if system.dim > 2:
         raise ValueError(
             f"system has {system.dim} dimensions, and a grid serves one or two. Use solve or simulate."

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from references import plain
 
 import jaxpart as jp
 
@@ -30,7 +31,7 @@ def test_parameters_from_unordered_samples(factor, noise):
 @pytest.mark.slow
 def test_parameter_for_a_given_escape_rate():
     fit = jp.fit_escape_rate(jp.lozi(), 0.1, 0.1, "a")
-    assert fit.converged and jp.solve_on_grid(fit.system, 0.1).escape_rate == pytest.approx(0.1, rel=1e-3)
+    assert fit.converged and plain(fit.system, 0.1).escape_rate == pytest.approx(0.1, rel=1e-3)
     with pytest.warns(jp.ConvergenceWarning, match="max_steps"):
         assert not jp.fit_escape_rate(jp.lozi(), 0.1, 0.1, "a", max_steps=1).converged
 

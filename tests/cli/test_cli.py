@@ -17,6 +17,7 @@ def test_solve_prints_json_and_saves_and_draws(capsys, tmp_path):
     assert main(["solve", "lozi", "--noise", "0.1", "--json", *files]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["escape_rate"] == pytest.approx(EXACT, rel=1e-3) and result["converged"]
+    assert result["operator"] == "nodes"
     assert jp.load(tmp_path / "run.npz").escape_rate == result["escape_rate"]
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 
@@ -38,6 +39,7 @@ def test_sweep_of_a_map_from_a_file_writes_csv(capsys, tmp_path):
         ("solve lozi --noise loud", "noise"),
         ("solve lozi --noise 1 2 3", "noise"),
         ("solve lozi", "noise"),
+        ("solve coupled_lozi --noise 0.1 --operator nodes", "operator"),
         ("solve lorenz --noise 0.1", "map"),
         ("solve lozi --noise 0.1 --param c=1", "params"),
         ("solve lozi --noise 0.1 --domain 1 1 0 0", "domain"),

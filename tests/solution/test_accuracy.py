@@ -2,9 +2,13 @@
 
 import gallery
 import jax.numpy as jnp
+import numpy as np
 import pytest
+import random_cases
 from gallery_cases import cases, driven_lozi
-from references import NOISY_MAPS, label, row_of, system_of
+from nystrom import reference
+from random_families import FAMILIES
+from references import NOISY_MAPS, label, plain, row_of, system_of
 
 import jaxpart as jp
 
@@ -18,25 +22,47 @@ ROWS = [
 
 
 @pytest.mark.parametrize("row", ROWS, ids=label)
-def test_reference_rows(row):
+def test_reference_rows_by_pieces(row):
     system, noise = system_of(row), row["noise"]
-    solution = jp.solve(system, noise)
+    solution = jp.solve(system, noise, operator="pieces")
     strict = row["map"] == "lozi" and noise != [0.01, 0]
     error = abs(solution.escape_rate - row["escape_rate"])
     assert error < min((1e-3 if strict else 5e-3) * row["escape_rate"], 3 * solution.escape_rate_error)
-    assert jp.distance(solution, jp.solve_on_grid(system, noise)) < (1e-6 if strict else 1e-4)
+    assert plain(system, noise).distance(solution) < (1e-6 if strict else 1e-4)
     assert not strict or len(solution.weights) <= 1.5 * len(solution.partition)
 
 
-def test_tight_tolerance():
-    assert jp.solve(jp.lozi(), 0.01, tol=1e-5).escape_rate == pytest.approx(
+@pytest.mark.parametrize("row", NOISY_MAPS, ids=label)
+def test_reference_rows(row):
+    system, noise = system_of(row), row["noise"]
+    solution = jp.solve(system, noise)
+    error = abs(solution.escape_rate - row["escape_rate"])
+    assert solution.operator == "nodes" and error < 2e-5 * row["escape_rate"]
+    assert error < 3 * solution.escape_rate_error + row["grid_change"] + 1e-9
+    np.testing.assert_allclose(
+        solution.average(lambda x: (x[0], x[0] ** 2)), [row["mean_x"], row["mean_x2"]], atol=2e-5
+    )
+    if noise not in (1e-3, 1e-4) or system.dim == 1:
+        assert plain(system, noise).distance(solution) < (1e-6 if np.min(noise) else 1e-4)
+
+
+@pytest.mark.parametrize("name", ["lozi", "henon"])
+def test_tolerance_of_a_millionth_with_few_gaussians(name):
+    system = getattr(jp, name)()
+    solution, exact = jp.solve(system, 0.01, tol=1e-6), reference(system, 0.01, (0.0,), width=4)
+    assert solution.escape_rate == pytest.approx(exact.escape_rate, rel=1e-6) and exact.error < 1e-9
+    assert len(solution.weights) <= 200 and exact.distance(solution) < 1e-6
+
+
+def test_tight_tolerance_by_pieces():
+    assert jp.solve(jp.lozi(), 0.01, tol=1e-5, operator="pieces").escape_rate == pytest.approx(
         row_of("lozi", 0.01)["escape_rate"], rel=1e-5
     )
 
 
 @pytest.mark.parametrize("noise", [1e-3, 1e-4])
-def test_weak_noise(noise):
-    assert jp.solve(jp.lozi(), noise, tol=0.01).escape_rate == pytest.approx(
+def test_weak_noise_by_pieces(noise):
+    assert jp.solve(jp.lozi(), noise, tol=0.01, operator="pieces").escape_rate == pytest.approx(
         row_of("lozi", noise)["escape_rate"], rel=0.01
     )
 
@@ -54,18 +80,26 @@ def test_two_expanding_directions_against_a_simulation():
     assert jnp.abs(solution.average(jnp.square) / run.average(jnp.square) - 1).max() < 0.02
 
 
-def test_map_that_is_undefined_outside_its_domain():
+@pytest.mark.parametrize("operator", ["nodes", "pieces"])
+def test_map_that_is_undefined_outside_its_domain(operator):
     system = jp.Map(lambda x, p: 3.6 * jnp.sqrt(x) * (1 - x) - 0.3, domain=(0, 1.5))
-    solution, reference = jp.solve(system, 0.003, tol=0.01), jp.solve_on_grid(system, 0.003, tol=1e-3)
-    assert abs(solution.escape_rate - reference.escape_rate) < 3 * solution.escape_rate_error
+    solution, exact = (
+        jp.solve(system, 0.003, tol=0.01, operator=operator),
+        plain(system, 0.003, np.geomspace(1e-9, 0.01, 15)),
+    )
+    assert abs(solution.escape_rate - exact.escape_rate) < 3 * solution.escape_rate_error
 
 
 @pytest.mark.parametrize(
-    "case",
-    [c for c in cases() if c.hard or ("typed" in c.name and not c.held_out)],
-    ids=lambda case: case.name,
+    "case", [c for c in cases() if c.hard or "typed" in c.name], ids=lambda case: case.name
 )
 def test_gallery_is_honest(case):
     row = gallery.measure(case, "refined")
     assert row["honest"]
-    assert case.hard or (row["status"] == "converged" and row["distance"] < 1e-4)
+    assert case.hard or (row["status"] == "converged" and (case.stored or row["distance"] < 1e-5))
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
+def test_a_random_case_of_each_family(family):
+    row = random_cases.measure(family, 4)
+    assert row["status"] == "converged" and row["covered"] and row["distance"] < 1e-5

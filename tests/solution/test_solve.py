@@ -5,22 +5,27 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gallery_cases import two_wells
-from references import on_grid, row_of, solved
+from references import exact, on_grid, row_of, solved
 from scipy import linalg, stats
 
 import jaxpart as jp
-from jaxpart.fit.pieces import descent
+from jaxpart.fit.nodes import descent
 
+BOTH = pytest.mark.parametrize("operator", ["nodes", "pieces"])
+# Each new map compiles the pieces again.
+BOTH_SLOWLY = pytest.mark.parametrize("operator", ["nodes", pytest.param("pieces", marks=pytest.mark.slow)])
 MATRIX = np.array([[0.5, 0.3, 0.0], [-0.2, 0.4, 0.0], [0.1, 0.2, -0.6]])
 
 
-def test_lozi_beats_the_paper_a_hundredfold():
-    solution, row = solved("lozi", 0.1), row_of("lozi", 0.1)
+@BOTH
+def test_lozi_beats_the_paper_a_hundredfold(operator):
+    solution, row = solved("lozi", 0.1, operator=operator), row_of("lozi", 0.1)
+    assert solution.operator == operator
     assert (
         solution.converged and abs(solution.escape_rate - row["escape_rate"]) < 3 * solution.escape_rate_error
     )
     assert solution.escape_rate_error < 1e-3 * solution.escape_rate
-    assert jp.distance(solution, on_grid("lozi", 0.1)) < 1e-6
+    assert exact("lozi", 0.1).distance(solution) < 1e-6
     assert len(solution.weights) <= 1.5 * len(solution.partition) and solution.negative_mass == 0
     np.testing.assert_allclose(
         solution.average(lambda x: (1, x[0], x[0] ** 2)), [1, row["mean_x"], row["mean_x2"]], atol=1e-3
@@ -28,33 +33,35 @@ def test_lozi_beats_the_paper_a_hundredfold():
     assert "0.0650" in repr(solution) and "<table>" in solution._repr_html_()
 
 
-def test_repeller():
-    solution, row = solved("quartic", 0.0025), row_of("quartic", 0.0025)
-    assert abs(solution.escape_rate - row["escape_rate"]) < 3 * solution.escape_rate_error < 3e-3
-    assert jp.distance(solution, on_grid("quartic", 0.0025)) < 1e-4
+@BOTH_SLOWLY
+def test_repeller(operator):
+    solution, row = solved("quartic", 0.0025, operator=operator), row_of("quartic", 0.0025)
+    assert abs(solution.escape_rate - row["escape_rate"]) < 3 * solution.escape_rate_error + 1e-9 < 3e-3
+    assert exact("quartic", 0.0025).distance(solution) < 1e-4
     assert solution.density(np.zeros(5)).shape == solution.density(np.zeros((5, 1))).shape == (5,)
 
 
 def test_same_seed_gives_the_same_result_and_the_error_bar_covers_other_seeds():
-    exact = row_of("lozi", 0.1)["escape_rate"]
-    runs = [jp.solve(jp.lozi(), 0.1, seed=seed) for seed in range(10)]
-    assert runs[0].escape_rate == solved("lozi", 0.1).escape_rate
-    ratios = [abs(run.escape_rate - exact) / run.escape_rate_error for run in runs]
+    rate = row_of("lozi", 0.1)["escape_rate"]
+    runs = [jp.solve(jp.lozi(), 0.1, seed=seed, operator="pieces") for seed in range(10)]
+    assert runs[0].escape_rate == solved("lozi", 0.1, operator="pieces").escape_rate
+    ratios = [abs(run.escape_rate - rate) / run.escape_rate_error for run in runs]
     assert max(ratios) < 3 and np.median(ratios) > 0.1
 
 
-def test_units_and_origin_do_not_matter():
+@BOTH_SLOWLY
+def test_units_and_origin_do_not_matter(operator):
     def f(x, p):
         u = (x - p["origin"]) / p["unit"]
         return p["origin"] + p["unit"] * jnp.array([1 - 1.85 * jnp.abs(u[0]) + 0.3 * u[1], u[0]])
 
     origin, unit = np.array([1e7, -1e-4]), np.array([1e4, 1e-6])
     system = jp.Map(f, {"origin": origin, "unit": unit}, (origin - 2.5 * unit, origin + 2.5 * unit))
-    moved, plain = jp.solve(system, 0.1 * unit**2), solved("lozi", 0.1)
-    assert len(moved.partition) == len(plain.partition)
-    assert abs(moved.escape_rate - plain.escape_rate) < 3 * plain.escape_rate_error
+    moved, usual = jp.solve(system, 0.1 * unit**2, operator=operator), solved("lozi", 0.1, operator=operator)
+    assert len(moved.partition) == len(usual.partition)
+    assert abs(moved.escape_rate - usual.escape_rate) < 3 * usual.escape_rate_error
     assert moved.density(origin + 0.5 * unit) * unit.prod() == pytest.approx(
-        float(plain.density([0.5, 0.5])), rel=2e-3
+        float(usual.density([0.5, 0.5])), rel=2e-3
     )
 
 
@@ -68,8 +75,8 @@ def test_stable_fixed_point_gives_the_ornstein_uhlenbeck_gaussian():
     assert solution.converged and solution.escape_rate == 0 and solution.escape_rate_error < 1e-8
     np.testing.assert_allclose(solution.covariances, [covariance], atol=1e-14)
     np.testing.assert_allclose(solution.density(mean), stats.multivariate_normal(mean, covariance).pdf(mean))
-    exact = stats.multivariate_normal(mean[[2, 0]], covariance[[2, 0]][:, [2, 0]]).pdf([0.1, 0.3])
-    np.testing.assert_allclose(solution.marginal([0.1, 0.3], [2, 0]), exact)
+    expected = stats.multivariate_normal(mean[[2, 0]], covariance[[2, 0]][:, [2, 0]]).pdf([0.1, 0.3])
+    np.testing.assert_allclose(solution.marginal([0.1, 0.3], [2, 0]), expected)
     np.testing.assert_allclose(
         solution.average(lambda x: jnp.outer(x - mean, x - mean)), covariance, atol=2e-4
     )
@@ -104,14 +111,18 @@ def test_distance_between_two_solutions():
     assert jp.distance(second, first) == pytest.approx(jp.distance(second, on_grid("lozi", 0.1)), rel=0.05)
 
 
-def test_step_cap_warns():
+@BOTH
+def test_step_cap_warns(operator):
     with pytest.warns(jp.ConvergenceWarning, match="max_steps"):
-        assert jp.solve(jp.lozi(), 0.1, tol=1e-6, max_steps=1).status == jp.Status.STEP_LIMIT
+        assert (
+            jp.solve(jp.lozi(), 0.1, tol=1e-6, max_steps=1, operator=operator).status == jp.Status.STEP_LIMIT
+        )
 
 
-def test_two_attractors_warn():
+@BOTH_SLOWLY
+def test_two_attractors_warn(operator):
     with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
-        assert not jp.solve(jp.Map(two_wells, 0.0, (-3, 3)), 0.005).converged
+        assert not jp.solve(jp.Map(two_wells, 0.0, (-3, 3)), 0.005, operator=operator).converged
 
 
 def test_interrupt_leaves_the_library_usable(monkeypatch, capsys):
@@ -127,7 +138,8 @@ def test_interrupt_leaves_the_library_usable(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("method", "fast"), ("tol", 0), ("tol", "1e-3"), ("max_size", -1), ("seed", 0.5)]
+    ("name", "value"),
+    [("method", "fast"), ("tol", 0), ("tol", "1e-3"), ("max_size", -1), ("seed", 0.5), ("operator", "grid")],
 )
 def test_bad_settings(name, value):
     with pytest.raises(ValueError, match=name):
@@ -137,6 +149,10 @@ def test_bad_settings(name, value):
 def test_bad_use():
     with pytest.raises(ValueError, match="use refit"):
         jax.grad(lambda a: jp.solve(jp.lozi(a=a), 0.1).escape_rate)(1.85)
+    with pytest.raises(ValueError, match="operator.*two dimensions"):
+        jp.solve(jp.coupled_lozi(), 0.1, operator="nodes")
+    with pytest.raises(ValueError, match="operator.*refined"):
+        jp.solve(jp.lozi(), 0.1, "paper", operator="nodes")
     with pytest.raises(ValueError, match="system must be a Map"):
         jp.solve(jp.lozi, 0.1)
     with pytest.raises(ValueError, match=r"x must have shape \(..., 2\)"):

@@ -6,7 +6,7 @@ from collections import namedtuple
 import jax
 import numpy as np
 import pytest
-from references import DATA, row_of, solved
+from references import DATA, plain, row_of, solved
 
 import jaxpart as jp
 
@@ -26,7 +26,7 @@ def test_round_trip_is_bit_for_bit(path):
     assert loaded.average(lambda x: x[0]) == solution.average(lambda x: x[0])
     with np.load(path, allow_pickle=False) as file:
         assert (
-            file["format_version"] == 1
+            file["format_version"] == 2
             and json.loads(str(file["jaxpart"]))["library_version"] == jp.__version__
         )
 
@@ -39,12 +39,15 @@ def test_parameters_of_any_form(path):
     assert loaded.noise is None
 
 
-def test_version_1_file_still_opens_and_starts_a_refit():
-    old, exact = jp.load(DATA / "solution_v1.npz"), row_of("lozi", 0.1)
+@pytest.mark.parametrize(("version", "operator"), [(1, "pieces"), (2, "nodes")])
+def test_each_version_still_opens_and_starts_a_refit(version, operator, tmp_path):
+    jp.load(DATA / f"solution_v{version}.npz").save(tmp_path / "again.npz")
+    old, exact = jp.load(tmp_path / "again.npz"), row_of("lozi", 0.1)
+    assert old.operator == operator
     assert old.escape_rate == pytest.approx(exact["escape_rate"], rel=1e-3) and old.settings.tol == 1e-3
     assert old.average(lambda x: x[0] ** 2) == pytest.approx(exact["mean_x2"], rel=1e-3)
     moved = jp.refit(old, jp.lozi(1.9), 0.1)
-    assert moved.escape_rate == pytest.approx(jp.solve_on_grid(jp.lozi(1.9), 0.1).escape_rate, rel=1e-3)
+    assert moved.escape_rate == pytest.approx(plain(jp.lozi(1.9), 0.1).escape_rate, rel=1e-3)
 
 
 def test_failed_write_keeps_the_old_file(path, monkeypatch):
@@ -71,7 +74,7 @@ def test_truncated_foreign_and_newer_files(path):
         *((good[:length], "truncated") for length in (0, 3, 100, len(good) // 2, len(good) - 5)),
         (b"a,b\n1,2\n", "not written by jaxpart"),
         (packed(x=np.array([{}], dtype=object)), "not written by jaxpart"),
-        (packed(**arrays | {"format_version": 2}), "newer jaxpart"),
+        (packed(**arrays | {"format_version": 3}), "newer jaxpart"),
         (packed(**arrays | {"weights": np.ones(2)}), "damaged"),
     ]:
         path.write_bytes(content)

@@ -15,8 +15,8 @@ if __name__ == "__main__":
         address = "127.0.0.1:29517"
         jax.distributed.initialize(address, 2, int(process[0]), coordinator_bind_address=address)
     assert (jax.local_device_count(), jax.process_count()) == (int(devices), 1 + len(process))
-    result = jp.sweep(jp.lozi(), [0.1, 0.098, 0.096, 0.094, 0.092])
-    np.save(
-        output,
-        [result.escape_rate, result.escape_rate_error, [point.density([0.0, 0.5]) for point in result]],
-    )
+    noises = [0.1, 0.098, 0.096, 0.094, 0.092]
+    points = [
+        point for operator in ("nodes", "pieces") for point in jp.sweep(jp.lozi(), noises, operator=operator)
+    ]
+    np.save(output, [[p.escape_rate, p.escape_rate_error, p.density([0.0, 0.5])] for p in points])

@@ -1,10 +1,11 @@
 import csv
 import importlib
 import io
+import shutil
 
 import numpy as np
 import pytest
-from references import NOISY_MAPS
+from references import DATA, NOISY_MAPS, plain
 
 import jaxpart as jp
 from jaxpart.operator.pieces.shapes import capacity_for
@@ -13,15 +14,13 @@ from jaxpart.sweep.batching import choose_capacities
 from jaxpart.sweep.checkpoint import Checkpoint
 
 # The name jaxpart.sweep belongs to the function.
-driver = importlib.import_module("jaxpart.sweep.driver")
+points = importlib.import_module("jaxpart.sweep.points")
 NOISES = [0.1, 0.097, 0.094]
 
 
 def test_both_axes_with_labels_and_csv():
     result = jp.sweep(jp.lozi(), NOISES[:2], {"a": [1.84, 1.85, 1.86]})
-    exact = [
-        [jp.solve_on_grid(jp.lozi(a), noise).escape_rate for a in (1.84, 1.85, 1.86)] for noise in NOISES[:2]
-    ]
+    exact = [[plain(jp.lozi(a), noise).escape_rate for a in (1.84, 1.85, 1.86)] for noise in NOISES[:2]]
     assert (
         result.converged.all() and (np.abs(result.escape_rate - exact) < 3 * result.escape_rate_error).all()
     )
@@ -61,8 +60,8 @@ def test_checkpoint_resumes_and_refuses_another_problem(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "write", write_then_die)
         jp.sweep(jp.lozi(), NOISES, checkpoint=folder)
-    whole, task = jp.sweep(jp.lozi(), NOISES), driver.solve_task
-    monkeypatch.setattr(driver, "solve_task", lambda *arguments: solved.append(1) or task(*arguments))
+    whole, task = jp.sweep(jp.lozi(), NOISES), points.on_nodes
+    monkeypatch.setattr(points, "on_nodes", lambda *arguments: solved.append(1) or task(*arguments))
     np.testing.assert_array_equal(
         jp.sweep(jp.lozi(), NOISES, checkpoint=folder).escape_rate, whole.escape_rate
     )
@@ -72,11 +71,20 @@ def test_checkpoint_resumes_and_refuses_another_problem(tmp_path, monkeypatch):
         (jp.lozi(b=0.3000001), NOISES, {}),
         (jp.lozi(), NOISES[::-1], {}),
         (jp.lozi(), NOISES, {"tol": 0.01}),
+        (jp.lozi(), NOISES, {"operator": "pieces"}),
     ]:
         with pytest.raises(ValueError, match="checkpoint.*different problem"):
             jp.sweep(system, noises, checkpoint=folder, **options)
     with pytest.raises(ValueError, match="checkpoint.*other files"):
         jp.sweep(jp.lozi(), NOISES, checkpoint=tmp_path)
+
+
+def test_checkpoint_of_version_1_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "checkpoint_v1", tmp_path / "points")
+    result = jp.sweep(jp.lozi(), NOISES[:2], checkpoint=folder)
+    assert [point.operator for point in result] == ["pieces", "nodes"] and result.converged.all()
+    assert result[0].escape_rate == jp.load(DATA / "checkpoint_v1" / "point-0.npz").escape_rate
+    assert result[1].escape_rate == pytest.approx(plain(jp.lozi(), NOISES[1]).escape_rate, rel=1e-5)
 
 
 def test_any_sizes_are_padded_to_four_lengths():
@@ -105,8 +113,8 @@ def test_bad_arguments(arguments, reason):
 
 @pytest.mark.slow
 def test_chunks_under_vmap_are_as_accurate():
-    result = jp.sweep(jp.lozi(), NOISES, chunk_size=2)
-    exact = [jp.solve_on_grid(jp.lozi(), noise).escape_rate for noise in NOISES]
+    result = jp.sweep(jp.lozi(), NOISES, chunk_size=2, operator="pieces")
+    exact = [plain(jp.lozi(), noise).escape_rate for noise in NOISES]
     assert (
         result.converged.all() and (np.abs(result.escape_rate - exact) < 3 * result.escape_rate_error).all()
     )

@@ -171,7 +171,7 @@ def _optimum(
     pairs, checked = jax.lax.map(partial(_solved, plan, shapes, diagonal), each)
     coarse, fine = (jax.tree.map(lambda x, i=i: x[i], pairs) for i in (0, 1))
     (rate, error), cells, aim = (
-        rate_and_error(coarse, fine),
+        rate_and_error(coarse, fine, tol),
         fitted_points(plan.tiles),
         jnp.maximum(previous, aim),
     )

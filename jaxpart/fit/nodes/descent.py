@@ -85,7 +85,7 @@ class Regression:
         return take(jax.device_get(self.mixture), slice(self.size))
 
     def use(self, basis: Mixture) -> None:
-        basis = on_tiles(basis, self.tiles)
+        basis = on_tiles(basis, self.tiles, self.sigma)
         basis = basis if len(basis.weights) else single_gaussian(self.host, self.sigma)
         self.size, self.mixture = len(basis.weights), _padded(basis)
         self._meet()

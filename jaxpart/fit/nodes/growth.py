@@ -12,6 +12,8 @@ from .target import Target
 
 # Where the target exceeds the sum by this factor, the basis is missing.
 _MISSING = 3.0
+# A Gaussian must be seen at these multiples of its own σ, unless it is lighter or narrower than the next two.
+_FLANKS, _LIGHT, _WIDE = np.array([-2.5, -1.5, 1.5, 2.5]), 1e-5, 2.0
 
 
 def take(mixture: Mixture, index: Any) -> Mixture:
@@ -28,11 +30,32 @@ def splittable(mixture: Mixture, sigma: np.ndarray) -> np.ndarray:
     return longest**2 * (1 - SPLIT_OFFSET**2) > 1.5 * NARROWEST[len(sigma)]
 
 
-def on_tiles(mixture: Mixture, tiles: np.ndarray) -> Mixture:
-    """Without the Gaussians that lie where ρ is nil. No point would see them, so nothing would hold them down."""
-    middles, halves = tiles.mean(1), np.diff(tiles[0], axis=0)[0] / 2
-    gaps = KDTree(middles / halves).query(np.clip(np.nan_to_num(mixture.centers), 0, 1) / halves, p=np.inf)[0]
-    return take(mixture, (gaps <= 1 + 1e-9) & np.isfinite(mixture.weights + mixture.factors.sum((1, 2))))
+def on_tiles(mixture: Mixture, tiles: np.ndarray, sigma: np.ndarray) -> Mixture:
+    """Without the Gaussians that lie where ρ is nil, and with those narrowed that reach far into it.
+
+    No point sees them there, so nothing else would hold them down.
+    """
+    halves = np.diff(tiles[0], axis=0)[0] / 2
+    tree = KDTree(tiles.mean(1) / halves)
+
+    def seen(points: np.ndarray) -> np.ndarray:
+        return tree.query(points / halves, p=np.inf)[0] <= 1 + 1e-9
+
+    mixture = take(
+        mixture, np.isfinite(mixture.weights + mixture.centers.sum(1) + mixture.factors.sum((1, 2)))
+    )
+    weights, centers, factors = take(mixture, seen(np.clip(mixture.centers, 0, 1)))
+    axes, lengths, _ = np.linalg.svd(factors / sigma[:, None])
+    ends = centers[:, None] + _FLANKS[:, None, None, None] * (axes * lengths[:, None]).mT * sigma
+    astray = (
+        (~seen(ends) & ((ends >= 0) & (ends <= 1)).all(-1)).any(0)
+        & (weights[:, None] > _LIGHT)
+        & (lengths > _WIDE)
+    )
+    if not astray.any():
+        return Mixture(weights, centers, factors)
+    scaled = sigma[:, None] * axes * (lengths / (1 + astray))[:, None]
+    return Mixture(weights / (1 + astray).prod(1), centers, np.linalg.cholesky(scaled @ scaled.mT))
 
 
 def split(mixture: Mixture, chosen: np.ndarray, sigma: np.ndarray) -> Mixture:

@@ -15,7 +15,7 @@ POINTS = 64
 
 # The width of a tile, in σ. Its points are then 0.75σ apart, and much closer on a line.
 _WIDTH = {1: 14.0, 2: 6.0}
-_LEAST_TILES = {1: 4, 2: 4}
+_LEAST_TILES = 4
 # Tiles cover the density down to this share of its typical value.
 _FAINT = 1e-6
 # The fit minimises ∫(error² / (ρ + floor)), with the floor at this share of the typical ρ. Without the floor
@@ -43,12 +43,13 @@ def choose_tiles(field: Field, box: tuple[np.ndarray, np.ndarray]) -> Float[np.n
     present = ndimage.maximum_filter(masses, 5) > _FAINT * (masses**2).sum() / masses.sum()
     places = origin + spacing * np.argwhere(present)
     lower, upper = np.clip(places.min(0), *box), np.clip(places.max(0), *box)
-    counts = np.maximum(
-        np.ceil((upper - lower) / (_WIDTH[dim] * field.kick.sigma)), _LEAST_TILES[dim]
-    ).astype(int)
+    counts = np.ceil((upper - lower) / (_WIDTH[dim] * field.kick.sigma)).astype(int)
     index = np.clip((places - lower) / (upper - lower) * counts, 0, counts - 1).astype(int)
     corners = np.stack(np.unravel_index(np.unique(np.ravel_multi_index(tuple(index.T), counts)), counts), 1)
-    return lower + (corners[:, None] + np.arange(2)[:, None]) * (upper - lower) / counts
+    # Where the noise is as wide as the domain, there would be too few points for the unknowns.
+    parts = -(-_LEAST_TILES // counts)
+    corners = (corners[:, None] * parts + product_grid(list(map(np.arange, parts)))).reshape(-1, dim)
+    return lower + (corners[:, None] + np.arange(2)[:, None]) * (upper - lower) / (counts * parts)
 
 
 def checking_points(tiles: Any) -> Cells:

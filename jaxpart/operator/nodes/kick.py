@@ -80,6 +80,8 @@ def least_eigenvalue(matrices: Any) -> Any:
 def _blur_for(typical: np.ndarray, mixed: np.ndarray) -> np.ndarray:
     """Noise whose density is a thin line or a point in some direction cannot be put on a lattice."""
     own = np.diag(typical)
+    # A steep map mixes far more than the noise into every axis, but that makes none of them noiseless.
+    mixed = np.minimum(mixed, own.max())
     thin = _BLUR**2 * np.where(own > _NOISELESS * mixed, own, mixed)
     if not thin.all():
         raise ValueError(

@@ -122,6 +122,11 @@ def _last_terms() -> np.ndarray:
     return np.linalg.inv(np.polynomial.legendre.legvander(nodes, ORDER - 1))[-2:]
 
 
+def _outwards(last: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """From the images of a line's last two nodes, one a little beyond its end. A steep map may land only there."""
+    return last + np.nan_to_num(last - before) / 2
+
+
 def _measure(cells: _Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis of each panel: the σ that its image would span at its steepest, and its roughness."""
     dim = panels.shape[-1]
@@ -135,11 +140,12 @@ def _measure(cells: _Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarra
         smooth = np.concatenate(
             [seen, np.log(np.einsum("cnii->cni", noises) + kick.second).reshape(shape)], -1
         )
-    below, above = ~(images >= -kick.reach), ~(images <= 1 + kick.reach)
     spans, roughness = np.zeros((2, len(panels), dim))
     for axis in range(dim):
         # Each line of nodes along this axis; a stretch of it matters unless it lands beyond one face.
-        low, high, y, u, g = (np.moveaxis(x, 1 + axis, 1) for x in (below, above, seen, places, smooth))
+        x, y, u, g = (np.moveaxis(values, 1 + axis, 1) for values in (images, seen, places, smooth))
+        x = np.concatenate([_outwards(x[:, :1], x[:, 1:2]), x[:, 1:-1], _outwards(x[:, -1:], x[:, -2:-1])], 1)
+        low, high = ~(x >= -kick.reach), ~(x <= 1 + kick.reach)
         matters = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
         slopes = np.sqrt((np.diff(y, axis=1) ** 2).sum(-1) / ((np.diff(u, axis=1) ** 2).sum(-1) + 1e-12))
         terms = np.nan_to_num(np.abs(np.tensordot(_last_terms(), g, (1, 1))).sum(0).max(-1), nan=np.inf)

@@ -28,6 +28,8 @@ _INNER = 1e-3
 _COARSE_SLACK = 30
 # Densities from different starts that stay this far apart in L¹, though γ agrees, are not determined.
 _UNDETERMINED = 1e-2
+# Two meshes can agree by luck, so the error bar is never below this share of the one asked for.
+_LUCK = 0.01
 # The error from a blur can fall as slowly as its σ, and is then this multiple of the change between levels.
 _BLUR_MARGIN = 1 / (REFINEMENT - 1)
 
@@ -56,10 +58,12 @@ class Stationary(NamedTuple):
     fine: Level
 
 
-def rate_and_error(coarse: Eigenpair, fine: Eigenpair) -> tuple[Any, Any]:
+def rate_and_error(coarse: Eigenpair, fine: Eigenpair, tol: Any) -> tuple[Any, Any]:
     """γ and its error bar, from two meshes; in NumPy or JAX."""
     margin = _BLUR_MARGIN if any(fine.field.kick.windowing.blurred) else 1.0
-    error = margin * abs(fine.escape_rate - coarse.escape_rate) + fine.flaw
+    error = (
+        margin * abs(fine.escape_rate - coarse.escape_rate) + fine.flaw + _LUCK * tol * abs(fine.escape_rate)
+    )
     closed = fine.escape_rate < NEGLIGIBLE
     return fine.escape_rate * ~closed, error + closed * (NEGLIGIBLE + abs(fine.escape_rate))
 
@@ -119,12 +123,12 @@ def _first_level(meshes: Meshes, tol: float) -> Level:
 
 
 def allowed_distance(tol: float, blurred: bool) -> float:
-    """Between two meshes. The finer one is nearer the truth: tenfold if blurred, and far more if not."""
-    return min(max(10 * tol, 1e-4), 3e-4) if blurred else max(tol, 1e-5) / 100
+    """Between two meshes. The finer one is nearer the truth: threefold or more if blurred, and far more if not."""
+    return max(tol / 10, 1e-4) if blurred else max(tol, 1e-5) / 100
 
 
 def _compare(coarse: Level, fine: Level, tol: float) -> tuple[Stationary, float]:
-    rate, error = rate_and_error(coarse.pair, fine.pair)
+    rate, error = rate_and_error(coarse.pair, fine.pair, tol)
     apart, distance = _gap(coarse, fine)
     blurred = any(fine.mesh.kick.windowing.blurred)
     doubt = Doubt.NONE
