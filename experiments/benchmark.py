@@ -236,7 +236,7 @@ def section_release():
         "Ikeda": ["ikeda"],
         "Lozi, Δ = 1e-4": ["solve", 1e-4, 1e-3, 0],
         "solve_on_grid, Δ = 0.01": ["grid", 0.01, 1e-5, 5],
-        "solve_on_grid, Δ = 0.001": ["grid", 0.001, 1e-5, 3],
+        "solve_on_grid, noise in x only": ["grid", [0.01, 0], 1e-5, 1],
     }
     ratios = []
     with tempfile.TemporaryDirectory() as folder:

@@ -67,9 +67,8 @@ def _grown(operator: Callable[[Array], Array], space: _Space, restart: Array) ->
 
     basis = space.basis.at[0].set(jnp.where(space.full, restart / jnp.linalg.norm(restart), space.basis[0]))
     first, hessenberg = space.steps % _BASIS, jnp.where(space.full, 0.0, space.hessenberg)
-    return _Space(
-        *jax.lax.fori_loop(first, first + _LOOK_EVERY, extend, (basis, hessenberg)), space.steps + _LOOK_EVERY
-    )
+    basis, hessenberg = jax.lax.fori_loop(first, first + _LOOK_EVERY, extend, (basis, hessenberg))
+    return _Space(basis, hessenberg, space.steps + _LOOK_EVERY)
 
 
 def _dominant(hessenberg: Array, size: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ def integral(f, p, dim):
     """∫ f(x)[0] over the unit box."""
     problem = make_problem(jp.Map(f, p, ([0] * dim, [1] * dim)), 0.01)
     corners = np.indices((9,) * dim).reshape(dim, -1).T
-    cells, fits = cells_of(problem, EDGES[np.stack([corners, corners + 1], 1)], 32, 256, True)
+    cells, fits = cells_of(problem, jnp.asarray(EDGES[np.stack([corners, corners + 1], 1)]), 32, 256, True)
     return jnp.where(
         fits, cells.volumes.ravel() @ jax.vmap(problem.image)(cells.points.reshape(-1, dim))[:, 0], jnp.nan
     )

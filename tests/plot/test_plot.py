@@ -61,6 +61,6 @@ def test_sweep_has_error_bars(ax):
 
 def test_sweep_shows_points_that_have_no_answer(ax):
     with pytest.warns(jp.ConvergenceWarning):
-        result = jp.sweep(jp.lozi(), [0.01, 0.02], max_size=5)
+        result = jp.sweep(jp.lozi(), [0.01, 0.02], max_size=5, operator="pieces")
     jp.plot.sweep(result, ax=ax).figure.canvas.draw()
     assert [list(line.get_xdata()) for line in ax.lines if line.get_marker() == "x"] == [[0.01, 0.02]]

@@ -45,7 +45,7 @@ _FRESH_DAMPING = 1e-5
 def aim_for(tol: float, size: int, blurred: bool) -> float:
     """The d at which to stop. It is looser for many Gaussians, and for a target that a blur has roughened."""
     base = 0.5 * np.clip(tol, DEFAULT_TOL / 2, 10 * DEFAULT_TOL) ** 2
-    return float(max(base * np.clip(size / 256, 1, 8), 2e-5 * blurred))
+    return float(max(base * np.clip(size / 256, 1, 8), 1e-5 * blurred))
 
 
 def _padded(basis: Mixture) -> Mixture:

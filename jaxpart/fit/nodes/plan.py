@@ -91,6 +91,7 @@ def pad_plan(plan: NodePlan, size: int) -> tuple[Padded, Shapes]:
     windowing = dataclasses.replace(
         fine,
         first=tuple(map(max, coarse.first, fine.first)),
+        sheared=max(coarse.sheared, fine.sheared),
         second=tuple(map(max, coarse.second, fine.second)),
     )
     kicks = jax.tree.map(

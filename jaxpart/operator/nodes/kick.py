@@ -36,6 +36,8 @@ class Windowing(eqx.Module):
     first: tuple[int, ...] = eqx.field(static=True)
     second: tuple[int, ...] = eqx.field(static=True)
     """The lattice points that each half reaches, along each axis."""
+    sheared: int = eqx.field(static=True)
+    """How many the first half reaches along the last axis, given its place on the other."""
     blurred: tuple[bool, ...] = eqx.field(static=True)
     radius: float = eqx.field(static=True)
     """Each half is cut off at no fewer than this many of its own σ."""
@@ -115,12 +117,14 @@ def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float
         steps = 2 * radius * np.sqrt(variances / second) / pitch / _WINDOW_STEP
         return tuple((_WINDOW_STEP * np.ceil(steps)).astype(int).tolist())
 
-    first = widths(np.maximum(variances.max(0) - second, second))
-    blurred = tuple((blur > 0).tolist())
-    return Kick(
-        second,
-        blur,
-        np.asarray(pitch),
-        np.asarray(level % 2 / 2),
-        Windowing(first, widths(second + (len(EXTRAPOLATION) - 1) * blur), blurred, radius),
+    halves = noises - np.diag(second)
+    first = widths(np.maximum(np.einsum("nii->ni", halves).max(0), second))
+    given = halves[:, -1, -1] - (
+        halves[:, 0, -1] ** 2 / np.maximum(halves[:, 0, 0], second[0]) if len(blur) > 1 else 0
     )
+    sheared, last = (
+        widths(np.maximum(given.max(), second))[-1],
+        widths(second + (len(EXTRAPOLATION) - 1) * blur),
+    )
+    windowing = Windowing(first, last, sheared, tuple((blur > 0).tolist()), radius)
+    return Kick(second, blur, np.asarray(pitch), np.asarray(level % 2 / 2), windowing)

@@ -48,23 +48,30 @@ def within(lattice: Lattice, kick: Kick, length: int) -> Lattice:
 class Windows(NamedTuple):
     """For each point, the lattice points near it and the kernel there."""
 
-    starts: Int[Array, " n"]
-    """Where the window begins in the flat lattice."""
+    starts: Int[Array, "n rows"]
+    """Where each row of the window begins in the flat lattice. If one is given, the others lie below it."""
     factors: tuple[Float[Array, "n width"], ...]
-    """The kernel is the product of these over the axes; or, if it is `tilted`, they are offsets."""
-    tilted: Float[Array, "n 4"] | None
-    """The logarithm of the kernel is a quadratic form of the offsets; these are its terms 1, s², st and t²."""
+    """The kernel is the product of these over the axes."""
+    sheared: Float[Array, "n rows"] | None
+    """For correlated noise each row follows the kick's ellipse, and begins this far from that row's peak. The
+    last factor is then −1/(2 variance) along the rows."""
+
+
+def _begin(steps: Array, width: int, length: Array) -> tuple[Array, Array]:
+    """Where the window round each place begins on one axis, and how far that is from the place."""
+    steps = jnp.clip(steps, -_FAR, length + _FAR)
+    first = jnp.clip(jnp.floor(jax.lax.stop_gradient(steps)) - width // 2 + 1, 0, length - width)
+    return first.astype(jnp.int32), first - steps
 
 
 def _place(lattice: Lattice, points: Array, widths: tuple[int, ...]) -> tuple[Array, list[Array]]:
     """The windows' starts, and their offsets from the points in lattice steps."""
-    steps = jnp.clip((points - lattice.origin) / lattice.spacing, -_FAR, lattice.shape + _FAR)
-    lengths = np.array(widths)
-    corner = jnp.clip(jnp.floor(jax.lax.stop_gradient(steps)) - lengths // 2 + 1, 0, lattice.shape - lengths)
-    starts = corner[:, -1] + corner[:, 0] * lattice.shape[-1] * (len(widths) - 1)
-    return starts.astype(jnp.int32), [
-        (corner - steps)[:, j, None] + np.arange(w) for j, w in enumerate(widths)
-    ]
+    steps = (points - lattice.origin) / lattice.spacing
+    firsts, gaps = zip(
+        *(_begin(steps[:, j, None], w, lattice.shape[j]) for j, w in enumerate(widths)), strict=True
+    )
+    starts = firsts[-1] + firsts[0] * lattice.shape[-1].astype(jnp.int32) * (len(widths) - 1)
+    return starts, [gap + np.arange(width) for gap, width in zip(gaps, widths, strict=True)]
 
 
 def _gaussian(offsets: Array, variance: Array) -> Array:
@@ -73,19 +80,23 @@ def _gaussian(offsets: Array, variance: Array) -> Array:
 
 def first_windows(lattice: Lattice, kick: Kick, images: Array, covariances: Array, diagonal: bool) -> Windows:
     """The share of each image's mass that its first half kick, of the given covariances, puts on each point."""
-    starts, offsets = _place(lattice, images, kick.windowing.first)
     local = covariances / jnp.outer(lattice.spacing, lattice.spacing)
     if diagonal:
+        starts, offsets = _place(lattice, images, kick.windowing.first)
         return Windows(starts, tuple(_gaussian(t, local[:, j, j, None]) for j, t in enumerate(offsets)), None)
-    a, b, c = local[:, 0, 0], (local[:, 0, 1] + local[:, 1, 0]) / 2, local[:, 1, 1]
-    determinant = a * c - b * b
-    terms = [
-        -jnp.log(2 * np.pi * jnp.sqrt(determinant)),
-        -c / determinant / 2,
-        b / determinant,
-        -a / determinant / 2,
-    ]
-    return Windows(starts, tuple(offsets), jnp.broadcast_to(jnp.stack(terms, 1), (len(starts), 4)))
+    steps, rows, columns = (
+        (images - lattice.origin) / lattice.spacing,
+        kick.windowing.first[0],
+        kick.windowing.sheared,
+    )
+    across, mixed = local[:, 0, :1], (local[:, 0, 1:] + local[:, 1, :1]) / 2
+    along = local[:, 1, 1:] - mixed**2 / across
+    top, gap = _begin(steps[:, :1], rows, lattice.shape[0])
+    offsets = gap + np.arange(rows)
+    left, sheared = _begin(steps[:, 1:] + offsets * mixed / across, columns, lattice.shape[1])
+    starts = ((top + np.arange(rows)) * lattice.shape[1] + left).astype(jnp.int32)
+    heights = _gaussian(offsets, across) / jnp.sqrt(2 * np.pi * along)
+    return Windows(starts, (heights, jnp.broadcast_to(-0.5 / along, (len(starts), columns))), sheared)
 
 
 def _tail(offsets: Array, variance: Array) -> Array:
@@ -127,17 +138,15 @@ def fates(lattice: Lattice, kick: Kick, length: int) -> tuple[Array, Array]:
 
 
 def _kernel(windows: Windows) -> Float[Array, "n rows columns"]:
-    if windows.tilted is None:
-        return windows.factors[0][:, :, None] * windows.factors[1][:, None]
-    (s, t), (peak, ss, st, tt) = windows.factors, windows.tilted.T[..., None]
-    return exp((peak + ss * s * s)[:, :, None] + (st * s)[:, :, None] * t[:, None] + (tt * t * t)[:, None])
+    rows, columns = windows.factors[0][:, :, None], windows.factors[1][:, None]
+    if windows.sheared is None:
+        return rows * columns
+    return rows * exp(columns * (windows.sheared[..., None] + np.arange(columns.shape[2])) ** 2)
 
 
 def _rows(lattice: Lattice, windows: Windows) -> Int[Array, "n rows 1"]:
-    rows = windows.factors[0].shape[1] if len(windows.factors) == 2 else 1
-    return (windows.starts[:, None] + lattice.shape[-1].astype(jnp.int32) * np.arange(rows, dtype=np.int32))[
-        ..., None
-    ]
+    rows = windows.factors[0].shape[1] if len(windows.factors) == 2 and windows.sheared is None else 1
+    return (windows.starts + lattice.shape[-1].astype(jnp.int32) * np.arange(rows, dtype=np.int32))[..., None]
 
 
 def _chunk(windows: Windows, count: Array | None) -> int:
@@ -171,7 +180,7 @@ def read(lattice: Lattice, windows: Windows, values: Array, count: Array | None)
         near = jax.lax.gather(
             values, _rows(lattice, windows), rows, columns.shape[1:], mode="promise_in_bounds"
         )
-        if windows.tilted is not None:
+        if windows.sheared is not None:
             return None, (near * _kernel(windows)).sum((1, 2))
         if len(windows.factors) == 1:
             return None, (near[:, 0] * columns).sum(1)

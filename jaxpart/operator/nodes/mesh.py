@@ -206,7 +206,8 @@ def make_mesh(
         kept = reachable(_warped(even, level), _image_boxes(cells), cells.owners, kick.reach)
         if not kept.any():
             raise ValueError(
-                "domain loses every trajectory at once. Give one that holds the attractor or repeller."
+                "domain holds no periodic orbit, and loses every trajectory at once. Give one that "
+                "holds the attractor or repeller."
             )
         even, parts, cells = even[kept], parts[kept], cells.of(kept)
         done = (parts == 1).all(1)

@@ -11,7 +11,7 @@ import numpy as np
 from ...systems.problem import Problem
 from .chain import field_values
 from .eigenpair import Eigenpair, chain_on, leading_pair, needs_power_steps, polished
-from .kick import REFINEMENT, Kick
+from .kick import REFINEMENT, Kick, divide_kick
 from .leading import NEGLIGIBLE
 from .mesh import Mesh, TooLarge, make_mesh, survey
 
@@ -65,7 +65,7 @@ def rate_and_error(coarse: Eigenpair, fine: Eigenpair, tol: Any) -> tuple[Any, A
         margin * abs(fine.escape_rate - coarse.escape_rate) + fine.flaw + _LUCK * tol * abs(fine.escape_rate)
     )
     closed = fine.escape_rate < NEGLIGIBLE
-    return fine.escape_rate * ~closed, error + closed * (NEGLIGIBLE + abs(fine.escape_rate))
+    return abs(fine.escape_rate) * ~closed, error + closed * (NEGLIGIBLE + abs(fine.escape_rate))
 
 
 def meets(rate: Any, error: Any, tol: float) -> Any:
@@ -79,7 +79,9 @@ class Meshes:
         self.problem, self.max_entries, self.known = problem, max_entries, survey(problem)
 
     def _most_nodes(self, kick: Kick) -> float:
-        return min(self.max_entries / math.prod(kick.windowing.first), _MOST_NODES)
+        return min(
+            self.max_entries / (math.prod(kick.windowing.first[:-1]) * kick.windowing.sheared), _MOST_NODES
+        )
 
     def mesh(self, number: int, radius: float) -> Mesh:
         return make_mesh(self.problem, self.known, number, radius, self._most_nodes)
@@ -108,7 +110,10 @@ def _gap(coarse: Level, fine: Level) -> tuple[float, float]:
 def _first_level(meshes: Meshes, tol: float) -> Level:
     """The coarser of the first two, chosen so that these usually suffice."""
     dim = meshes.problem.dim
-    number = int(np.clip(math.ceil(math.log10(2e-5 / tol) / 1.5), 0, 2))
+    number = int(np.clip(math.ceil(math.log10(5e-6 / tol) / 1.5), 0, 2))
+    if divide_kick(*meshes.known, 0, _RADIUS[dim]).blur.any():
+        # It is the blur that limits ρ, whatever the `tol`, and each level of it costs several times the last.
+        number = 0
     while True:
         try:
             level = meshes.solve(number, _RADIUS[dim], _COARSE_SLACK * tol)
@@ -124,7 +129,7 @@ def _first_level(meshes: Meshes, tol: float) -> Level:
 
 def allowed_distance(tol: float, blurred: bool) -> float:
     """Between two meshes. The finer one is nearer the truth: threefold or more if blurred, and far more if not."""
-    return max(tol / 10, 1e-4) if blurred else max(tol, 1e-5) / 100
+    return max(tol / 10, 2.5e-4) if blurred else max(tol, 1e-5) / 100
 
 
 def _compare(coarse: Level, fine: Level, tol: float) -> tuple[Stationary, float]:
