@@ -6,6 +6,8 @@ theme:
 nav:
   - index.md
   - Method: method.md
+  - The fit on nodes: nodes.md
+  - The fit by pieces: pieces.md
   - Choosing a method: choosing.md
   - Derivatives and fitting: derivatives.md
   - Sweeps, GPUs and clusters: clusters.md
