@@ -25,7 +25,7 @@ from .solution.solution import Solution
 from .solution.solve import solve
 from .sweep.driver import sweep
 from .sweep.result import Sweep
-from .systems.examples import coupled_lozi, henon, ikeda, lozi, quartic
+from .systems.examples import circle_map, coupled_lozi, henon, ikeda, lozi, quartic, standard_map
 from .systems.map import Map
 
 __all__ = [
@@ -45,6 +45,7 @@ __all__ = [
     "Sweep",
     "__version__",
     "autocorrelation",
+    "circle_map",
     "cost",
     "coupled_lozi",
     "distance",
@@ -65,6 +66,7 @@ __all__ = [
     "solve_on_grid",
     "spectrum",
     "split_covariance",
+    "standard_map",
     "steps",
     "sweep",
     "track_orbit",

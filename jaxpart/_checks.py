@@ -15,12 +15,12 @@ class ConvergenceWarning(UserWarning):
     """A result fell short of what was asked. The text names the cause and what to try."""
 
 
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the caller's line, outside this package."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning that points at the caller's line, outside this package."""
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_x64() -> None:

@@ -27,13 +27,14 @@ from .fit.pieces.moment_matching import match_moments
 from .fit.settings import Numerics
 from .fit.start import starting_covariances
 from .gaussians.mixture import Mixture, evaluate, factors_of, in_tiles
+from .gaussians.wrapping import Wrapping, ample_turns
 from .operator.pieces.sample import Sample, draw_sample
 from .operator.pieces.shapes import allows_gauss_newton, sizes_for
 from .operator.pieces.splitting_rule import Rule, first_rule, make_rule
-from .operator.pieces.terms import Operator, Terms, make_terms
+from .operator.pieces.terms import Operator, Terms, Turns, make_terms
 from .partition.optimal import Partition
 from .solution.solution import Solution
-from .systems.map import Map, check_system, unit_box
+from .systems.map import Map, check_system, region_of, unit_box
 from .systems.noise import as_noise, noise_at
 from .systems.structure import Structure
 
@@ -57,6 +58,7 @@ class State(eqx.Module):
     _seed: Int[Array, ""]
     _structure: Structure
     _rule: Rule
+    _wrapping: Wrapping
 
     @property
     def _mixture(self) -> Mixture:
@@ -85,19 +87,20 @@ def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) ->
         noises, half = np.asarray(noise_at(noise, centers)), np.asarray(unit_box(system)[1])
         factors = factors_of(starting_covariances(partition, noises, half))
         weights, (cut, level) = jnp.full(len(centers), 1 / len(centers)), _rule_for(partition, None)
+    wrapping = Wrapping(region_of(system), ample_turns(system.periodic))
     rate, residual, damping = jnp.array([rate, np.inf, FIRST_DAMPING])
     stream, rule = (
         jnp.asarray(count("seed", seed, 0) << 20, int),
         make_rule(structure, cut, level, padded=False),
     )
-    return State(weights, centers, factors, rate, residual, damping, stream, structure, rule)
+    return State(weights, centers, factors, rate, residual, damping, stream, structure, rule, wrapping)
 
 
 def _operator(state: State, system: Map, noise: Any) -> Operator:
     noise = as_noise(noise, check_system(system))
     if not isinstance(state, State) or state.centers.shape[-1] != system.dim:
         raise ValueError(f"state must come from steps.init, for a map in {system.dim} dimensions.")
-    return Operator(system, noise, state._structure, state._rule)
+    return Operator(system, noise, state._structure, state._rule, Turns(state._wrapping.turns))
 
 
 def _draw(state: State, operator: Operator) -> tuple[Terms, Sample]:
@@ -137,7 +140,7 @@ def gauss_newton(state: State, system: Map, noise: Any) -> State:
 def density(state: State, x: Float[Array, "... d"]) -> Float[Array, "..."]:
     """ρ at the points `x`, whether or not they lie in the domain."""
     x = points(x, state.centers.shape[-1])
-    return evaluate(state._mixture, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+    return evaluate(state._mixture, x.reshape(-1, x.shape[-1]), state._wrapping).reshape(x.shape[:-1])
 
 
 @kernel(hot=True)

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .threads import side_by_side
+
 # Numbers in one intermediate array: a CPU wants them in its cache, and a GPU wants all its lanes busy.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**24
 
 
-def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray, threads: bool = False) -> Any:
     """`kernel(*arrays)`, where arguments and results share their first axis."""
     length = len(arrays[0])
 
@@ -23,7 +25,12 @@ def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray) -> An
         return np.concatenate([part, np.ones((size - len(part), *array.shape[1:]), array.dtype)])
 
     starts = range(0, max(length, 1), size)
-    results = [kernel(*(batch(array, start) for array in arrays)) for start in starts]
+
+    def one(start: int) -> Any:
+        result = kernel(*(batch(array, start) for array in arrays))
+        return jax.block_until_ready(result) if threads else result
+
+    results = side_by_side(one, starts, threads)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
 
 

@@ -1,10 +1,14 @@
-"""Implicit derivatives of a root or an optimum."""
+"""Implicit derivatives of a root or an optimum, and forward derivatives from reverse ones."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from .._checks import is_traced
 
@@ -58,3 +62,25 @@ def held(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         return function(*arguments, **static)
     with jax.core.eval_context():
         return function(*arguments, **static)
+
+
+def in_both_modes(function: Callable[..., Array], *arguments: Any) -> Array:
+    """A call of a function that has only reverse derivatives, with forward ones too. Its result should be small."""
+    floats, rest = eqx.partition(arguments, lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
+    flat, unravel = ravel_pytree(floats)
+    return _both_modes(lambda flat, rest: function(*eqx.combine(unravel(flat), rest)), flat, rest)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _both_modes(function: Callable[..., Array], flat: Array, rest: Any) -> Array:
+    return function(flat, rest)
+
+
+@_both_modes.defjvp
+def _both_modes_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def with_jacobian(flat: Array, rest: Any) -> Array:
+        jacobian, value = jax.jacrev(lambda flat: (function(flat, rest),) * 2, has_aux=True)(flat)
+        return jnp.concatenate([value[..., None], jacobian], -1)
+
+    both = _both_modes(with_jacobian, *primals)
+    return both[..., 0], both[..., 1:] @ tangents[0]

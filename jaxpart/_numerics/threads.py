@@ -24,8 +24,12 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), "jaxpart")
 
 
+def _in_pool() -> bool:
+    return threading.current_thread().name.startswith("jaxpart")
+
+
 def in_background(function: Callable[[], Any]) -> Future[Any]:
-    """Start `function` on another thread. It must not itself wait for work started here."""
+    """Start `function` on another thread. It may wait for further work only through `side_by_side`."""
     device = jax.config.jax_default_device
 
     def work() -> Any:
@@ -42,7 +46,13 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], allowed: 
         return list(map(function, items))
     futures = [in_background(partial(function, item)) for item in items]
     try:
-        return [future.result() for future in futures]
+        # The caller works from the far end, so that it never waits for a thread that is itself waiting.
+        own = (
+            {k: function(items[k]) for k in reversed(range(len(items))) if futures[k].cancel()}
+            if _in_pool()
+            else {}
+        )
+        return [own[k] if k in own else future.result() for k, future in enumerate(futures)]
     finally:
         for future in futures:
             future.cancel()

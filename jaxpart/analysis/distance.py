@@ -5,6 +5,11 @@ from typing import Any
 import numpy as np
 
 
+def _same_holes(*results: Any) -> bool:
+    first, second = (np.asarray(result._region.holes) for result in results)
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 0)
+
+
 def distance(solution: Any, reference: Any) -> float:
     """d = ∫(ρ − ρ_ref)² / ∫ρ_ref² over the domain. This is a squared norm: d = 0.05 is an error of 22%.
 
@@ -21,9 +26,9 @@ def distance(solution: Any, reference: Any) -> float:
             raise ValueError(
                 f"{name} must be a result of solve, solve_on_grid or simulate, not {type(result).__name__}."
             )
-    if not np.array_equal(solution.domain, reference.domain):
+    if not (np.array_equal(solution.domain, reference.domain) and _same_holes(solution, reference)):
         raise ValueError(
-            "solution and reference have different domains, which normalise ρ differently. Use one domain."
+            "solution and reference have different domains or holes, which normalise ρ differently. Use one domain."
         )
     # Bins first, since a histogram is constant on each; then a grid, which covers the whole domain.
     ranked = sorted(

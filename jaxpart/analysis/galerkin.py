@@ -18,11 +18,12 @@ from ..fit.pieces.growth import halves
 from ..fit.settings import Numerics
 from ..gaussians.mixture import TILE, Mixture, parameters_per_gaussian, whitened, whiteners
 from ..gaussians.reshaping import polynomials
+from ..gaussians.wrapping import Wrapping
 from ..operator.nodes.modes import by_size
 from ..operator.pieces.sample import draw_sample
 from ..operator.pieces.shapes import Sizes
 from ..operator.pieces.splitting_rule import make_rule
-from ..operator.pieces.terms import Operator, Terms, make_terms
+from ..operator.pieces.terms import Operator, Terms, Turns, make_terms
 from ..solution.solution import Solution
 from ..systems.problem import Problem
 
@@ -33,6 +34,7 @@ _REDUNDANT = 1e-9
 
 class Galerkin(NamedTuple):
     mixture: Mixture
+    wrapping: Wrapping
     features: int
     frame: np.ndarray
     """Its columns are orthonormal combinations of the basis functions."""
@@ -55,7 +57,9 @@ class Galerkin(NamedTuple):
         centred = np.asarray(jax.vmap(observable)(x) - mean).reshape(len(x))
         rows = np.stack([self.weight * centred * np.asarray(solution.density(x)), self.volume * centred], 1)
         blocks = zip(*(np.split(array, len(x) // (8 * TILE)) for array in (x, rows)), strict=True)
-        sums = sum(np.asarray(_functions(self.mixture, block)).T @ part for block, part in blocks)
+        sums = sum(
+            np.asarray(_functions(self.mixture, self.wrapping, block)).T @ part for block, part in blocks
+        )
         state, reading = np.asarray(sums)[: len(self.frame)].T @ self.frame
         result = np.full(lags, float(solution.average(lambda x: ((observable(x) - mean) ** 2).sum())))
         for lag in range(1, lags):
@@ -65,12 +69,16 @@ class Galerkin(NamedTuple):
 
 
 @kernel(hot=True)
-def _functions(mixture: Mixture, x: Array) -> Array:
+def _functions(mixture: Mixture, wrapping: Wrapping, x: Array) -> Array:
     """The basis at the points, of shape (n, F · N)."""
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
-    z = whitened(whiten, mixture.centers.T, x.T)
-    own = jnp.exp(log_peak[:, None] - (z * z).sum(0) / 2)
-    return polynomials(own, own * z, own * z[:, None] * z).reshape(-1, len(x)).T
+
+    def at(y: Array) -> Array:
+        z = whitened(whiten, mixture.centers.T, y, wrapping)
+        own = jnp.exp(log_peak[:, None] - (z * z).sum(0) / 2)
+        return polynomials(own, own * z, own * z[:, None] * z)
+
+    return wrapping.total(at, x.T).reshape(-1, len(x)).T
 
 
 @kernel(hot=True)
@@ -99,7 +107,7 @@ def _galerkin(mixture: Mixture, operator: Operator, features: int) -> Galerkin:
     scale = 1 / np.sqrt(np.maximum(np.diag(gram), _REDUNDANT * np.median(np.diag(gram))))
     norms, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
     frame = scale[:, None] * vectors[:, norms > _REDUNDANT] / np.sqrt(norms[norms > _REDUNDANT])
-    return Galerkin(mixture, features, frame, frame.T @ action @ frame, x, volume, weight)
+    return Galerkin(mixture, operator.wrapping, features, frame, frame.T @ action @ frame, x, volume, weight)
 
 
 def growing_bases(
@@ -109,7 +117,7 @@ def growing_bases(
     structure, mixture = solution.partition.structure, solution._mixture
     rule = make_rule(structure, numerics.cut, numerics.level).finer()
     operator, features = (
-        Operator(*problem, structure, rule),
+        Operator(*problem, structure, rule, Turns(numerics.turns)),
         parameters_per_gaussian(problem.dim),
     )
     if (functions := features * len(mixture.weights)) > max_functions:
@@ -125,7 +133,9 @@ def growing_bases(
 
 def _values(basis: Galerkin, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
     return in_batches(
-        lambda x: np.asarray(_functions(basis.mixture, x))[:, : len(coefficients)] @ coefficients,
+        lambda x: (
+            np.asarray(_functions(basis.mixture, basis.wrapping, x))[:, : len(coefficients)] @ coefficients
+        ),
         8 * TILE,
         x,
     )

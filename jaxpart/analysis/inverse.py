@@ -19,7 +19,7 @@ from ..fit.status import Status
 from ..solution.refit import refit
 from ..solution.solution import Solution
 from ..solution.solve import solve
-from ..systems.map import Map, check_system, inside
+from ..systems.map import Map, altered, check_system, region_of
 from ..systems.noise import Noise, as_noise
 
 # The fit ends when the next step is below this many standard errors.
@@ -107,9 +107,7 @@ class _Model:
     def problem(self, x: Any) -> tuple[Map, Noise]:
         values = self.unravel(x[: len(x) - self.fit_noise])
         system = (
-            Map(self.system.f, values, self.system.domain)
-            if self.names is None
-            else self.system.with_params(**values)
+            altered(self.system, params=values) if self.names is None else self.system.with_params(**values)
         )
         if not self.fit_noise:
             return system, self.noise
@@ -251,8 +249,10 @@ def fit_samples(
     """
     check_system(system)
     samples, tol = points(samples, system.dim, "samples").reshape(-1, system.dim), fraction("tol", tol)
-    if not len(samples) or (lost := int((~inside(samples, system.domain)).sum())):
-        problem = f"{lost} lie outside the domain or are NaN" if len(samples) else "there are none"
+    if not len(samples) or (lost := int((~region_of(system).inside(samples)).sum())):
+        problem = (
+            f"{lost} lie outside the domain or in a hole, or are NaN" if len(samples) else "there are none"
+        )
         raise ValueError(
             f"samples must be points in the domain, but {problem}. Drop them or widen the domain."
         )

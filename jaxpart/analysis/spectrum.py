@@ -13,8 +13,9 @@ from .._checks import count, fraction, points, warn
 from .._display import Tabulated, with_progress
 from ..fit.nodes.plan import NodePlan
 from ..solution.solution import Solution, check_solution
-from ..systems.map import Map, check_observable, inside
+from ..systems.map import Map, check_observable, region_of
 from ..systems.problem import make_problem
+from ..systems.region import Region
 from .galerkin import growing_bases
 from .meshes import finer_meshes
 
@@ -69,18 +70,18 @@ class Spectrum(Tabulated):
     """Whether that was within `tol` for all of them."""
     _functions: Callable[[np.ndarray], np.ndarray]
     _scales: np.ndarray
-    _domain: Any
+    _region: Region
 
     def eigenfunctions(self, x: Any) -> np.ndarray:
         """The right eigenfunctions at points of shape (..., d), as a complex array of shape (..., k).
 
         Each has ∫|g| = 1 over the domain, and is real and positive where its modulus is largest.
         """
-        x = np.asarray(points(x, len(self._domain[0])))
+        x = np.asarray(self._region.wrap(points(x, self._region.dim)))
         values = self._scales * self._functions(x.reshape(-1, x.shape[-1]))
         return (
             values.reshape(*x.shape[:-1], len(self.eigenvalues))
-            * np.asarray(inside(x, self._domain))[..., None]
+            * np.asarray(self._region.inside(x))[..., None]
         )
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -127,7 +128,7 @@ def spectrum(
     samples = functions(form.x) * (form.volume > 0)[:, None]
     peaks = samples[np.abs(samples).argmax(0), np.arange(len(values))]
     scales = np.abs(peaks) / peaks / (form.volume @ np.abs(samples))
-    return Spectrum(values.astype(complex), errors, converged, functions, scales, system.domain)
+    return Spectrum(values.astype(complex), errors, converged, functions, scales, region_of(system))
 
 
 def autocorrelation(

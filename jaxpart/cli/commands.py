@@ -22,10 +22,10 @@ from ..solution.solution import Solution
 from ..solution.solve import solve
 from ..sweep.driver import sweep
 from ..systems import examples
-from ..systems.map import Map
+from ..systems.map import Map, altered
 from .figures import NOISES, comparison_figure, reproduce
 
-_MAPS = "lozi", "henon", "ikeda", "quartic", "coupled_lozi"
+_MAPS = "lozi", "henon", "ikeda", "quartic", "coupled_lozi", "standard_map", "circle_map"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,6 +49,12 @@ def _values(name: str, texts: list[str]) -> list[float]:
     return values
 
 
+def _corners(name: str, texts: list[str], dim: int) -> tuple[list[float], list[float]]:
+    if len(values := _values(name, texts)) != 2 * dim:
+        raise ValueError(f"{name} takes {2 * dim} numbers: the lower corner, then the upper.")
+    return values[:dim], values[dim:]
+
+
 def _problem(options: argparse.Namespace) -> tuple[Map, dict[str, list[float]]]:
     """The map with its fixed parameters, and the parameters that have several values."""
     if options.map in _MAPS:
@@ -60,11 +66,16 @@ def _problem(options: argparse.Namespace) -> tuple[Map, dict[str, list[float]]]:
             raise ValueError(
                 f"map must be one of {', '.join(_MAPS)}, or FILE.py:NAME of a Map, not {options.map!r}."
             )
+    changes: dict[str, Any] = {}
     if options.domain:
-        corners = _values("--domain", options.domain)
-        if len(corners) != 2 * system.dim:
-            raise ValueError(f"--domain takes {2 * system.dim} numbers: the lower corner, then the upper.")
-        system = Map(system.f, system.params, (corners[: system.dim], corners[system.dim :]))
+        changes["domain"] = _corners("--domain", options.domain, system.dim)
+    if options.periodic is not None:
+        if not set(options.periodic) <= set(range(system.dim)):
+            raise ValueError(f"--periodic takes axes from 0 to {system.dim - 1}, or none for all of them.")
+        changes["periodic"] = [axis in options.periodic or not options.periodic for axis in range(system.dim)]
+    if options.hole:
+        changes["holes"] = [_corners("--hole", texts, system.dim) for texts in options.hole]
+    system = altered(system, **changes)
     pairs = (text.partition("=") for text in options.param)
     params = {name: _values(f"--param {name}=VALUE", [text]) for name, _, text in pairs}
     system = system.with_params(**{name: values[0] for name, values in params.items() if values})
@@ -170,6 +181,12 @@ def _parser() -> argparse.ArgumentParser:
         "--param", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the map"
     )
     problem.add_argument("--domain", nargs="+", metavar="X", help="the lower corner, then the upper")
+    problem.add_argument(
+        "--periodic", nargs="*", type=int, metavar="AXIS", help="the axes that are circles; alone, all"
+    )
+    problem.add_argument(
+        "--hole", action="append", nargs="+", metavar="X", help="a hole's corners, as for --domain"
+    )
     problem.add_argument("--method", choices=["refined", "paper"], default="refined")
     problem.add_argument(
         "--operator", choices=["auto", "nodes", "pieces"], default="auto", help="how L is applied (auto)"

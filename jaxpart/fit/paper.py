@@ -15,10 +15,11 @@ from .._numerics.compiling import kernel
 from .._numerics.tasks import Task, call
 from ..gaussians.integrals import masses
 from ..gaussians.mixture import Mixture
+from ..gaussians.wrapping import ample_turns
 from ..operator.pieces.sample import draw_sample
 from ..operator.pieces.shapes import Sizes, sizes_for, whole_tiles
 from ..operator.pieces.splitting_rule import make_rule
-from ..operator.pieces.terms import Operator, make_terms
+from ..operator.pieces.terms import Operator, Turns, make_terms
 from ..partition.optimal import MAX_SIZE, Partition
 from ..systems.map import Map, check_system
 from ..systems.noise import as_noise
@@ -39,7 +40,9 @@ _LARGEST = 4000
 def paper_operator(partition: Partition, system: Map, noise: Any) -> Operator:
     rule = make_rule(partition.structure, partition.reenters, 0)
     rule = make_rule(partition.structure, partition.reenters, _LEVELS.get(rule.directions, 0), padded=False)
-    return Operator(system, as_noise(noise, system), partition.structure, rule)
+    return Operator(
+        system, as_noise(noise, system), partition.structure, rule, Turns(ample_turns(system.periodic))
+    )
 
 
 def _basis(partition: Partition) -> Mixture:
@@ -87,7 +90,7 @@ def _cost(weights: Array, escape_rate: Array, partition: Partition, operator: Op
         return weights @ (terms.image(y) - jnp.exp(-escape_rate) * terms.own(y))
 
     squares = (volume * map_batched(residual, points, 4 * points[0].size * len(weights)) ** 2).sum()
-    return squares / (masses(basis, operator.system.domain) @ weights) ** 2
+    return squares / (masses(basis, operator.wrapping) @ weights) ** 2
 
 
 def cost(weights: Any, escape_rate: Any, partition: Partition, system: Map, noise: Any) -> Float[Array, ""]:
@@ -136,7 +139,7 @@ def quadratic_form(partition: Partition, operator: Operator) -> Quadratic:
     gram, _ = jax.lax.scan(add, jnp.zeros((2 * size, 2 * size)), (points, volume))
     mixed = gram[:size, size:] + gram[size:, :size]
     return Quadratic(
-        gram[:size, :size], mixed, gram[size:, size:], masses(basis, operator.system.domain), survival
+        gram[:size, :size], mixed, gram[size:, size:], masses(basis, operator.wrapping), survival
     )
 
 
@@ -203,6 +206,8 @@ def fit_paper(
     # The audit's own γ is far better than the paper's, so the distance between them is the error.
     error = float(verdict.error + np.nan_to_num(abs(rate - verdict.escape_rate)))
     status = Status.CONVERGED
+    if operator.wrapping.region.closed and abs(verdict.escape_rate) < 3 * verdict.error:
+        rate, error = 0.0, 0.0
     if not np.isfinite(error):
         status = Status.FAILED
     elif not flat:
@@ -213,5 +218,7 @@ def fit_paper(
         status = Status.PAPER_INACCURATE if verdict.escape_rate > verdict.error else Status.TOO_RARE
     residual = float(verdict.residual)
     met = sizes_for(len(partition), operator.system.dim).met
-    numerics = Numerics(operator.rule.cut, int(operator.rule.level), met, audit.horizon, False)
+    numerics = Numerics(
+        operator.rule.cut, int(operator.rule.level), met, audit.horizon, False, operator.turns.counts
+    )
     return Outcome(mixture, float(rate), error, residual, status, [residual], numerics)

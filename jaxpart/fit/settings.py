@@ -25,6 +25,9 @@ class Settings(NamedTuple):
     seed: int
     operator: str = "auto"
 
+    def tries_nodes(self, dim: int) -> bool:
+        return dim <= 2 and self.method == "refined" and self.operator != "pieces"
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Numerics:
     met: int
     horizon: int
     closed: bool
+    turns: tuple[int, ...] = ()
 
 
 def loosest_residual(tol: float) -> float:

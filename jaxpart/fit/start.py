@@ -14,6 +14,10 @@ from ..systems.noise import Noise, noise_at
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
 
+_ON_ATTRACTOR = 48
+# Where each step solves an ODE, longer orbits would cost far more than the Gaussians that a fit on nodes adds.
+_DEAR_PERIOD = 3
+
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:
     """The partition's covariances, brought to within a small factor of the noise.
@@ -33,13 +37,17 @@ def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndar
     return np.where(stable[:, None, None], covariances, (capped + capped.mT) / 2 + noises / 4)
 
 
-def _first_basis(catalog: Catalog, partition: Partition, noise: Noise) -> Mixture:
-    """The partition's Gaussians with equal weights, or Gaussians on the marginal orbits if it is empty."""
+def _first_basis(catalog: Catalog, partition: Partition, noise: Noise, attractor: np.ndarray) -> Mixture:
+    """The partition's Gaussians with equal weights. If it is empty, some on the marginal orbits or the attractor."""
     middle, half = map(np.asarray, unit_box(catalog.system))
     centers = np.asarray(partition.centers)
     if not len(centers):
-        shortest = next(cycles for cycles in catalog.search.known.values() if len(cycles))
-        centers = middle + half * shortest.reshape(-1, len(half))[:16]
+        shortest = next((cycles for cycles in catalog.search.known.values() if len(cycles)), None)
+        centers = (
+            attractor[:_ON_ATTRACTOR]
+            if shortest is None
+            else middle + half * shortest.reshape(-1, len(half))[:16]
+        )
     noises = in_batches(lambda x: noise_at(noise, x), 512, centers)
     if len(partition):
         covariances = starting_covariances(partition, noises, half)
@@ -61,8 +69,11 @@ class Start(NamedTuple):
 
 def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: bool | None) -> Start:
     """The optimal partition, and its Gaussians."""
+    longest = settings.max_period
+    if catalog.system._integrates and settings.tries_nodes(catalog.system.dim):
+        longest = min(longest, _DEAR_PERIOD)
     partition, refusal = build_partition(
-        catalog, noise, settings.overlap, settings.max_period, settings.max_size, progress
+        catalog, noise, settings.overlap, longest, settings.max_size, progress
     )
     if settings.method == "paper" and not refusal:
         if not len(partition):
@@ -71,9 +82,13 @@ def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: boo
             )
         if doubt := partition_doubt(partition):
             warn(doubt)
+    middle, half = map(np.asarray, unit_box(catalog.system))
+    attractor = middle + half * catalog.search.trajectories.attractor(1024)
+    # Round a circle an attractor need hold no orbit.
+    orbitless = not any(map(len, catalog.search.known.values())) and any(catalog.system.periodic)
+    if orbitless and len(attractor) and settings.method == "refined":
+        refusal = None
     if refusal and not len(partition):
         return Start(partition, None, None, refusal)
-    middle, half = map(np.asarray, unit_box(catalog.system))
-    basis = _first_basis(catalog, partition, noise)
-    attractor = middle + half * catalog.search.trajectories.attractor(1024)
+    basis = _first_basis(catalog, partition, noise, attractor)
     return Start(partition, basis, scout_starts(np.asarray(basis.centers), attractor), refusal)

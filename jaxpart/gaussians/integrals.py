@@ -1,6 +1,7 @@
-"""Integrals of a sum of Gaussians over a box."""
+"""Integrals of a sum of Gaussians over a region."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,9 +14,9 @@ from .._numerics import linalg as la
 from .._numerics.batches import map_batched
 from .._numerics.compiling import kernel
 from .._numerics.random import bits
-from ..systems.map import inside
 from .mixture import Mixture, evaluate, factors_of, in_tiles, whitened, whiteners, widening
 from .normal import quasi_normal, quasi_uniform
+from .wrapping import Wrapping
 
 # Gauss-Legendre nodes per axis over ±7σ, in one and two dimensions, and Sobol points above that.
 _NODES = {1: 256, 2: 40}
@@ -30,22 +31,35 @@ _QUADRATURE_POINTS = 2**17
 
 @kernel(hot=True, static_argnums=3)
 def marginal(
-    mixture: Mixture, domain: Any, x: Float[Array, "n k"], shown: tuple[int, ...]
+    mixture: Mixture, wrapping: Wrapping, x: Float[Array, "n k"], shown: tuple[int, ...]
 ) -> Float[Array, " n"]:
-    """The density of the `shown` coordinates, with the others integrated between the faces of the box."""
+    """The density of the `shown` coordinates, with the others integrated between the faces of each box."""
     k, order = len(shown), np.array([*shown, *(i for i in range(mixture.centers.shape[1]) if i not in shown)])
-    rows, centers = mixture.factors[:, order], mixture.centers.T[order]
+    rows, centers = mixture.factors[:, order], wrapping.wrap(mixture.centers).T[order]
     factors = jnp.moveaxis(factors_of(rows @ rows.mT), 0, -1)
     whiten, log_peak = whiteners(factors[:k, :k])
     widths = jnp.linalg.norm(factors[k:, k:], axis=1)[..., None]
 
-    def at(y: Array) -> Array:
+    def at(domain: Array, y: Array) -> Array:
         z = whitened(whiten, centers[:k], y)
         means = centers[k:, :, None] + la.matvec(factors[k:, :k, :, None], z)
         low, high = (ndtr((corner[order[k:], None, None] - means) / widths) for corner in domain)
         return mixture.weights @ (jnp.exp(log_peak[:, None] - la.total(z * z) / 2) * (high - low).prod(0))
 
-    return in_tiles(at, x, mixture.centers.size)
+    def add(values: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        box, shift, live = part
+        y, (lower, upper) = x - shift[order[:k]], box[:, order[:k]]
+        # Boxes that touch share no point, but the far face of the region is part of it.
+        last = upper + shift[order[:k]] >= wrapping.region.upper[order[:k]] - 1e-12 * (upper - lower)
+        within = live & ((y >= lower) & ((y < upper) | last)).all(1)
+        more = jax.lax.cond(
+            within.any(),
+            lambda: in_tiles(partial(at, box), y, mixture.centers.size),
+            lambda: jnp.zeros(len(x)),
+        )
+        return values + jnp.where(within, more, 0.0), None
+
+    return jax.lax.scan(add, jnp.zeros(len(x)), wrapping.boxes(~np.isin(np.arange(len(order)), shown)))[0]
 
 
 def _box_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple[Array, Array]:
@@ -108,37 +122,58 @@ def _fine_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple
     return jnp.clip(x.T, domain[0] + inset, domain[1] - inset), weights
 
 
-def integrals(mixture: Mixture, domain: Any, observable: Callable[[Array], Any], smooth: bool = True) -> Any:
-    """∫ φ · observable over the box, for each Gaussian. A `smooth` observable needs fewer points."""
+def integrals(
+    mixture: Mixture, wrapping: Wrapping, observable: Callable[[Array], Any], smooth: bool = True
+) -> Any:
+    """∫ φ · observable over the region, for each Gaussian. A `smooth` observable needs fewer points."""
     rule = _box_nodes if smooth or mixture.centers.shape[1] > 2 else _fine_nodes
 
-    def one(arguments: tuple[Array, Array, Array]) -> Any:
-        x, weights = rule(arguments[0], arguments[1], domain, arguments[2])
-        return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), jax.vmap(observable)(x))
+    def over(box: Any, shift: Any, gaussian: tuple[Array, Array, Array]) -> Any:
+        x, weights = rule(gaussian[0], gaussian[1], box, gaussian[2])
+        return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), jax.vmap(observable)(x + shift))
 
-    size, dim = mixture.centers.shape
-    return map_batched(one, (mixture.centers, mixture.factors, jnp.arange(size)), _SOBOL_POINTS * dim)
+    (size, dim), region = mixture.centers.shape, wrapping.region
+    gaussians = wrapping.wrap(mixture.centers), mixture.factors, jnp.arange(size)
+    if wrapping.box_count == 1:
+        return map_batched(partial(over, (region.lower, region.upper), 0.0), gaussians, _SOBOL_POINTS * dim)
+    boxes = wrapping.boxes()
+
+    def over_all(gaussian: tuple[Array, Array, Array]) -> Any:
+        center, reach = gaussian[0], _REACH * jnp.linalg.norm(gaussian[1], axis=1)
+        shapes = jax.eval_shape(over, boxes[0][0], 0.0, gaussian)
+
+        def add(sums: Any, part: tuple[Array, Array, Array]) -> tuple[Any, None]:
+            box, shift, live = part
+            met = live & ((center + reach > box[0]) & (center - reach < box[1])).all()
+            more = jax.checkpoint(
+                lambda: jax.tree.map(jnp.add, sums, over((box[0], box[1]), shift, gaussian))
+            )
+            return jax.lax.cond(met, more, lambda: sums), None
+
+        return jax.lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), boxes)[0]
+
+    return jax.lax.map(jax.checkpoint(over_all), gaussians)
 
 
 @kernel(hot=True)
-def masses(mixture: Mixture, domain: Any) -> Float[Array, " N"]:
-    """The mass of each φ inside the box."""
-    return integrals(mixture, domain, lambda x: 1.0)
+def masses(mixture: Mixture, wrapping: Wrapping) -> Float[Array, " N"]:
+    """The mass of each φ inside the region."""
+    return integrals(mixture, wrapping, lambda x: 1.0)
 
 
 @kernel(hot=True)
-def quadrature(mixture: Mixture, domain: Any) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
-    """Points and volumes for integrals over the box of functions that are small wherever the mixture is."""
+def quadrature(mixture: Mixture, wrapping: Wrapping) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+    """Points and volumes for integrals over the region of functions that are small wherever the mixture is."""
     size, dim = mixture.centers.shape
     # Equal weights and a wider reach, so that the tails are sampled too.
     wide = Mixture(jnp.full(size, 1 / size), mixture.centers, mixture.factors * widening(dim))
     turn = jnp.arange(size * max(_QUADRATURE_POINTS // size, 32))
     z = quasi_normal(0, turn % size, turn // size, dim)
     x = wide.centers[turn % size] + (wide.factors[turn % size] * z[:, None]).sum(-1)
-    return x, inside(x, domain) / (len(x) * evaluate(wide, x))
+    return wrapping.wrap(x), wrapping.counts(x) / (len(x) * evaluate(wide, x, wrapping))
 
 
 @kernel(hot=True)
-def negative_mass(mixture: Mixture, domain: Any) -> Float[Array, ""]:
-    x, volumes = quadrature(mixture, domain)
-    return volumes @ jnp.maximum(-evaluate(mixture, x), 0)
+def negative_mass(mixture: Mixture, wrapping: Wrapping) -> Float[Array, ""]:
+    x, volumes = quadrature(mixture, wrapping)
+    return volumes @ jnp.maximum(-evaluate(mixture, x, wrapping), 0)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from .._numerics import linalg as la
 from .._numerics.batches import map_batched
 from .._numerics.compiling import kernel
-from ..systems.map import inside
+from .wrapping import Wrapping
 
 TILE = 128
 """Points are evaluated this many at a time."""
@@ -53,8 +54,15 @@ def factors_of(covariances: Float[Array, "N d d"]) -> Float[Array, "N d d"]:
     return jnp.moveaxis(la.cholesky(jnp.moveaxis(covariances, 0, -1)), -1, 0)
 
 
-def whitened(whiten: Float[Array, "d d N"], centers: Float[Array, "d N"], y: Float[Array, "d T"]) -> Array:
+def whitened(
+    whiten: Float[Array, "d d N"],
+    centers: Float[Array, "d N"],
+    y: Float[Array, "d T"],
+    wrapping: Wrapping | None = None,
+) -> Array:
     """Every point in every Gaussian's own coordinates, of shape (d, N, T)."""
+    if wrapping and wrapping.wraps:
+        return la.matvec(whiten[..., None], wrapping.nearest(y[:, None] - centers[..., None]))
     if len(y) <= la.UNROLLED:
         return la.matvec(whiten[..., None], y[:, None] - centers[..., None])
     # One large product, about a nearby origin so that little cancels.
@@ -66,14 +74,16 @@ def whitened(whiten: Float[Array, "d d N"], centers: Float[Array, "d N"], y: Flo
 
 
 @kernel(hot=True)
-def evaluate(mixture: Mixture, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+def evaluate(
+    mixture: Mixture, x: Float[Array, "n d"], wrapping: Wrapping | None = None
+) -> Float[Array, " n"]:
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
 
     def at(y: Array) -> Array:
-        z = whitened(whiten, mixture.centers.T, y)
+        z = whitened(whiten, mixture.centers.T, y, wrapping)
         return mixture.weights @ jnp.exp(log_peak[:, None] - la.total(z * z) / 2)
 
-    return in_tiles(at, x, mixture.centers.size)
+    return in_tiles(partial(wrapping.total, at) if wrapping else at, x, mixture.centers.size)
 
 
 def in_tiles(function: Callable[[Array], Array], x: Array, numbers_per_point: int) -> Array:
@@ -82,9 +92,9 @@ def in_tiles(function: Callable[[Array], Array], x: Array, numbers_per_point: in
 
 
 @kernel(hot=True, static_argnums=3)
-def draw(mixture: Mixture, domain: Any, key: Array, size: int) -> Float[Array, "n d"]:
-    """Independent points from the positive part of the mixture in the box, by rejection."""
-    mixture, domain = jax.lax.stop_gradient((mixture, domain))
+def draw(mixture: Mixture, wrapping: Wrapping, key: Array, size: int) -> Float[Array, "n d"]:
+    """Independent points from the positive part of the mixture in the region, by rejection."""
+    mixture, wrapping = jax.lax.stop_gradient((mixture, wrapping))
     positive = mixture._replace(weights=jnp.maximum(mixture.weights, 0))
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -98,11 +108,11 @@ def draw(mixture: Mixture, domain: Any, key: Array, size: int) -> Float[Array, "
         ).sum(-1)
         chance = jax.lax.cond(
             (mixture.weights < 0).any(),
-            lambda: evaluate(mixture, x) / evaluate(positive, x),
+            lambda: evaluate(mixture, x, wrapping) / evaluate(positive, x, wrapping),
             lambda: jnp.ones(size),
         )
-        accept = inside(x, domain) & (jax.random.uniform(keys[2], (size,)) < chance)
-        return jnp.where(jnp.isnan(points) & accept[:, None], x, points), count + 1
+        accept = wrapping.counts(x) & (jax.random.uniform(keys[2], (size,)) < chance)
+        return jnp.where(jnp.isnan(points) & accept[:, None], wrapping.wrap(x), points), count + 1
 
     start = jnp.full((size, mixture.centers.shape[1]), jnp.nan), jnp.zeros((), int)
     return jax.lax.while_loop(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..systems.region import Region
 from .newton import Closed
 
 # Cycles are the same if every point agrees this well, in units of the domain. Rounding blurs a
@@ -21,25 +22,26 @@ def is_prime(cycles: Any, same: Any = _SAME) -> Any:
 
 
 class Census:
-    def __init__(self, period: int, dim: int, closing_error: float):
-        self.cycles = np.zeros((0, period, dim))
+    def __init__(self, period: int, region: Region, closing_error: float):
+        self.cycles, self._region = np.zeros((0, period, region.dim)), region
         self.hits = np.zeros(0, int)
         self.guesses = 0
         self.degenerate = 0
         self._same = max(_SAME, 100 * closing_error)
         # Random projections of the whole cycle: the first picks its starting point, and all compare it.
-        views = np.random.default_rng(period).normal(size=(period * dim, 4))
+        views = np.random.default_rng(period).normal(size=(period * region.embed(self.cycles).shape[-1], 4))
         self._views = views / np.abs(views).sum(0)
 
     def _keys(self, cycles: np.ndarray) -> np.ndarray:
-        return cycles.reshape(len(cycles), len(self._views)) @ self._views
+        return self._region.embed(cycles).reshape(len(cycles), len(self._views)) @ self._views
 
     def _rotated(self, cycles: np.ndarray) -> np.ndarray:
         """Each cycle started at a point that does not depend on where Newton entered it."""
-        size, period, dim = cycles.shape
+        embedded = self._region.embed(cycles)
+        size, period, dim = embedded.shape
         steps = np.arange(period)
         shifted = self._views[:, 0].reshape(period, dim)[(steps - steps[:, None]) % period]
-        start = (cycles.reshape(size, period * dim) @ shifted.reshape(period, -1).T).argmax(1)
+        start = (embedded.reshape(size, period * dim) @ shifted.reshape(period, -1).T).argmax(1)
         return cycles[np.arange(size)[:, None], (start[:, None] + steps) % period]
 
     def add(self, closed: Closed, parents: np.ndarray) -> int:
@@ -47,8 +49,8 @@ class Census:
         self.guesses += len(parents)
         cycles, same = closed.cycles, np.where(closed.degenerate, _SAME_DEGENERATE, self._same)
         # A guess that falls back on the cycle that it was made from shows nothing about how rare that is.
-        returned = np.abs(cycles - parents[closed.source]).max((1, 2)) < same
-        counted = is_prime(cycles, same) & ~returned
+        returned = np.abs(self._region.shortest(cycles - parents[closed.source])).max((1, 2)) < same
+        counted = is_prime(self._region.embed(cycles), same) & ~returned
         cycles, same = self._rotated(cycles[counted]), same[counted]
         keys, before = self._keys(cycles), len(self.cycles)
         if before:

@@ -9,24 +9,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
-from ..systems.map import Map, unit_box
+from ..systems.map import Map, scaled_region, unit_box
+from ..systems.region import Region
 
 _WALKERS, _LENGTH = 2048, 256
 # Steps after which a trajectory that has not escaped is taken to be on an attractor.
 SETTLED = 128
 # Pieces are drawn this many times over, and those that close best are kept.
 _OVERDRAW = 12
+# On a circle, a map like x → 2x shifts the digits of a float out, and every trajectory would end on zero.
+_JITTER = 1e-13
 
 
 @kernel
 def _trajectories(system: Map, starts: Float[Array, "n d"]) -> Float[Array, "length n d"]:
-    middle, half = unit_box(system)
+    (middle, half), region = unit_box(system), scaled_region(system)
 
-    def step(u: Array, _: None) -> tuple[Array, Array]:
+    def step(u: Array, k: Array) -> tuple[Array, Array]:
         image = (jax.vmap(system)(middle + half * u) - middle) / half
-        return jnp.where((jnp.abs(image) <= 1).all(-1, keepdims=True), image, jnp.nan), u
+        if region.wraps:
+            image = region.wrap(image + _JITTER * np.array(region.periodic) * jnp.sin(k + 9 * starts))
+        return jnp.where(region.inside(image)[:, None], image, jnp.nan), u
 
-    return jax.lax.scan(step, starts, length=_LENGTH)[1]
+    return jax.lax.scan(step, starts, np.arange(_LENGTH))[1]
 
 
 class Trajectories:
@@ -37,6 +42,7 @@ class Trajectories:
         # Nested boxes, since in many dimensions or a wide domain nearly every uniform start escapes.
         starts = rng.uniform(-1, 1, (_WALKERS, system.dim))
         starts[::2] *= 2.0 ** rng.uniform(-6, 0, (_WALKERS // 2, 1))
+        self.region = scaled_region(system)
         self.points = np.asarray(_trajectories(system, starts))
         self.lifetimes = np.isfinite(self.points[..., 0]).sum(0)
 
@@ -58,7 +64,9 @@ class Trajectories:
         draws = _OVERDRAW * size
         walker = rng.choice(long_enough, draws, p=room / room.sum())
         start = rng.integers(0, self.lifetimes[walker] - period)
-        gap = ((self.points[start + period, walker] - self.points[start, walker]) ** 2).sum(-1)
+        gap = (
+            self.region.shortest(self.points[start + period, walker] - self.points[start, walker]) ** 2
+        ).sum(-1)
         best = np.argpartition(gap, size)[:size]
         return self.points[start[best, None] + np.arange(period), walker[best, None]]
 
@@ -66,7 +74,8 @@ class Trajectories:
 class _Pool:
     """The points of known cycles, from any of which one can walk on round its cycle."""
 
-    def __init__(self, known: list[np.ndarray]):
+    def __init__(self, known: list[np.ndarray], region: Region):
+        self.region = region
         self.points = np.concatenate([cycles.reshape(-1, cycles.shape[-1]) for cycles in known])
         periods = np.concatenate([np.full(len(cycles), cycles.shape[1]) for cycles in known])
         self.period = np.repeat(periods, periods)
@@ -77,7 +86,7 @@ class _Pool:
         return first + (index - first + steps) % self.period[index]
 
     def gap(self, index: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return ((self.points[index] - self.points[other]) ** 2).sum(-1)
+        return (self.region.shortest(self.points[index] - self.points[other]) ** 2).sum(-1)
 
 
 def _splices(rng: np.random.Generator, pool: _Pool, period: int, size: int) -> np.ndarray:
@@ -117,7 +126,7 @@ def make_guesses(
         spread = np.concatenate([cycles.reshape(-1, dim) for cycles in known.values()]).std(0)
         parts.append(_mutants(rng, parents[: size // 4], spread))
     if shorter := [cycles for length, cycles in known.items() if len(cycles) and length < period]:
-        pool = _Pool(shorter)
+        pool = _Pool(shorter, trajectories.region)
         if period > 3:
             parts.append(_splices(rng, pool, period, size // 2 if len(same) else 3 * size // 4))
         # Known points in random order stand for a random itinerary.
@@ -128,4 +137,4 @@ def make_guesses(
     scatter = rng.uniform(size=(rest, 1, 1)) ** 2
     place, points = rng.uniform(-1, 1, (rest, 1, dim)), rng.uniform(-1, 1, (rest, period, dim))
     parts.append(place + scatter * (points - place))
-    return np.clip(np.concatenate(parts), -1, 1), parents
+    return trajectories.region.clamp(np.concatenate(parts)), parents

@@ -10,7 +10,7 @@ from jax import Array
 from .._numerics import linalg as la
 from .._numerics.compiling import kernel
 from .._numerics.threads import side_by_side
-from ..systems.map import Map, unit_box
+from ..systems.map import Map, scaled_region, unit_box
 from .shooting import quick_correction, stable_correction
 
 BATCH = 256
@@ -38,15 +38,27 @@ def iterate(system: Map, cycles: Array, period: Array | int, stable: bool) -> tu
     """A few damped steps: the moved cycles, and the error, pivot and growth of the last step."""
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        steps, size, error, pivot, growth = (stable_correction if stable else quick_correction)(
-            system, carry[0], period
-        )
-        moved = jnp.clip(carry[0] + steps * jnp.minimum(1.0, _MAX_STEP / size), -1.0, 1.0)
+        # The stable step calls the map once for each point, and the quick one twice.
+        if stable or system._integrates:
+            steps, size, error, pivot, growth = stable_correction(
+                system, carry[0], period, system._reverse_only
+            )
+        else:
+            steps, size, error, pivot, growth = quick_correction(system, carry[0], period)
+        moved = jnp.clip(wrapped(system, carry[0] + steps * jnp.minimum(1.0, _MAX_STEP / size)), -1.0, 1.0)
         # A closed cycle stays put if its step is not small: its equations are singular.
         stay = (error < closing_tolerance(system)) & ~(size < _SINGULAR_PIVOT)
         return jnp.where(stay, carry[0], moved), jnp.stack([error, pivot, growth])
 
     return jax.lax.fori_loop(0, _STEPS_PER_CALL, step, (cycles, jnp.zeros((3, cycles.shape[-1]))))
+
+
+def wrapped(system: Map, cycles: Array) -> Array:
+    """Brought into the box round each circle. A point on the seam, to rounding, goes to the lower end."""
+    if not any(system.periodic):
+        return cycles
+    slack = closing_tolerance(system) / 16
+    return (scaled_region(system).wrap(cycles.mT + slack) - slack).mT
 
 
 def closing_tolerance(system: Map) -> Array:
@@ -90,7 +102,8 @@ def _advance(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> l
 
 
 def close(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> Closed:
-    """The cycles that Newton reaches from `guesses`, of shape (n, period, d). Failures are dropped."""
+    """The cycles that Newton reaches from `guesses`, of shape (n, period, d). Failures are dropped, and
+    so are cycles that enter a hole."""
     tolerance, found = float(closing_tolerance(system)), []
     polished, source = np.zeros(len(guesses), int), np.arange(len(guesses))
     for call in range(1, _MAX_CALLS + 1):
@@ -106,4 +119,5 @@ def close(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> Clos
         if not hopeful.any():
             break
         guesses, polished, source = guesses[hopeful], polished[hopeful], source[hopeful]
-    return Closed(*map(np.concatenate, zip(*found, strict=True)))
+    result = Closed(*map(np.concatenate, zip(*found, strict=True)))
+    return result.take(~scaled_region(system).in_hole(result.cycles).any(1))

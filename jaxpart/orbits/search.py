@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from .._checks import count, warn
 from .._display import Tabulated, progress_bar
 from .._numerics.compiling import kernel
-from ..systems.map import Map, check_system, unit_box
+from ..systems.map import Map, check_system, scaled_region, unit_box
 from ..systems.structure import thread_safe
 from .census import Census
 from .covariance import MARGINAL
@@ -108,7 +108,7 @@ class Search:
     def run(self, period: int, least: int, hits: int, budget: int) -> Completeness:
         """Try from `least` to about `budget` guesses, until each cycle has been met `hits` times."""
         rng = np.random.default_rng(period)
-        census = Census(period, self.system.dim, float(closing_tolerance(self.system)))
+        census = Census(period, scaled_region(self.system), float(closing_tolerance(self.system)))
         last_new, size = 0, least // 2
         while True:
             guesses, parents = make_guesses(rng, self.trajectories, self.known, period, size)
@@ -174,6 +174,8 @@ def find_orbits(
     system: Map, max_period: int = 10, *, max_points: int = 1_000_000, progress: bool | None = None
 ) -> Orbits:
     """Each prime periodic orbit inside the domain, once, shortest first.
+
+    On a circle these include the orbits that wind round it. An orbit that enters a hole is left out.
 
     Multiple-shooting Newton runs on batches of guesses taken from trajectories, from shorter orbits and
     from the whole domain. A period ends when more guesses only meet the same orbits again. If that does

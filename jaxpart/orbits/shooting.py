@@ -2,7 +2,7 @@
 
 It solves z(a+1) − M(a) z(a) = f(x(a)) − x(a+1) round the cycle. Cycles have shape (capacity, d, batch) and
 only the first `period` entries count, so one compiled kernel serves every period. Coordinates are scaled to
-make the domain [−1, 1]^d.
+make the domain [−1, 1]^d. On a circle each gap is taken the short way, so orbits that wind need nothing more.
 """
 
 import functools
@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
 from .._numerics.batches import fetching_loop
-from ..systems.map import Map, unit_box
+from ..systems.map import Map, scaled_region, unit_box
+
+_NUDGE = 1e-7
 
 
 class Correction(NamedTuple):
@@ -41,9 +44,19 @@ def linearize(system: Map, u: Float[Array, "d batch"]) -> tuple[Array, Array]:
     return image, jacobian
 
 
-def _link(system: Map, cycles: Array, period: Array | int, a: Array) -> tuple[Array, Array]:
-    image, jacobian = linearize(system, cycles[a])
-    return jacobian, image - cycles[(a + 1) % period]
+def by_differences(system: Map, u: Float[Array, "d batch"]) -> tuple[Array, Array]:
+    """The same with a rough Jacobian, which only steers Newton. An ODE solver's adjoint costs ten times more."""
+    (middle, half), dim = unit_box(system), len(u)
+    places = u.T + _NUDGE * np.eye(dim + 1, dim, -1)[:, None]
+    images = (jax.vmap(jax.vmap(system))(middle + half * places) - middle) / half
+    return images[0].T, jnp.moveaxis(scaled_region(system).shortest(images[1:] - images[0]), -1, 0) / _NUDGE
+
+
+def _link(
+    system: Map, cycles: Array, period: Array | int, a: Array, rough: bool = False
+) -> tuple[Array, Array]:
+    image, jacobian = (by_differences if rough else linearize)(system, cycles[a])
+    return jacobian, scaled_region(system).shortest((image - cycles[(a + 1) % period]).T).T
 
 
 def _largest(values: Array) -> Array:
@@ -60,7 +73,7 @@ def _first_step(matrix: Array, right: Array) -> tuple[Array, Array]:
     return la.solve_upper(closing[:, :dim], closing[:, dim:]), jnp.abs(la.diagonal(closing)).min(0)
 
 
-def stable_correction(system: Map, cycles: Array, period: Array | int) -> Correction:
+def stable_correction(system: Map, cycles: Array, period: Array | int, rough: bool = False) -> Correction:
     """By orthogonal elimination, one point at a time, which is accurate at any period."""
     capacity, dim, batch = cycles.shape
     eye, blank = la.identity_like(jnp.zeros((dim, dim, batch))), jnp.zeros(batch)
@@ -77,7 +90,7 @@ def stable_correction(system: Map, cycles: Array, period: Array | int) -> Correc
 
     link = jnp.concatenate([-eye, eye, jnp.zeros((dim, 1, batch))], 1)
     rows = jnp.zeros((capacity, dim, 3 * dim + 1, batch))
-    fetch = functools.partial(_link, system, cycles, period)
+    fetch = functools.partial(_link, system, cycles, period, rough=rough)
     link, rows, error = fetching_loop(period, fetch, eliminate, (link, rows, blank))
     start, pivot = _first_step(link[:, :dim] + link[:, dim:-1], link[:, -1:])
 

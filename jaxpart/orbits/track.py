@@ -6,10 +6,10 @@ from jax import Array
 
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
-from ..systems.map import Map, check_system, unit_box
+from ..systems.map import Map, check_system, scaled_region, unit_box
 from .census import is_prime
 from .multipliers import schur_monodromy
-from .newton import closing_tolerance
+from .newton import closing_tolerance, wrapped
 from .search import Orbit, by_modulus, jacobians_along
 from .shooting import stable_correction
 
@@ -24,10 +24,11 @@ def _track(points: Array, system: Map) -> Orbit:
     cycle = jax.lax.fori_loop(
         0, _STEPS, lambda _, cycle: cycle + stable_correction(frozen, cycle, period).steps, start
     )
-    cycle = jax.lax.stop_gradient(cycle)
+    cycle, region = jax.lax.stop_gradient(wrapped(frozen, cycle)), scaled_region(frozen)
     last = stable_correction(system, cycle, period)
     # At a period doubling the points merge into a repeat of a shorter cycle.
-    found = ((last.error < closing_tolerance(frozen)) & is_prime(jnp.moveaxis(cycle, -1, 0)))[0]
+    found = (last.error < closing_tolerance(frozen)) & is_prime(region.embed(jnp.moveaxis(cycle, -1, 0)))
+    found = found[0] & ~region.in_hole(cycle[..., 0]).any()
     # The Newton step from a closed cycle is zero, and its derivative is that of the cycle.
     cycle = cycle + variation(last.steps)
     # Unwrapped, the period stays static, as reverse mode needs.
@@ -42,8 +43,8 @@ def _track(points: Array, system: Map) -> Orbit:
 def track_orbit(orbit: Orbit, system: Map) -> Orbit:
     """The same orbit at the parameters of `system`. Pure: jit, grad, jacfwd and vmap work.
 
-    Newton starts from `orbit`, so the parameters should be near its own. Where the orbit no longer exists
-    the result is NaN. A multiplier that coincides with another has no derivative.
+    Newton starts from `orbit`, so the parameters should be near its own. Where the orbit no longer exists,
+    or enters a hole, the result is NaN. A multiplier that coincides with another has no derivative.
 
     Examples:
         >>> fixed = jp.find_orbits(jp.lozi(), 1)[0]

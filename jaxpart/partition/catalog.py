@@ -112,8 +112,8 @@ class Catalog:
 
     def level(self, noise: Noise, period: int) -> Level:
         while (following := len(self.complete) + 1) <= period:
-            # In many dimensions each guess is dear, and a sample of the orbits serves as well.
-            least = 2 * BATCH if self.system.dim <= 8 else BATCH
+            # In many dimensions, or through an ODE solver, each guess is dear, and a sample of the orbits serves as well.
+            least = 2 * BATCH if self.system.dim <= 8 and not self.system._integrates else BATCH
             self.complete[following] = self.search.run(following, least, _HITS, _BUDGET * least).complete
         shape: object = noise.function
         size = 1.0

@@ -11,8 +11,9 @@ from .._checks import count, fraction, warn
 from .._display import Tabulated, progress_bar
 from .._numerics.compiling import kernel
 from ..orbits.search import Search, no_orbit_error
-from ..systems.map import Map, check_system, inside, unit_box
+from ..systems.map import Map, check_system, region_of, scaled_region, unit_box
 from ..systems.noise import Noise, as_noise
+from ..systems.region import Region
 from ..systems.structure import Structure, find_structure
 from .catalog import Catalog, Cells
 from .prune import cover, prune
@@ -79,7 +80,9 @@ def _recent_novelty(history: list[tuple[int, int]], size: int) -> float | None:
     return None
 
 
-def _finished(kept: Cells, history: list[tuple[int, int]], attractor: np.ndarray, overlap: float) -> bool:
+def _finished(
+    kept: Cells, history: list[tuple[int, int]], attractor: np.ndarray, overlap: float, region: Region
+) -> bool:
     sample = max(_POINTS_PER_CELL * len(kept.centers), _LEAST_POINTS)
     novelty = _recent_novelty(history, sample)
     saturated = len(history) >= _SCARCE_PERIOD if novelty is None else novelty <= 4 * _EXHAUSTED
@@ -88,7 +91,7 @@ def _finished(kept: Cells, history: list[tuple[int, int]], attractor: np.ndarray
     if not len(attractor):
         return True
     # The periodic points must be as well covered as the attractor, since they reach its thin edges.
-    if (novelty or 0) <= 1 - _COVERED and cover(kept, attractor, overlap) >= _COVERED:
+    if (novelty or 0) <= 1 - _COVERED and cover(kept, attractor, overlap, region) >= _COVERED:
         return True
     # The rule may drop every point in some part of the attractor. A larger sample shows that.
     novelty = _recent_novelty(history, 4 * sample)
@@ -110,7 +113,7 @@ def build_partition(
 
     With no error the result is empty only if every orbit is marginal.
     """
-    system = catalog.system
+    system, region = catalog.system, scaled_region(catalog.system)
     attractor = catalog.search.trajectories.attractor(_PROBES)
     kept = catalog.level(noise, 1).cells.take(np.zeros(0, int))
     history: list[tuple[int, int]] = []
@@ -118,7 +121,7 @@ def build_partition(
     with progress_bar(progress, "partition", unit="period") as bar:
         for period in range(1, max_period + 1):
             level, before = catalog.level(noise, period), len(kept.centers)
-            grown = prune(kept, level.cells, overlap)
+            grown = prune(kept, level.cells, overlap, region)
             if len(grown.centers) > max_size:
                 refusal = _too_large(max_size, period, int(np.median(grown.expanding_dims)))
                 break
@@ -126,7 +129,7 @@ def build_partition(
             marginal, flat = marginal + level.marginal, flat + level.flat
             history.append((len(level.cells.centers), len(kept.centers) - before))
             bar.update()
-            if finished := _finished(kept, history, attractor, overlap):
+            if finished := _finished(kept, history, attractor, overlap, region):
                 break
     size = len(kept.centers)
     if not (size or refusal) and flat:
@@ -137,7 +140,7 @@ def build_partition(
     if not (size or refusal or marginal):
         refusal = no_orbit_error(system, max_period)
     if len(attractor):
-        covered = cover(kept, attractor, overlap)
+        covered = cover(kept, attractor, overlap, region)
     else:
         # With no attractor, the latest periodic points stand for the repeller.
         sample = min(_POINTS_PER_CELL * size, sum(points for points, _ in history))
@@ -154,14 +157,15 @@ def build_partition(
         marginal_orbits=marginal,
         finished=finished,
         structure=find_structure(system, noise),
-        reenters=_reenters(system, centers, axes),
+        reenters=region.has_holes or _reenters(system, centers, axes),
     )
     return partition, refusal
 
 
 @kernel
 def _returning_share(system: Map, x: Array) -> Array:
-    return (~inside(x, system.domain) & inside(jax.vmap(system)(x), system.domain)).mean()
+    inside = region_of(system).inside
+    return (~inside(x) & inside(jax.vmap(system)(x))).mean()
 
 
 def _reenters(system: Map, centers: np.ndarray, axes: np.ndarray) -> bool:

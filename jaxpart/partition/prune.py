@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from .._numerics.batches import in_batches
 from .._numerics.compiling import kernel
+from ..systems.region import Region
 from .catalog import Cells
 from .overlap import overlap
 
@@ -22,10 +23,10 @@ def _overlap_rows(*arrays: Array) -> Array:
     return overlap(*(jnp.moveaxis(array, 0, -1) for array in arrays))
 
 
-def _overlaps(cells: Cells, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _overlaps(region: Region, cells: Cells, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     swap = cells.log_volumes[first] < cells.log_volumes[second]
     large, small = np.where(swap, second, first), np.where(swap, first, second)
-    offset = cells.centers[small] - cells.centers[large]
+    offset = region.shortest(cells.centers[small] - cells.centers[large])
     return in_batches(_overlap_rows, _PAIRS_PER_CALL, offset, cells.inverse_axes[large], cells.axes[small])
 
 
@@ -39,24 +40,27 @@ def _within(centers: np.ndarray, radii: np.ndarray, points: np.ndarray) -> tuple
     return np.repeat(np.arange(len(groups)), [len(g) for g in groups]), np.fromiter(chain(*groups), int)
 
 
-def prune(kept: Cells, candidates: Cells, threshold: float) -> Cells:
+def prune(kept: Cells, candidates: Cells, threshold: float, region: Region) -> Cells:
     """`kept`, and in their order the candidates that overlap none before them by `threshold` or more."""
     old, cells = len(kept.centers), kept.join(candidates)
     fresh = np.arange(old, len(cells.centers))
     if old and len(fresh):
-        nearest = KDTree(kept.centers).query(candidates.centers, list(range(1, min(_NEAREST, old) + 1)))[1]
+        nearest = KDTree(region.embed(kept.centers)).query(
+            region.embed(candidates.centers), list(range(1, min(_NEAREST, old) + 1))
+        )[1]
         for rank in nearest.T:
-            fresh = fresh[_overlaps(cells, fresh, rank[fresh - old]) < threshold]
+            fresh = fresh[_overlaps(region, cells, fresh, rank[fresh - old]) < threshold]
     if not len(fresh):
         return kept
     cells = kept.join(cells.take(fresh))
     # A parallelogram is symmetric about its centre, so half of it lies in another only if that centre does.
     reach = _radii(cells) * (1 if threshold >= 0.5 else 2)
-    ball, point = _within(cells.centers, reach, cells.centers[old:])
-    new_ball, old_point = _within(cells.centers[old:], reach[old:], kept.centers)
+    places = region.embed(cells.centers)
+    ball, point = _within(places, reach, places[old:])
+    new_ball, old_point = _within(places[old:], reach[old:], places[:old])
     first, second = np.concatenate([ball, old_point]), np.concatenate([point, new_ball]) + old
     earlier, later = np.minimum(first, second), np.maximum(first, second)
-    clash = (earlier < later) & (_overlaps(cells, earlier, later) >= threshold)
+    clash = (earlier < later) & (_overlaps(region, cells, earlier, later) >= threshold)
     keep = [True] * len(cells.centers)
     for b, a in sorted(zip(later[clash].tolist(), earlier[clash].tolist(), strict=True)):
         if keep[a]:
@@ -64,7 +68,7 @@ def prune(kept: Cells, candidates: Cells, threshold: float) -> Cells:
     return cells.take(np.array(keep))
 
 
-def cover(cells: Cells, points: np.ndarray, threshold: float) -> float:
+def cover(cells: Cells, points: np.ndarray, threshold: float, region: Region) -> float:
     """The share of `points` within reach of a neighbourhood.
 
     At a threshold of one half that reach is the parallelogram itself. A stricter threshold leaves gaps by
@@ -74,7 +78,7 @@ def cover(cells: Cells, points: np.ndarray, threshold: float) -> float:
         return 0.0
     reach = max(1.0, 2 * (1 - threshold))
     covered = np.zeros(len(points), bool)
-    groups = KDTree(points).query_ball_point(cells.centers, reach * _radii(cells))
+    groups = KDTree(region.embed(points)).query_ball_point(region.embed(cells.centers), reach * _radii(cells))
     for center, inverse, group in zip(cells.centers, cells.inverse_axes, groups, strict=True):
-        covered[group] |= np.abs((points[group] - center) @ inverse.T).max(1) <= reach
+        covered[group] |= np.abs(region.shortest(points[group] - center) @ inverse.T).max(1) <= reach
     return float(covered.mean())

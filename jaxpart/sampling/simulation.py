@@ -15,9 +15,11 @@ from .._display import progress_bar
 from .._numerics.grids import product_grid
 from .._numerics.threads import side_by_side
 from ..solution.pointwise import Pointwise
-from ..systems.map import Map, check_system
+from ..systems.map import Map, check_system, region_of
 from ..systems.noise import as_noise
+from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
+from .mixing import glimpse, mixing_doubt
 from .walkers import Population
 
 # Batches of time whose scatter gives the standard error. Each should outlast the map's memory.
@@ -130,7 +132,8 @@ def simulate(
     """ρ and γ from a histogram of Langevin trajectories, in memory that does not grow with `steps`.
 
     A walker that escapes restarts from a survivor, so the population follows ρ, up to a bias of order
-    one over its size. Then γ = −log(1 − escapes/steps).
+    one over its size. Then γ = −log(1 − escapes/steps). If the walkers have not forgotten where they
+    started, as between wells that they seldom leave, a `ConvergenceWarning` says so.
 
     Args:
         system: The map.
@@ -155,6 +158,7 @@ def simulate(
             np.clip(1 << (steps // (_BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
         )
     walkers, key = count("walkers", walkers, least=2), random_key(key)
+    hint_at_remainders(system)
     batch_steps = math.ceil(steps / (_BATCHES * walkers))
     parts, fine = _population_count(walkers), _fine_bins(shape)
     counter = jnp.int32 if 2 * _BATCHES * batch_steps * walkers // parts < 2**31 else int
@@ -164,6 +168,8 @@ def simulate(
     ]
     threads = thread_safe(system, noise)
     legs, stride = _settle(populations, burn_in, batch_steps, threads)
+    region = jax.device_get(region_of(system))
+    first, track = glimpse(populations, region), []
     for population in populations:
         population.take_visits()
     snapshots = max(1, _KEPT_NUMBERS // (_BATCHES * walkers * system.dim)) if system.dim > 2 else 1
@@ -175,12 +181,15 @@ def simulate(
             tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations, threads))
             if index >= calls - snapshots:
                 samples += [np.asarray(population.x).T for population in populations]
+            if index == calls - 1:
+                track.append(np.concatenate(samples[-parts:]))
             bar.update()
-    rate, error, doubt = _rate(*tallies.T)
-    if doubt:
-        warn(doubt)
     domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
     visits = np.sum([population.take_visits() for population in populations], 0, float)
+    rate, error, doubt = _rate(*tallies.T)
+    if doubt := mixing_doubt(first, track, glimpse(populations, region), region) or doubt:
+        warn(doubt)
+    error = 0.0 if region.closed and not rate else error
     masses = visits / visits.sum()
     merged = masses.reshape(
         [n for size, whole in zip(shape, fine, strict=True) for n in (size, whole // size)]
@@ -188,7 +197,16 @@ def simulate(
     histogram = merged.sum(tuple(range(1, merged.ndim, 2))) / ((domain[1] - domain[0]) / shape).prod()
     escapes, total = tallies.sum(0).tolist()
     return Simulation(
-        rate, error, not doubt, domain, histogram, np.concatenate(samples), total, escapes, masses
+        rate,
+        error,
+        not doubt,
+        domain,
+        histogram,
+        np.concatenate(samples),
+        total,
+        escapes,
+        masses,
+        _region=region,
     )
 
 

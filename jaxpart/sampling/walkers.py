@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics.batches import fetching_loop
 from .._numerics.compiling import kernel
 from .._numerics.random import bits, normal
-from ..systems.map import Map, unit_box
+from ..systems.map import Map, lift, region_of, unit_box
 from ..systems.noise import Noise
 
 
@@ -51,15 +51,19 @@ def _advance(
     Restarting costs more than a step, so a lost walker waits in the last bin of `counts` until the leg ends.
     """
     walkers, (lower, upper), nowhere = x.shape[1], system.domain, math.prod(bins)
-    middle = unit_box(system)[0][:, None]
+    middle, region = unit_box(system)[0][:, None], region_of(system)
 
     def move(x: Array, kick: Array) -> Array:
-        return system(x) + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))
+        kicked = lift(system, x) + sum(
+            column * part for column, part in zip(noise.root(x).T, kick, strict=True)
+        )
+        return jnp.where(np.array(region.periodic), region.clamp(kicked), kicked) if region.wraps else kicked
 
     def step(_: Array, kicks: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, place, counts = carry
         alive, place = place < nowhere, jnp.zeros_like(place)
         x = jax.vmap(move, -1, -1)(jnp.where(alive, x, middle), kicks)
+        alive &= ~region.in_hole(x.T)
         for axis, size in enumerate(bins):
             alive &= (x[axis] >= lower[axis]) & (x[axis] <= upper[axis])
             index = (x[axis] - lower[axis]) * (size / (upper[axis] - lower[axis]))

@@ -16,20 +16,25 @@ from ..fit.outcome import Outcome
 from ..fit.paper import fit_paper, paper_operator
 from ..fit.pieces.descent import Fitter
 from ..fit.pieces.refinement import refine
-from ..fit.settings import Settings
+from ..fit.settings import Numerics, Settings
 from ..fit.start import Start
 from ..fit.status import Status
 from ..gaussians.integrals import masses
 from ..gaussians.reshaping import resized
+from ..gaussians.wrapping import Wrapping
+from ..operator.nodes.kick import Unreached
 from ..operator.nodes.mesh import TooLarge
 from ..operator.nodes.stationary import Stationary, find_stationary
 from ..operator.pieces.shapes import capacity_for, padded
 from ..operator.pieces.splitting_rule import first_rule
-from ..operator.pieces.terms import Operator
+from ..operator.pieces.terms import Operator, Turns
 from ..partition.optimal import Partition
+from ..systems.map import Map, region_of
 from ..systems.problem import Problem
 from ..systems.structure import thread_safe
 from .solution import Solution
+
+_MOST_BOXES = 10**5
 
 Report = Callable[[float], None]
 
@@ -52,26 +57,35 @@ def _solution(outcome: Outcome, problem: Problem, partition: Partition, settings
         noise=problem.noise.matrix,
         settings=settings,
         _numerics=outcome.numerics,
+        periodic=problem.system.periodic,
+        holes=problem.system.holes,
     )
 
 
-def check_operator(dim: int, settings: Settings) -> None:
+def check_operator(system: Map, settings: Settings) -> None:
+    dim, boxes = system.dim, Wrapping(region_of(system), tuple(map(int, system.periodic))).box_count
+    if dim > 2 and boxes > _MOST_BOXES:
+        raise ValueError(
+            f"system has too many holes or periodic axes for solve in {dim} dimensions: they cut each Gaussian into "
+            f"{boxes} parts, above the limit of {_MOST_BOXES}. Use simulate."
+        )
     if settings.operator == "nodes" and dim > 2:
         raise ValueError(
             f'operator="nodes" serves one or two dimensions, and system has {dim}. Use "pieces".'
         )
 
 
-def tries_nodes(dim: int, settings: Settings) -> bool:
-    return dim <= 2 and settings.method == "refined" and settings.operator != "pieces"
-
-
 def fixed_point(problem: Problem, settings: Settings, report: Callable[[], Any]) -> Stationary | None:
     """ρ and γ on nodes; None if the nodes are not to be tried, or do not fit and pieces may stand in."""
-    if not tries_nodes(problem.dim, settings):
+    if not settings.tries_nodes(problem.dim):
         return None
     try:
         return find_stationary(problem, settings.tol, MOST_ENTRIES, report)
+    except Unreached:
+        # Along a conserved coordinate, pieces give one of the many densities, and say so.
+        if settings.operator == "nodes":
+            raise
+        return None
     except TooLarge:
         if settings.operator == "nodes":
             raise ValueError(
@@ -121,15 +135,17 @@ def on_pieces(
     if settings.method == "paper":
         outcome = yield from fit_paper(partition, paper_operator(partition, *problem), settings, report)
     else:
-        operator = Operator(*problem, partition.structure, first_rule(partition.structure, False))
+        rule = first_rule(partition.structure, len(problem.system.holes) > 0)
+        operator = Operator(
+            *problem, partition.structure, rule, Turns(tuple(map(int, problem.system.periodic)))
+        )
         outcome = yield from refine(Fitter(basis, operator, settings, capacity, report), scouts)
     mixture = jax.device_get(outcome.mixture)
     size = len(mixture.weights)
     length = capacity if capacity >= size else padded(size, problem.dim)
-    mass = (
-        np.asarray((yield from call(masses, resized(mixture, length), problem.system.domain)))[:size]
-        @ mixture.weights
-    )
+    assert isinstance(outcome.numerics, Numerics)
+    wrapping = Wrapping(region_of(problem.system), outcome.numerics.turns)
+    mass = np.asarray((yield from call(masses, resized(mixture, length), wrapping)))[:size] @ mixture.weights
     return _solution(
         outcome._replace(mixture=mixture._replace(weights=mixture.weights / mass)),
         problem,
@@ -143,8 +159,8 @@ def fitting(
     problem: Problem, settings: Settings, progress: bool | None
 ) -> Iterator[Callable[[Start], Solution]]:
     """Gives the function that fits a partition. The nodes need none, so meanwhile they start on another core."""
-    check_operator(problem.dim, settings)
-    threads = tries_nodes(problem.dim, settings) and thread_safe(*problem)
+    check_operator(problem.system, settings)
+    threads = settings.tries_nodes(problem.dim) and thread_safe(*problem)
     with progress_bar(progress, "fit", unit="round") as bar, alongside(threads) as (begin, check):
 
         def report(residual: float | None = None) -> None:

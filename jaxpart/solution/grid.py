@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._checks import count, fraction, warn
@@ -16,8 +17,9 @@ from ..operator.nodes.eigenpair import bounding_box
 from ..operator.nodes.mesh import TooLarge
 from ..operator.nodes.modes import Modes
 from ..operator.nodes.stationary import Doubt, Level, find_stationary
-from ..systems.map import Map, check_observable
+from ..systems.map import Map, check_observable, region_of
 from ..systems.problem import Problem, make_problem
+from ..systems.remainders import hint_at_remainders
 from .pointwise import Pointwise
 
 # On a line, averages use this many panels, which is enough for an observable with a logarithmic pole.
@@ -47,7 +49,8 @@ class GridSolution(Pointwise):
             math.ceil((upper - lower) / self._level.mesh.kick.sigma[axis] / _PANEL_WIDTH), _OUTER_PANELS
         )
         stretches = (0, lower, _OUTER_PANELS), (lower, upper, panels + 1), (upper, 1, _OUTER_PANELS)
-        edges = np.unique(np.concatenate([np.linspace(*stretch) for stretch in stretches]))
+        holes = self._problem.region.cells()[0][:, axis]
+        edges = np.unique(np.concatenate([holes, *(np.linspace(*stretch) for stretch in stretches)]))
         edges = self.domain[0][axis] + edges * (self.domain[1] - self.domain[0])[axis]
         points, weights = whole_cells(np.stack([edges[:-1], edges[1:]], 1)[..., None])
         return points.ravel(), weights.ravel()
@@ -58,9 +61,11 @@ class GridSolution(Pointwise):
 
     def _masses(self) -> tuple[np.ndarray, np.ndarray]:
         if self.dim == 2:
-            return np.asarray(self._problem.point(self._level.mesh.nodes.points)), self._level.pair.masses
+            masses = self._level.pair.masses
+            masses = masses if any(self._level.mesh.kick.windowing.blurred) else np.maximum(masses, 0)
+            return np.asarray(self._problem.point(self._level.mesh.nodes.points)), masses
         points, weights = self._axis(0, _AVERAGING_PANELS)
-        masses = weights * self._inside_density(points[:, None])
+        masses = weights * self.density(points[:, None])
         return points[:, None], masses / masses.sum()
 
     def eigenvalues(self, k: int = 3) -> np.ndarray:
@@ -107,6 +112,7 @@ def solve_on_grid(
         raise ValueError(
             f"system has {system.dim} dimensions, and a grid serves one or two. Use solve or simulate."
         )
+    hint_at_remainders(system)
     with progress_bar(progress, "grid", unit="level") as bar:
         try:
             found = find_stationary(problem, tol, max_entries, bar.update)
@@ -122,5 +128,11 @@ def solve_on_grid(
         )
     domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
     return GridSolution(
-        found.escape_rate, found.error, found.doubt is Doubt.NONE, domain, problem, found.fine
+        found.escape_rate,
+        found.error,
+        found.doubt is Doubt.NONE,
+        domain,
+        problem,
+        found.fine,
+        _region=jax.device_get(region_of(system)),
     )

@@ -1,16 +1,29 @@
 """What the results of a grid and of a simulation have in common: a density known at weighted points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import points, require_x64
+from .._checks import is_traced, points, require_x64, warn
 from .._display import Tabulated
-from ..systems.map import check_observable, inside
+from ..systems.map import check_observable
+from ..systems.region import Region
+
+
+def log_rate(rate: Any, error: Any, region: Region) -> Any:
+    if not (is_traced(rate) or region.closed) and np.any(np.asarray(rate) == 0):
+        warn(
+            f"γ is below {np.max(error):.0e}, which is the least that could be resolved, so ln γ is given as −∞. Use "
+            "rare_escape, which works in logarithms, or stronger noise."
+        )
+    if isinstance(rate, jax.Array):
+        return jnp.log(rate)
+    with np.errstate(divide="ignore"):
+        return np.log(rate)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,6 +36,12 @@ class Pointwise(Tabulated):
     """False if a warning was issued."""
     domain: tuple[np.ndarray, np.ndarray]
     """The corners of the box."""
+    _region: Region = field(kw_only=True)
+
+    @property
+    def log_escape_rate(self) -> float:
+        """ln γ. Where γ is too small to resolve it is −∞, with a `ConvergenceWarning` unless nothing can escape."""
+        return log_rate(self.escape_rate, self.escape_rate_error, self._region)
 
     @property
     def dim(self) -> int:
@@ -43,8 +62,8 @@ class Pointwise(Tabulated):
     def density(self, x: Any) -> np.ndarray:
         """ρ at points of shape (..., d). It has mass 1 in the domain, and is zero outside."""
         require_x64()
-        x = np.asarray(points(x, self.dim))
-        within = np.asarray(inside(x, self.domain))
+        x = self._region.wrap(np.asarray(points(x, self.dim)))
+        within = self._region.inside(x)
         values = np.where(np.isnan(x).any(-1), np.nan, 0.0)
         values[within] = self._inside_density(x[within])
         return values

@@ -13,7 +13,7 @@ from ..fit.nodes.refinement import in_units
 from ..fit.outcome import Carried
 from ..fit.pieces.continuation import carry_on_pieces
 from ..fit.status import Status
-from ..systems.map import Map
+from ..systems.map import Map, altered
 from ..systems.noise import Noise
 from ..systems.problem import Problem, make_problem
 from .solution import Solution, check_solution
@@ -24,7 +24,14 @@ def _hoisted(system: Map, noise: Noise) -> Problem:
     x, f, params = jnp.zeros(system.dim), system.f, system.params
     pure_map, closed_over = jax.closure_convert(lambda x, params: f(x, params), x, params)
     if closed_over:
-        system = Map(lambda x, both: pure_map(x, both[0], *both[1]), (params, closed_over), system.domain)
+        system = altered(
+            system,
+            f=lambda x, both: pure_map(x, both[0], *both[1]),
+            params=(params, closed_over),
+            holes=system.holes,
+        )
+    elif is_traced(holes := system.holes):
+        system = altered(system, holes=holes)
     if (function := noise.function) is not None:
         pure_noise, closed_over = jax.closure_convert(lambda x: function(x), x)
         noise = Noise(None, pure_noise, tuple(closed_over), noise.diagonal) if closed_over else noise
@@ -80,6 +87,7 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
         domain=system.domain,
         params=system.params,
         noise=noise.matrix,
+        holes=system.holes,
     )
     if not is_traced(result.status) and not result.converged:
         warn(f"The refit did not converge: {result.message}")

@@ -17,10 +17,13 @@ from ..fit.settings import Numerics, Settings
 from ..fit.status import Status
 from ..gaussians.integrals import integrals, marginal, negative_mass, quadrature
 from ..gaussians.mixture import Mixture, draw, evaluate, factors_of
+from ..gaussians.wrapping import Wrapping
 from ..partition.optimal import Partition
 from ..storage.archive import write_archive
 from ..storage.record import to_record
-from ..systems.map import Map, check_observable, inside
+from ..systems.map import Map, check_observable
+from ..systems.region import Region, make_region
+from .pointwise import log_rate
 
 
 class Solution(Tabulated, eqx.Module):
@@ -59,6 +62,15 @@ class Solution(Tabulated, eqx.Module):
     settings: Settings = eqx.field(static=True)
     """The other arguments of `solve`."""
     _numerics: Numerics | NodePlan
+    periodic: tuple[bool, ...] = eqx.field(static=True, default=())
+    """Which axes are circles. With pieces the Gaussians wrap round them, and on nodes they end at the seam."""
+    holes: Float[Array, "holes 2 d"] | None = None
+    """The corners of each hole."""
+
+    @property
+    def log_escape_rate(self) -> Float[Array, ""]:
+        """ln γ. Where γ is too small to resolve it is −∞, with a `ConvergenceWarning` unless nothing can escape."""
+        return log_rate(self.escape_rate, self.escape_rate_error, self._region)
 
     @property
     def dim(self) -> int:
@@ -86,15 +98,23 @@ class Solution(Tabulated, eqx.Module):
         return Mixture(jnp.asarray(self.weights), jnp.asarray(self.centers), factors_of(self.covariances))
 
     @property
+    def _region(self) -> Region:
+        return make_region(self.domain, self.periodic, self.holes)
+
+    @property
+    def _wrapping(self) -> Wrapping:
+        return Wrapping(self._region, self._numerics.turns if isinstance(self._numerics, Numerics) else ())
+
+    @property
     def negative_mass(self) -> Float[Array, ""]:
         """∫ max(−ρ, 0). Refined weights are positive, so it is zero; the paper's weights need not be."""
-        return negative_mass(self._mixture, self.domain) if self.method == "paper" else jnp.zeros(())
+        return negative_mass(self._mixture, self._wrapping) if self.method == "paper" else jnp.zeros(())
 
     def density(self, x: Float[Array, "... d"]) -> Float[Array, "..."]:
-        """ρ at the points `x`. It has mass 1 in the domain, and is zero outside."""
-        x = _checks.points(x, self.dim)
-        values = evaluate(self._mixture, x.reshape(-1, self.dim)).reshape(x.shape[:-1])
-        return jnp.where(inside(x, self.domain) | jnp.isnan(x).any(-1), values, 0.0)
+        """ρ at the points `x`. It has mass 1 in the domain, and is zero outside and in the holes."""
+        x = self._region.wrap(_checks.points(x, self.dim))
+        values = evaluate(self._mixture, x.reshape(-1, self.dim), self._wrapping).reshape(x.shape[:-1])
+        return jnp.where(self._region.inside(x) | jnp.isnan(x).any(-1), values, 0.0)
 
     def marginal(self, x: Float[Array, "... k"], coordinates: Sequence[int]) -> Float[Array, "..."]:
         """The density of k `coordinates` alone, at points `x` of shape (..., k).
@@ -103,26 +123,31 @@ class Solution(Tabulated, eqx.Module):
         taken one at a time, which is exact unless a Gaussian reaches across two of them.
         """
         shown = _checks.coordinates(coordinates, self.dim)
-        x = _checks.points(x, len(shown))
-        values = marginal(self._mixture, self.domain, x.reshape(-1, len(shown)), shown).reshape(x.shape[:-1])
-        box = tuple(corner[np.array(shown)] for corner in self.domain)
-        return jnp.where(inside(x, box), values, 0.0)
+        box = make_region(
+            [corner[np.array(shown)] for corner in self.domain],
+            tuple(self._region.periodic[i] for i in shown),
+        )
+        x = box.wrap(_checks.points(x, len(shown)))
+        values = marginal(self._mixture, self._wrapping, x.reshape(-1, len(shown)), shown).reshape(
+            x.shape[:-1]
+        )
+        return jnp.where(box.inside(x), values, 0.0)
 
     def average(self, observable: Callable[[Array], Any]) -> Any:
         """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
         checked = check_observable(observable, self.dim)
         # Compiled afresh, since an observable may close over values that have changed.
         values = jax.jit(lambda mixture, box: integrals(mixture, box, checked, smooth=False))(
-            self._mixture, self.domain
+            self._mixture, self._wrapping
         )
         return jax.tree.map(lambda value: jnp.tensordot(self.weights, value, 1), values)
 
     def sample(self, key: Any, n: int) -> Float[Array, "n d"]:
         """`n` independent points from ρ; where ρ is negative, from its positive part."""
-        return draw(self._mixture, self.domain, _checks.random_key(key), _checks.count("n", n, least=0))
+        return draw(self._mixture, self._wrapping, _checks.random_key(key), _checks.count("n", n, least=0))
 
     def _quadrature(self) -> tuple[Array, Array]:
-        return quadrature(self._mixture, self.domain)
+        return quadrature(self._mixture, self._wrapping)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically; `jaxpart.load` reads it."""
@@ -151,6 +176,10 @@ def check_solution(solution: Any, system: Map) -> None:
     if solution.dim != system.dim:
         raise ValueError(
             f"system has {system.dim} dimensions and solution has {solution.dim}. Call solve for this map."
+        )
+    if (solution._region.periodic, solution._region.has_holes) != (system.periodic, len(system.holes) > 0):
+        raise ValueError(
+            "system differs from solution in its periodic axes or in having holes. Call solve for it."
         )
     if solution.method != "refined":
         raise ValueError(

@@ -10,6 +10,7 @@ from ..partition.catalog import Catalog
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
 from ..systems.map import Map
 from ..systems.problem import make_problem
+from ..systems.remainders import hint_at_remainders
 from .fitting import fitting
 from .solution import Solution
 
@@ -60,6 +61,7 @@ def solve(
     if is_traced(problem):
         raise ValueError("system and noise must be concrete in solve. Under jit, grad or vmap, use refit.")
     settings = check_settings(method, tol, overlap, max_period, max_size, max_steps, seed, operator)
+    hint_at_remainders(system)
 
     with fitting(problem, settings, progress) as fit:
         # The first two steps are lazy: they go to longer periods only as far as the third asks.

@@ -11,6 +11,7 @@ from .._checks import is_traced
 from ..fit.nodes.plan import NodePlan
 from ..fit.settings import Numerics, Settings
 from ..operator.nodes.kick import Kick, Windowing
+from ..operator.nodes.wells import Wells
 from ..partition.optimal import Partition
 from ..systems.structure import Structure
 from .archive import Record
@@ -66,8 +67,13 @@ def _numerics_header(numerics: Numerics | NodePlan, arrays: dict[str, np.ndarray
     """The header's entry for the operator. Its arrays are put into `arrays`."""
     if isinstance(numerics, Numerics):
         return {"numerics": dataclasses.asdict(numerics)}
-    arrays |= {f"nodes.{name}": np.asarray(getattr(numerics, name)) for name in ("variances", "tiles")}
-    header = {name: getattr(numerics, name) for name in _NODE_SIZES}
+    arrays |= {f"nodes.{name}": np.asarray(getattr(numerics, name)) for name in ("variances", "negligible")}
+    arrays |= {f"nodes.tiles.{well}": np.asarray(tiles) for well, tiles in enumerate(numerics.tiles)}
+    if numerics.wells is not None:
+        arrays |= {
+            f"nodes.wells.{name}": np.asarray(field) for name, field in numerics.wells._asdict().items()
+        }
+    header = {name: getattr(numerics, name) for name in (*_NODE_SIZES, "sizes")}
     for mesh, panels, kick in zip(_MESHES, numerics.panels, numerics.kicks, strict=True):
         arrays[f"nodes.{mesh}.panels"] = np.asarray(panels)
         arrays |= {f"nodes.{mesh}.{name}": np.asarray(getattr(kick, name)) for name in _KICK}
@@ -77,7 +83,7 @@ def _numerics_header(numerics: Numerics | NodePlan, arrays: dict[str, np.ndarray
 
 def _numerics(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Numerics | NodePlan:
     if "nodes" not in header:
-        return Numerics(**header["numerics"])
+        return Numerics(**header["numerics"] | {"turns": tuple(header["numerics"].get("turns", ()))})
 
     def kick(mesh: str) -> Kick:
         shape: Any = {
@@ -85,11 +91,15 @@ def _numerics(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Numerics
         }
         return Kick(**{name: arrays[f"nodes.{mesh}.{name}"] for name in _KICK}, windowing=Windowing(**shape))
 
+    sizes = tuple(header["nodes"]["sizes"])
     return NodePlan(
         (arrays["nodes.coarse.panels"], arrays["nodes.fine.panels"]),
         (kick("coarse"), kick("fine")),
         arrays["nodes.variances"],
-        arrays["nodes.tiles"],
+        Wells(*(arrays[f"nodes.wells.{name}"] for name in Wells._fields)) if len(sizes) > 1 else None,
+        arrays["nodes.negligible"],
+        tuple(arrays[f"nodes.tiles.{well}"] for well in range(len(sizes))),
+        sizes,
         **{name: header["nodes"][name] for name in _NODE_SIZES},
     )
 
@@ -110,8 +120,11 @@ def to_record(solution: Any) -> Record:
     }
     if solution.noise is not None:
         arrays["noise"] = np.asarray(solution.noise)
+    if solution.holes is not None:
+        arrays["holes"] = np.asarray(solution.holes)
     header = {
         "params": params,
+        "periodic": solution.periodic,
         "settings": solution.settings._asdict(),
         **_numerics_header(solution._numerics, arrays),
         "structure": {"rank": structure.rank, "kinked": structure.kinked},
@@ -138,6 +151,8 @@ def from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[s
         "domain": tuple(arrays["domain"]),
         "params": _filled(header["params"], arrays),
         "noise": arrays.get("noise"),
+        "periodic": tuple(header.get("periodic", (False,) * dim)),
+        "holes": arrays.get("holes", np.zeros((0, 2, dim))),
         # Version 1 had no choice of operator.
         "settings": Settings(**{"operator": "pieces", **header["settings"]}),
         "_numerics": _numerics(header, arrays),

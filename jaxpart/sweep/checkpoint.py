@@ -32,8 +32,11 @@ def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
     domain = np.asarray(plan.systems[0].domain)
     x = np.random.default_rng(0).uniform(domain[0], domain[1], (_PROBES, domain.shape[1]))
     width = domain[1] - domain[0]
+    system = plan.systems[0]
     return {
         "domain": domain,
+        "periodic": np.flatnonzero(system.periodic),
+        "holes": np.concatenate([np.ravel(system.holes) for system in plan.systems]),
         "map": np.stack([(np.asarray(_images(system, x)) - domain[0]) / width for system in plan.systems]),
         "noise": np.stack([np.asarray(noise_at(noise, x[: _PROBES // 8])) for noise in plan.noises]),
         "axes": np.concatenate(list(plan.coords.values())),
@@ -57,8 +60,9 @@ class Checkpoint:
                 raise ValueError(refusal.format("holds other files"))
             write_archive(self.folder / _MANIFEST, "sweep", header, arrays)
         old_header, old = read_archive(self.folder / _MANIFEST, "sweep")
-        # Version 1 had no choice of operator. Its points are kept, however the rest are to be solved.
+        # Version 1 had no circles, holes or choice of operator. Its points are kept, however the rest are to be solved.
         old_header.get("settings", {}).setdefault("operator", settings.operator)
+        old = {"periodic": np.zeros(0), "holes": np.zeros(0), **old}
         changed = [name for name, value in header.items() if old_header.get(name) != value]
         for name, value in arrays.items():
             # The map's values may round differently on another machine.

@@ -19,6 +19,7 @@ from ..solution.fitting import check_operator
 from ..solution.solution import Solution
 from ..systems.map import Map, check_system
 from ..systems.noise import Noise
+from ..systems.remainders import hint_at_remainders
 from ..systems.structure import Structure
 from .checkpoint import Checkpoint, share_results, share_sizes
 from .plan import Plan, make_plan
@@ -53,6 +54,7 @@ def _unsolved(system: Map, noise: Noise, settings: Settings) -> Solution:
     return Solution(
         nan, np.float64("inf"), False, int(Status.FAILED), nan, np.full(1, nan), np.zeros((1, dim)), np.eye(dim)[None],
         np.zeros(0), partition, system.domain, system.params, noise.matrix, settings, Numerics(False, 0, 1, 2, False),
+        system.periodic, system.holes,
     )  # fmt: skip
 
 
@@ -88,7 +90,8 @@ def sweep(
         ([0.065, 0.061], True)
     """
     plan, settings = make_plan(check_system(system), noise, params), check_settings(**options)
-    check_operator(system.dim, settings)
+    check_operator(system, settings)
+    hint_at_remainders(system)
     chunk_size = None if chunk_size is None else count("chunk_size", chunk_size)
     saved = None if checkpoint is None else Checkpoint(checkpoint, plan, settings)
     mine = range(jax.process_index(), plan.size, jax.process_count())

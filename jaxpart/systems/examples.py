@@ -36,6 +36,15 @@ def _coupled_lozi(x: Array, p: dict[str, Array]) -> Array:
     return jnp.stack([free + p["coupling"] * (neighbours - free), u], 1).reshape(-1)
 
 
+def _standard(x: Array, p: dict[str, Array]) -> Array:
+    y = x[1] + p["k"] * jnp.sin(2 * jnp.pi * x[0]) / (2 * jnp.pi)
+    return jnp.stack([x[0] + y, y])
+
+
+def _circle(x: Array, p: dict[str, Array]) -> Array:
+    return x + p["omega"] - p["k"] * jnp.sin(2 * jnp.pi * x) / (2 * jnp.pi)
+
+
 def _build(f: Any, params: dict[str, Any], domain: Any, default: Any) -> Map:
     system = Map(f, params, default if domain is None else domain)
     if system.dim != len(default[0]):
@@ -72,3 +81,13 @@ def coupled_lozi(
     """
     dim = 2 * count("sites", sites, least=2)
     return _build(_coupled_lozi, {"a": a, "b": b, "coupling": coupling}, domain, ([-2.5] * dim, [2.5] * dim))
+
+
+def standard_map(k: Any = 5.0, *, holes: Any = None) -> Map:
+    """Chirikov's standard map y′ = y + k sin(2πx)/2π, x′ = x + y′, on the unit torus. `holes` are as in `Map`."""
+    return Map(_standard, {"k": k}, ((0.0, 0.0), (1.0, 1.0)), True, holes)
+
+
+def circle_map(omega: Any = 0.3, k: Any = 0.5, *, holes: Any = None) -> Map:
+    """Arnold's circle map x → x + ω − k sin(2πx)/2π, on the circle [0, 1). `holes` are as in `Map`."""
+    return Map(_circle, {"omega": omega, "k": k}, (0.0, 1.0), True, holes)

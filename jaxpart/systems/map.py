@@ -7,9 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._checks import is_traced, require_x64
+from .._numerics.derivatives import in_both_modes
+from .programs import equations, integrates
+from .region import Region, as_holes, check_corners, check_holes, check_periodic, make_region
 
 _JAX_FORM = (
     "Write it with jax.numpy: jnp.array([1 - a * jnp.abs(x[0]) + b * x[1], x[0]]) in place of NumPy or "
@@ -18,10 +21,10 @@ _JAX_FORM = (
 
 
 def _trace(name: str, function: Callable[..., Any], dim: int, *arguments: Any) -> Any:
-    """The shapes of `function(x, *arguments)`, or a ValueError that says why JAX cannot trace it."""
+    """The program of `function(x, *arguments)`, or a ValueError that says why JAX cannot trace it."""
     try:
         point = jax.ShapeDtypeStruct((dim,), jax.dtypes.canonicalize_dtype(float))
-        return jax.eval_shape(function, point, *arguments)
+        return jax.make_jaxpr(function)(point, *arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(f"{name} cannot be traced by JAX ({type(error).__name__}). {_JAX_FORM}") from error
     except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
@@ -44,11 +47,11 @@ def check_observable(observable: Any, dim: int) -> Callable[[Array], Any]:
     return numeric
 
 
-def traced_shape(name: str, function: Callable[..., Any], dim: int, *arguments: Any) -> tuple[int, ...]:
-    result = _trace(name, lambda *values: jnp.asarray(function(*values)), dim, *arguments)
-    if jnp.issubdtype(result.dtype, jnp.complexfloating):
+def real_program(name: str, function: Callable[..., Any], dim: int, *arguments: Any) -> Any:
+    program = _trace(name, lambda *values: jnp.asarray(function(*values)), dim, *arguments)
+    if jnp.issubdtype(program.out_avals[0].dtype, jnp.complexfloating):
         raise ValueError(f"{name} must return real numbers; give the real and imaginary parts separately.")
-    return result.shape
+    return program
 
 
 def _parameter(leaf: Any) -> Any:
@@ -63,57 +66,71 @@ def _parameter(leaf: Any) -> Any:
     return array.astype(float) if real else array
 
 
-def _corners(domain: Any) -> tuple[Any, Any]:
-    form = "domain must be a pair (lower, upper) of corners, such as ([-2, -2], [2, 2])"
-    module = jnp if is_traced(domain) else np
+def _holes_at(holes: Any, params: Any, dim: int) -> Any:
     try:
-        lower, upper = (module.atleast_1d(module.asarray(corner, dtype=float)) for corner in domain)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{form}, not {domain!r}.") from error
-    if lower.ndim != 1 or lower.shape != upper.shape or lower.size == 0:
-        raise ValueError(f"{form}; its corners have shapes {lower.shape} and {upper.shape}.")
-    if module is np and not (np.isfinite(lower) & np.isfinite(upper) & (lower < upper)).all():
+        boxes = holes(params) if callable(holes) else holes
+    except (TypeError, KeyError, IndexError, AttributeError) as error:
         raise ValueError(
-            f"domain is empty or unbounded: it runs from {lower.tolist()} to {upper.tolist()}. "
-            "Give (lower, upper), finite, with lower < upper in every coordinate."
-        )
-    return lower, upper
-
-
-def inside(x: Float[Array, "... d"], domain: tuple[Any, Any]) -> Bool[Array, "..."]:
-    """Whether points lie in the box. NaN lies outside."""
-    return ((x >= domain[0]) & (x <= domain[1])).all(-1)
+            f"holes(params) failed ({type(error).__name__}: {str(error).partition(chr(10))[0]}). Give a function of "
+            "params alone, written with jax.numpy, that returns a list of (lower, upper)."
+        ) from error
+    return as_holes(boxes, dim)
 
 
 class Map(eqx.Module):
-    """The deterministic part of x' = f(x) + ξ, and the box that trajectories escape from.
+    """The deterministic part of x' = f(x) + ξ, and the domain that trajectories escape from.
 
-    A `Map` is a pytree whose leaves are its parameters and the corners of its domain, so a new
+    A `Map` is a pytree whose leaves are its parameters and the corners of its boxes, so a new
     parameter value compiles nothing. Kinks need no declaration: the solver finds them.
 
     Args:
-        f: `f(x, params)`, from shape (d,) to shape (d,), written with `jax.numpy`.
+        f: `f(x, params)`, from shape (d,) to shape (d,), written with `jax.numpy`. It may call an ODE solver.
         params: Any pytree of numbers and arrays.
         domain: The corners `(lower, upper)` of the box.
+        periodic: Whether the axes are circles: one flag, or one for each axis. The box gives one turn. `f` is
+            only called within it, and may or may not take the remainder itself.
+        holes: Boxes `[(lower, upper), ...]` in which a trajectory has escaped, or a function of `params` that
+            returns such a list. They may overlap, and may run across the seam of a circle.
 
     Examples:
         >>> tent = jp.Map(lambda x, p: 1 - p["a"] * jnp.abs(x), params={"a": 1.5}, domain=(-2, 2))
         >>> tent([0.5]).tolist(), tent.jacobian([0.5]).tolist()
         ([0.25], [[-1.5]])
+        >>> doubling = jp.Map(lambda x, p: 2 * x, domain=(0, 1), periodic=True, holes=[(0, 0.25)])
+        >>> doubling([0.75]).tolist()
+        [0.5]
     """
 
     f: Callable[[Any, Any], Any] = eqx.field(static=True)
     params: Any
     domain: tuple[Float[Array, " d"], Float[Array, " d"]]
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+    _holes: Float[Array, "holes 2 d"] | None
+    _moving_holes: Callable[[Any], Any] | None = eqx.field(static=True)
+    _reverse_only: bool = eqx.field(static=True)
+    _integrates: bool = eqx.field(static=True)
 
-    def __init__(self, f: Callable[[Any, Any], Any], params: Any = None, domain: Any = None):
+    def __init__(
+        self,
+        f: Callable[[Any, Any], Any],
+        params: Any = None,
+        domain: Any = None,
+        periodic: Any = False,
+        holes: Any = None,
+    ):
         if not callable(f):
             raise ValueError(f"f must be a function f(x, params), not {f!r}.")
         self.f = f
         self.params = jax.tree.map(_parameter, params)
-        self.domain = _corners(domain)
+        self.domain = check_corners(domain)
         dim = len(self.domain[0])
-        shape = traced_shape("f", f, dim, self.params)
+        self.periodic = check_periodic(periodic, dim)
+        self._moving_holes = holes if callable(holes) else None
+        self._holes = None if holes is None or callable(holes) else as_holes(holes, dim)
+        check_holes(make_region(self.domain, self.periodic, _holes_at(holes, self.params, dim)))
+        program = real_program("f", f, dim, self.params)
+        self._reverse_only = any("custom_vjp" in equation.primitive.name for equation in equations(program))
+        self._integrates, shape = integrates(program), program.out_avals[0].shape
         if shape != (dim,) and (dim, shape) != (1, ()):
             raise ValueError(
                 f"f must return shape ({dim},), one value for each coordinate of domain, "
@@ -125,10 +142,17 @@ class Map(eqx.Module):
         """The dimension d of the state."""
         return self.domain[0].shape[-1]
 
+    @property
+    def holes(self) -> Float[Array, "holes 2 d"]:
+        """The corners of each hole, at the present parameters."""
+        return (
+            self._holes if self._holes is not None else _holes_at(self._moving_holes, self.params, self.dim)
+        )
+
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        """f(x) at one point."""
-        x = jnp.asarray(x, dtype=float).reshape(self.dim)
-        return jnp.asarray(self.f(x, self.params), dtype=x.dtype).reshape(self.dim)
+        """f(x) at one point, wrapped round the periodic axes."""
+        box, x = make_region(self.domain, self.periodic), jnp.asarray(x, dtype=float).reshape(self.dim)
+        return box.wrap(lift(self, box.wrap(x)))
 
     def jacobian(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """M = ∂f/∂x at one point, by automatic differentiation."""
@@ -139,7 +163,40 @@ class Map(eqx.Module):
         known = list(self.params) if isinstance(self.params, dict) else []
         if unknown := [name for name in values if name not in known]:
             raise ValueError(f"params has no entry {unknown[0]!r}; this map's named parameters are {known}.")
-        return Map(self.f, {**self.params, **values}, self.domain) if values else self
+        return altered(self, params={**self.params, **values}) if values else self
+
+
+def altered(system: Map, **arguments: Any) -> Map:
+    """The same map with some arguments of its constructor replaced."""
+    holes = system._moving_holes or system._holes
+    given = {"params": system.params, "domain": system.domain, "periodic": system.periodic, "holes": holes}
+    return Map(**{"f": system.f, **given, **arguments})
+
+
+def region_of(system: Map) -> Region:
+    return make_region(system.domain, system.periodic, system.holes)
+
+
+def scaled_region(system: Map) -> Region:
+    """In the coordinates of `unit_box`."""
+    return region_of(system).rescaled(-1, 1)
+
+
+def bare(system: Map, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The user's function and nothing else."""
+    return jnp.asarray(system.f(x, system.params), dtype=x.dtype).reshape(system.dim)
+
+
+def lift(system: Map, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """f(x) with no wrapping, and with derivatives in both modes."""
+    if not (system._reverse_only or system._integrates):
+        return bare(system, x)
+    # Given NaN, an ODE solver may spin up to its limit of steps, and then raise.
+    finite = jnp.isfinite(x).all()
+    x = jnp.where(finite, x, unit_box(system)[0])
+    return jnp.where(
+        finite, in_both_modes(bare, system, x) if system._reverse_only else bare(system, x), jnp.nan
+    )
 
 
 def check_system(system: Any) -> Map:

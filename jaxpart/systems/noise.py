@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._checks import is_traced
 from .._numerics.compiling import kernel
-from .map import Map, traced_shape
+from .map import Map, real_program, region_of
 
 # Asymmetry or negative variance, relative to the diagonal, that rounding can explain.
 _ROUNDING = 1e-10
@@ -80,8 +80,9 @@ def noise_at(noise: Noise, x: Float[Array, "n d"]) -> Float[Array, "n d d"]:
 
 
 def noisy_step(system: Map, noise: Noise, x: Float[Array, "n d"], kicks: Float[Array, "n d"]) -> Array:
-    """f(x) + ξ, where `kicks` are standard normal."""
-    return jax.vmap(lambda x, kick: system(x) + (noise.root(x) * kick).sum(1))(x, kicks)
+    """f(x) + ξ, wrapped, where `kicks` are standard normal."""
+    wrap = region_of(system).wrap
+    return wrap(jax.vmap(lambda x, kick: system(x) + (noise.root(wrap(x)) * kick).sum(1))(x, kicks))
 
 
 def as_noise(noise: Any, system: Map) -> Noise:
@@ -90,7 +91,7 @@ def as_noise(noise: Any, system: Map) -> Noise:
     if isinstance(noise, Noise):
         return noise
     if callable(noise):
-        _check_shape(shape := traced_shape("noise", noise, dim), dim)
+        _check_shape(shape := real_program("noise", noise, dim).out_avals[0].shape, dim)
         result = Noise(None, noise, diagonal=len(shape) < 2 or dim == 1)
         if not is_traced(system.domain):
             probes = np.random.default_rng(0).uniform(*system.domain, size=(_PROBES, dim))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .map import Map, check_system
+from .map import Map, check_system, lift, region_of
 from .noise import Noise, as_noise
+from .region import Region
 
 
 class Problem(NamedTuple):
@@ -23,11 +24,16 @@ class Problem(NamedTuple):
     def widths(self) -> Float[Array, " d"]:
         return self.system.domain[1] - self.system.domain[0]
 
+    @property
+    def region(self) -> Region:
+        return region_of(self.system).rescaled(0, 1)
+
     def point(self, u: Float[Array, "... d"]) -> Float[Array, "... d"]:
         return self.system.domain[0] + self.widths * u
 
     def image(self, u: Float[Array, " d"]) -> Float[Array, " d"]:
-        return (self.system(self.point(u)) - self.system.domain[0]) / self.widths
+        """It is not wrapped."""
+        return (lift(self.system, self.point(u)) - self.system.domain[0]) / self.widths
 
     def covariance(self, u: Float[Array, " d"]) -> Float[Array, "d d"]:
         return self.noise(self.point(u)) / jnp.outer(self.widths, self.widths)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
-from .map import Map, unit_box
+from .map import Map, region_of, unit_box
 from .noise import Noise, noise_at
+from .programs import primitives
 
 _PROBES = 1024
 # Departures from linearity below this, in units of the domain, are rounding.
@@ -19,7 +20,8 @@ _NUDGE = 1e-3
 # A departure from the structure below this, in units of the domain, cannot move γ measurably.
 _HARMLESS = 1e-6
 _FOREIGN_CALL = re.compile(
-    r"= (lu|cholesky|qr|eigh?|svd|schur|hessenberg|tri\w+_solve|ffi_call|\w*callback)\b"
+    r"lu|cholesky\w*|qr|geq\w+|ormqr|householder\w+|eigh?|svd|schur|hessenberg|tri\w+_solve|tridiagonal|ffi_call"
+    r"|\w*callback"
 )
 
 
@@ -42,7 +44,9 @@ def _probe(system: Map, noise: Noise, u: Float[Array, "n d"]) -> tuple[Array, ..
 
     def scaled(u: Array) -> tuple[Array, Array]:
         x = middle + half * u
-        return (system(x) - middle) / half, noise(x).ravel() / jnp.trace(noise(middle))
+        return (system(x) - middle) / half, noise(region_of(system).wrap(x)).ravel() / jnp.trace(
+            noise(middle)
+        )
 
     return *jax.vmap(scaled)(u), *jax.vmap(jax.jacfwd(scaled))(u)
 
@@ -80,6 +84,8 @@ def find_structure(system: Map, noise: Noise) -> Structure:
     rounding = _ROUNDING * (1 + 1e-5 * np.abs(middle / half).max())
     u = np.random.default_rng(0).uniform(-1, 1, (_PROBES, dim))
     u[::2] *= 0.5
+    # A map that is affine on one turn of a circle may still jump at the seam.
+    region, u = region_of(system).rescaled(-1, 1), u * (1 + np.array(system.periodic))
     samples = [[np.asarray(part) for part in _probe(s, noise, u)] for s in (system, _nudged(system))]
     general = Structure(np.stack([middle, middle]), np.diag(1 / half), dim, False)
     if not all(np.isfinite(array).all() for array in samples[0]):
@@ -93,11 +99,16 @@ def find_structure(system: Map, noise: Noise) -> Structure:
     images, noises, jacobians, _ = samples[0]
     shift = (u @ directions[rank:].T) @ directions[rank:]
     moved_images, moved_noises, _, _ = map(np.asarray, _probe(system, noise, u - shift))
-    misfits = np.abs(images - moved_images - shift @ jacobians[0].T), np.abs(noises - moved_noises)
+    misfits = (
+        np.abs(region.shortest(images - moved_images - shift @ jacobians[0].T)),
+        np.abs(noises - moved_noises),
+    )
     if not all(misfit.max() < 100 * rounding * max(1, np.abs(images).max()) for misfit in misfits):
         return general
     ends = [int(np.argmin(u @ directions[0])), int(np.argmax(u @ directions[0]))]
-    kinked = noise.function is None and all(_has_one_kink(u, f, m, ends, rounding) for f, _, m, _ in samples)
+    kinked = not (noise.function or region.wraps) and all(
+        _has_one_kink(u, f, m, ends, rounding) for f, _, m, _ in samples
+    )
     return Structure(middle + half * u[ends], directions / half, rank, kinked)
 
 
@@ -115,7 +126,10 @@ def affine_halves(system: Map, structure: Structure) -> tuple[Array, Array, Arra
 def still_holds(structure: Structure, system: Map, noise: Noise) -> Array:
     """Whether a structure found at other parameters describes this map too. Pure."""
     middle, half = unit_box(system)
-    x = middle + half * np.random.default_rng(1).uniform(-1, 1, (_PROBES // 4, system.dim))
+    x = middle + half * np.random.default_rng(1).uniform(-1, 1, (_PROBES // 4, system.dim)) * (
+        1 + np.array(system.periodic)
+    )
+    region = region_of(system)
     images = jax.vmap(system)(x)
     if structure.kinked:
         values, jacobians, normal, offset = affine_halves(system, structure)
@@ -129,13 +143,15 @@ def still_holds(structure: Structure, system: Map, noise: Noise) -> Array:
     bent = structure.directions[: structure.rank] * half
     u = (x - middle) / half
     shift = (u - u @ bent.T @ jnp.linalg.solve(bent @ bent.T, bent)) * half if structure.rank else x - middle
-    misfit = images - jax.vmap(system)(x - shift) - shift @ system.jacobian(x[0]).T
-    noises = noise_at(noise, x)
-    steady = jnp.abs(noises - noise_at(noise, x - shift)).max() <= _HARMLESS * jnp.abs(noises).max()
+    misfit = region.shortest(images - jax.vmap(system)(x - shift) - shift @ system.jacobian(x[0]).T)
+    noises = noise_at(noise, region.wrap(x))
+    steady = (
+        jnp.abs(noises - noise_at(noise, region.wrap(x - shift))).max() <= _HARMLESS * jnp.abs(noises).max()
+    )
     return (jnp.abs(misfit / half).max() < _HARMLESS) & steady
 
 
 def thread_safe(system: Map, noise: Noise | None = None) -> bool:
     """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `linalg`."""
-    program = jax.make_jaxpr(lambda x: (system(x), noise and noise(x)))(np.zeros(system.dim))
-    return not _FOREIGN_CALL.search(str(program))
+    used = primitives(lambda x: (system(x), noise and noise(x)), np.zeros(system.dim))
+    return not any(map(_FOREIGN_CALL.fullmatch, used))

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float
 
+from .._numerics.derivatives import in_both_modes
+from .map import bare
 from .problem import Problem
+from .programs import LONGEST_LOOP, integrates
 
 # A network of rectifiers has more kinks than are worth following, and each is slight.
 _MOST_SWITCHES = 256
-# A longer loop is taken to be a time integration, and is not read.
-_LONGEST_LOOP = 16
 
 
 def _whole(u: Array) -> list[Array]:
@@ -69,7 +70,7 @@ def _of_equation(equation: Any, operands: list[Any], moving: list[bool]) -> list
     if name == "cond":
         return [g for branch in options["branches"] for g in _read(branch, operands[1:], moving[1:])]
     if name == "scan":
-        return _in_loop(options, operands, moving) if options["length"] <= _LONGEST_LOOP else []
+        return _in_loop(options, operands, moving) if options["length"] <= LONGEST_LOOP else []
     return _RULES[name](*operands)
 
 
@@ -81,7 +82,11 @@ def _read(program: ClosedJaxpr, arguments: list[Any], moving: list[bool]) -> lis
         flags = [not isinstance(variable, Literal) and variable in live for variable in equation.invars]
         if any(flags):
             live.update(equation.outvars)
-            if equation.primitive.name in (*_CALLS, "cond", "scan") or _switches_here(equation):
+            # An ODE solver's own choices of step are no breaks of the map.
+            solver = len(jaxpr.eqns) > 1 and integrates(list(equation.params.values()))
+            if _switches_here(equation) or (
+                equation.primitive.name in (*_CALLS, "cond", "scan") and not solver
+            ):
                 chosen.append((equation, flags))
     if not chosen:
         return []
@@ -94,8 +99,16 @@ def _read(program: ClosedJaxpr, arguments: list[Any], moving: list[bool]) -> lis
     ]
 
 
+def _switches(problem: Problem, u: Array) -> Array:
+    x = problem.point(u)
+    programs = (
+        jax.make_jaxpr(lambda x: bare(problem.system, x))(x),
+        jax.make_jaxpr(lambda x: problem.noise(x))(x),
+    )
+    found = [jnp.ravel(g).astype(float) for program in programs for g in _read(program, [x], [True])]
+    return jnp.concatenate(found) if 0 < sum(map(len, found)) <= _MOST_SWITCHES else jnp.zeros(0)
+
+
 def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
     """Numbers whose signs tell the smooth branches of the map and the noise apart, at a unit point."""
-    program = jax.make_jaxpr(lambda u: (problem.image(u), problem.covariance(u)))(u)
-    found = [jnp.ravel(g).astype(float) for g in _read(program, [u], [True])]
-    return jnp.concatenate(found) if 0 < sum(map(len, found)) <= _MOST_SWITCHES else jnp.zeros(0)
+    return in_both_modes(_switches, problem, u) if problem.system._reverse_only else _switches(problem, u)

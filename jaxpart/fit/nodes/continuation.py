@@ -1,12 +1,13 @@
 """Carries a fit on nodes to nearby parameters, at fixed shapes and differentiably."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from ..._checks import is_traced
 from ..._numerics.batches import on_ladder
@@ -14,20 +15,31 @@ from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
 from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import move, resized
-from ...operator.nodes.cells import cells_of
-from ...operator.nodes.chain import Field, Nodes, local_values, make_chain
-from ...operator.nodes.eigenpair import Eigenpair, bounding_box, leading_pair, needs_power_steps, polished
+from ...operator.nodes.cells import Cells, cells_of
+from ...operator.nodes.chain import Nodes, local_values, make_chain
+from ...operator.nodes.eigenpair import (
+    Eigenpair,
+    bounding_box,
+    leading_pair,
+    needs_power_steps,
+    pair_of_wells,
+    parts_as_fields,
+    polished,
+)
+from ...operator.nodes.holes import without_holes
+from ...operator.nodes.hopping import shares_of
 from ...operator.nodes.lattice import lattice_over, within
-from ...operator.nodes.leading import implicit
-from ...operator.nodes.stationary import allowed_distance, meets, rate_and_error
+from ...operator.nodes.leading import MOST_RUNS, hopping_rates, implicit
+from ...operator.nodes.stationary import allowed_distance, meets, rate_and_error, shares_known
 from ...systems.problem import Problem
+from ...systems.region import Region
 from ..outcome import Carried
 from ..settings import loosest_residual
 from ..status import Status
 from .descent import aim_for
 from .growth import take
 from .moments import moments_of, with_moments
-from .plan import NodePlan, Padded, Shapes, mean_variances, pad_plan, rescaled
+from .plan import NodePlan, Padded, Shapes, mean_variances, pad_plan, rescaled, with_empty
 from .refinement import NEAR_AIM, from_units
 from .regression import (
     FIRST_DAMPING,
@@ -43,8 +55,8 @@ from .regression import (
 )
 from .target import POINTS, Target, checking_points, fitted_points, make_target
 
-# The eigensolver's aim, relative to γ. It is far below any `tol`, so that γ is smooth in the parameters.
-_INNER = 1e-9
+# The aims of the eigensolver and of the power steps, far below any `tol` so that γ is smooth in the parameters.
+_INNER, _STEADY = 1e-9, 1e-7
 # The two meshes start differently, and their densities may end this much further apart than `solve` allows.
 _LEEWAY = 10
 _MOST_STEPS, _LEAST_STEPS = 40, 2
@@ -66,7 +78,12 @@ def _nodes(problem: Problem, panels: Array, shapes: Shapes, movable: bool) -> tu
         moving, noises = local_values(problem, jnp.where(usable, points, points[jnp.argmax(usable)]))
         images = jnp.where(usable, moving, images)
     return Nodes(
-        points, volumes, images, noises, (cells.volumes.sum(1) > 0).sum() * cells.volumes.shape[1]
+        points,
+        volumes,
+        images,
+        noises,
+        (cells.volumes.sum(1) > 0).sum() * cells.volumes.shape[1],
+        problem.region,
     ), fits
 
 
@@ -75,18 +92,33 @@ def _both_nodes(problem: Problem, panels: Array, shapes: Shapes) -> tuple[Nodes,
     return jax.lax.map(lambda panels: _nodes(problem, panels, shapes, False), panels)
 
 
-def _solved(plan: Padded, shapes: Shapes, diagonal: bool, mesh: tuple[Any, ...]) -> tuple[Eigenpair, Array]:
-    """The eigenpair on one of the two meshes, and ρ on the checking points."""
+def _solved(plan: Padded, shapes: Shapes, diagonal: bool, mesh: tuple[Any, ...]) -> Eigenpair:
+    """On one of the two meshes."""
     which, panels, kick, nodes, fits = mesh
     kick = rescaled(kick, mean_variances(nodes), plan.variances)
     lattice = within(lattice_over(bounding_box(panels), kick), kick, shapes.lattice)
     chain = make_chain(nodes, kick, lattice, shapes.lattice, diagonal)
-    pair = leading_pair(chain, nodes, kick, which, _INNER)
-    pair = polished(chain, pair, 1e2 * _INNER, needs_power_steps(pair.escape_rate))
-    values = pair.field.at(
-        checking_points(plan.tiles).points.reshape(-1, panels.shape[-1]), plan.tile_count * POINTS
+    runs = MOST_RUNS[nodes.region.dim]
+    if plan.wells is None:
+        pair = leading_pair(chain, nodes, kick, which, _INNER)
+        pair = polished(
+            chain, pair, _STEADY, runs * needs_power_steps(pair.escape_rate) * (not nodes.region.closed)
+        )
+    else:
+        pair = pair_of_wells(chain, nodes, kick, plan.wells, which, _STEADY, runs)
+    return pair._replace(flaw=jnp.where(fits, pair.flaw, jnp.inf))
+
+
+@kernel(static_argnames=("shapes", "diagonal"))
+def _both_pairs(
+    plan: Padded, meshes: tuple[Nodes, Array], shapes: Shapes, diagonal: bool
+) -> tuple[Eigenpair, Eigenpair, Array]:
+    """The coarse eigenpair, the fine one, and its nodes. It takes no map, so one compilation serves them all."""
+    pairs = jax.lax.map(
+        partial(_solved, plan, shapes, diagonal), (jnp.arange(2), plan.panels, plan.kicks, *meshes)
     )
-    return pair._replace(flaw=jnp.where(fits, pair.flaw, jnp.inf)), values
+    coarse, fine = (jax.tree.map(lambda x, i=i: x[i], pairs) for i in (0, 1))
+    return coarse, fine, meshes[0].points[1]
 
 
 def _descend(
@@ -145,92 +177,141 @@ def _following(mixture: Mixture, target: Target, lists: Array, values: Array) ->
     )
 
 
-class _Optimum(NamedTuple):
-    """In unit coordinates."""
+class _Well(NamedTuple):
+    """The Gaussians of one well, of mass 1, and the tiles of their fit. Both are padded."""
 
-    carried: Carried
-    pair: Eigenpair
+    number: Int[Array, ""]
+    mixture: Mixture
+    tiles: Float[Array, "tiles 2 d"]
+    used: Int[Array, ""]
+    aim: Array
+
+
+class _Optimum(NamedTuple):
+    mixture: Mixture
+    residual: Array
+    apart: Array
+    """The d between the two meshes."""
     fitted: Mixture
     """Before its moments were made exact."""
     target: Target
     lists: Array
 
 
-@kernel(static_argnames=("shapes", "diagonal"))
+@kernel(static_argnames="met")
 def _optimum(
-    mixture: Mixture,
-    plan: Padded,
-    meshes: tuple[Nodes, Array],
-    aims: tuple[Any, ...],
-    shapes: Shapes,
-    diagonal: bool,
+    well: _Well, coarse: Eigenpair, fine: Eigenpair, points: Array, region: Region, met: int
 ) -> _Optimum:
-    """All that iterates. It takes no map, so one compilation serves them all."""
-    previous, aim, tol, loosest, allowed = aims
-    each = jnp.arange(2), plan.panels, plan.kicks, *meshes
-    pairs, checked = jax.lax.map(partial(_solved, plan, shapes, diagonal), each)
-    coarse, fine = (jax.tree.map(lambda x, i=i: x[i], pairs) for i in (0, 1))
-    (rate, error), cells, aim = (
-        rate_and_error(coarse, fine, tol),
-        fitted_points(plan.tiles),
-        jnp.maximum(previous, aim),
-    )
-    values = fine.field.at(cells.points.reshape(-1, plan.tiles.shape[-1]), plan.tile_count * POINTS)
-    target = make_target(cells, values, plan.tile_count)
-    checks = make_target(checking_points(plan.tiles), checked[1], plan.tile_count)
-    fitted, near = _descend(mixture, target, checks, fine.field.kick.sigma, aim, shapes.met)
-    mixture = with_moments(fitted, moments_of(meshes[0].points[1], fine.masses))
+    def on(cells: Cells, pair: Eigenpair = fine) -> Target:
+        values = pair.fields.part(well.number).at(cells.points.reshape(-1, region.dim), well.used * POINTS)
+        return make_target(cells, values, well.used)
+
+    target, checks = on(fitted_points(well.tiles)), on(cells := checking_points(well.tiles, region))
+    fitted, near = _descend(well.mixture, target, checks, fine.fields.kick.sigma, well.aim, met)
+    mixture = with_moments(fitted, moments_of(points, fine.parts[well.number]), region)
 
     # Mass that has moved off the tiles, of ρ or of the Gaussians, is an error of at least its own size.
-    seen = (checks.volumes * checks.values).sum(), (checks.volumes * model(mixture, checks, near.lists)).sum()
-    residual = near.distance + (1 - seen[0]) ** 2 + (1 - seen[1]) ** 2
-    sound, accurate = residual < jnp.minimum(loosest, NEAR_AIM * aim), meets(rate, error, tol)
-    determined = fine.settled & (
-        distance(checked[0].reshape(checks.values.shape), checks) < _LEEWAY * allowed
+    seen = (checks.volumes * checks.values).sum()
+    unseen = seen - (checks.volumes * model(mixture, checks, near.lists)).sum()
+    if region.has_holes:
+        tiles = without_holes(with_empty(well.tiles, 4 * len(well.tiles) + 64), region)[0]
+        exact = checking_points(tiles, region)
+        seen = exact.volumes.ravel() @ fine.fields.part(well.number).at(exact.points.reshape(-1, region.dim))
+    residual = near.distance + (1 - seen) ** 2 + unseen**2
+    return _Optimum(mixture, residual, distance(on(cells, coarse).values, checks), fitted, target, near.lists)
+
+
+@kernel(static_argnames="shapes")
+def _moving_pair(problem: Problem, pair: Eigenpair, plan: Padded, shapes: Shapes) -> tuple[Eigenpair, Array]:
+    """The fine eigenpair and its nodes once more, now with their derivatives. Their memory does not depend on the
+    number of steps that found them."""
+    (lattice, kick, _), nodes = pair.fields, _nodes(problem, plan.panels[1], shapes, True)[0]
+    chain = make_chain(nodes._replace(used=None), kick, lattice, shapes.lattice, problem.noise.diagonal)
+    cores = (
+        jnp.ones_like(pair.parts)
+        if plan.wells is None
+        else plan.wells.cores(jax.lax.stop_gradient(nodes.points))
+    )
+    parts = implicit(chain, pair.parts, cores, nodes.used)
+    shares = shares_of(hopping_rates(chain, parts, cores))
+    rate, fields = chain.escape_rate(shares @ parts), parts_as_fields(chain, kick, parts)
+    return pair._replace(escape_rate=rate, parts=parts, shares=shares, fields=fields), nodes.points
+
+
+@kernel
+def _moving_gaussians(
+    optimum: _Optimum, pair: Eigenpair, number: Array, points: Array, region: Region
+) -> Mixture:
+    values = pair.fields.part(number).at(optimum.target.points.mT.reshape(-1, region.dim))
+    mixture = _following(
+        optimum.fitted, optimum.target, optimum.lists, values.reshape(optimum.target.values.shape)
+    )
+    return with_moments(mixture, moments_of(points, pair.parts[number]), region)
+
+
+def _wells(mixture: Mixture, plan: NodePlan, residual: Array, tol: float) -> Iterator[_Well]:
+    blurred, ends = any(plan.kicks[1].windowing.blurred), np.cumsum(plan.sizes).tolist()
+    for number, (tiles, size, end) in enumerate(zip(plan.tiles, plan.sizes, ends, strict=True)):
+        part = take(mixture, slice(end - size, end))
+        if plan.wells is not None:
+            part = part._replace(weights=part.weights / part.weights.sum())
+        yield _Well(
+            np.asarray(number),
+            resized(part, on_ladder(size, 64, 2)),
+            with_empty(tiles, on_ladder(len(tiles), 16, 2)),
+            np.asarray(len(tiles)),
+            jnp.maximum(residual, aim_for(tol, size, blurred)),
+        )
+
+
+@kernel(static_argnames="tol")
+def _verdict(
+    coarse: Eigenpair, fine: Eigenpair, fits: list[tuple[Array, ...]], negligible: Array, tol: float
+) -> tuple[Array, ...]:
+    """γ, its error, the residual and the status. `fits` has each well's residual, aim, and d between the meshes."""
+    (rate, error), (residuals, aims, apart) = rate_and_error(coarse, fine, tol, negligible), jnp.array(fits).T
+    sound = (residuals < jnp.minimum(loosest_residual(tol), NEAR_AIM * aims)).all()
+    allowed = _LEEWAY * allowed_distance(tol, any(fine.fields.kick.windowing.blurred))
+    accurate, determined = (
+        meets(rate, error, tol),
+        fine.settled & (apart < allowed).all() & shares_known(fine, coarse),
     )
     status = jnp.select(
         [accurate & ~determined, accurate & sound],
         [int(Status.SLOW_MIXING), int(Status.CONVERGED)],
         int(Status.TOO_FAR),
     )
-    return _Optimum(Carried(mixture, rate, error, residual, status), fine, fitted, target, near.lists)
-
-
-@kernel(static_argnames="shapes")
-def _moving(problem: Problem, optimum: _Optimum, plan: Padded, shapes: Shapes) -> tuple[Mixture, Array]:
-    """The optimum's Gaussians and γ once more, now with their derivatives. Their memory does not depend on the
-    number of steps that found them."""
-    (lattice, kick, _), nodes = optimum.pair.field, _nodes(problem, plan.panels[1], shapes, True)[0]
-    chain = make_chain(nodes._replace(used=None), kick, lattice, shapes.lattice, problem.noise.diagonal)
-    masses = implicit(chain, optimum.pair.masses, nodes.used)
-    field = Field(lattice, kick, chain.halfway(masses) / (chain.stays @ masses))
-    values = field.at(optimum.target.points.mT.reshape(-1, problem.dim)).reshape(optimum.target.values.shape)
-    mixture = _following(optimum.fitted, optimum.target, optimum.lists, values)
-    rate = jnp.where(optimum.carried.escape_rate > 0, chain.escape_rate(masses), 0.0)
-    return with_moments(mixture, moments_of(nodes.points, masses)), rate
+    return rate, error, residuals.max(), status
 
 
 def carry_on_nodes(
     mixture: Mixture, plan: NodePlan, problem: Problem, residual: Array, tol: float
 ) -> Carried:
     """From Gaussians in unit coordinates, whose d was `residual`."""
-    size, blurred = len(mixture.weights), any(plan.kicks[1].windowing.blurred)
-    capacity = on_ladder(size, 64, 2)
-    padded, shapes = pad_plan(plan, capacity)
-    aims = residual, aim_for(tol, size, blurred), tol, loosest_residual(tol), allowed_distance(tol, blurred)
+    (padded, shapes), region, wells = (
+        pad_plan(plan),
+        problem.region,
+        list(_wells(mixture, plan, residual, tol)),
+    )
     meshes = held(_both_nodes, problem, padded.panels, shapes=shapes)
-    optimum = held(
-        _optimum,
-        resized(mixture, capacity),
-        padded,
-        meshes,
-        aims,
-        shapes=shapes,
-        diagonal=problem.noise.diagonal,
-    )
-    mixture, rate, *_ = optimum.carried
+    coarse, fine, points = held(_both_pairs, padded, meshes, shapes=shapes, diagonal=problem.noise.diagonal)
+    optima = [
+        held(_optimum, well, coarse, fine, points, region, met=min(plan.met, len(well.mixture.weights)))
+        for well in wells
+    ]
+    fits = [(optimum.residual, well.aim, optimum.apart) for optimum, well in zip(optima, wells, strict=True)]
+    rate, *verdict = held(_verdict, coarse, fine, fits, padded.negligible, tol=tol)
+    mixtures = [optimum.mixture for optimum in optima]
     if is_traced(problem):
-        mixture, rate = _moving(problem, optimum, padded, shapes=shapes)
-    return optimum.carried._replace(
-        mixture=from_units(take(mixture, slice(size)), problem.system.domain), escape_rate=rate
-    )
+        fine, points = _moving_pair(problem, fine, padded, shapes=shapes)
+        rate = jnp.where(rate > 0, fine.escape_rate, 0.0)
+        mixtures = [
+            _moving_gaussians(o, fine, well.number, points, region)
+            for o, well in zip(optima, wells, strict=True)
+        ]
+    parts = [
+        take(part._replace(weights=part.weights * fine.shares[k]), slice(plan.sizes[k]))
+        for k, part in enumerate(mixtures)
+    ]
+    mixture = jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)
+    return Carried(from_units(mixture, problem.system.domain), rate, *verdict)

@@ -11,6 +11,7 @@ from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import resized
 from ...operator.nodes.cells import Cells
 from ...operator.nodes.chain import Field, field_values
+from ...systems.region import Region
 from ..settings import DEFAULT_TOL, Settings
 from ..status import Status
 from .growth import at_peaks, in_gaps, joined, on_tiles, single_gaussian, split, splittable, take
@@ -53,10 +54,20 @@ def _padded(basis: Mixture) -> Mixture:
 
 
 class Regression:
-    def __init__(self, field: Field, tiles: np.ndarray, settings: Settings, report: Callable[[float], None]):
+    def __init__(
+        self,
+        field: Field,
+        tiles: np.ndarray,
+        region: Region,
+        settings: Settings,
+        report: Callable[[float], None],
+    ):
         self.settings, self.report, self.sigma = settings, report, field.kick.sigma
         self.blurred = any(field.kick.windowing.blurred)
-        self.host, checks = (self._target(field, cells(tiles)) for cells in (fitted_points, checking_points))
+        self.host, checks = (
+            self._target(field, cells) for cells in (fitted_points(tiles), checking_points(tiles, region))
+        )
+        self.region = region
         self.target, self.checks = jax.device_put((self.host, checks))
         self.tiles, self.met, self.steps = tiles, _FIRST_MET, 0
         self.history: list[float] = []
@@ -180,5 +191,7 @@ class Regression:
         """Goes back to the best basis so far, gives it the exact moments, and measures d once more."""
         assert self.best is not None
         basis = self.best[1]
-        self.use(take(jax.device_get(with_moments(_padded(basis), wanted)), slice(len(basis.weights))))
+        self.use(
+            take(jax.device_get(with_moments(_padded(basis), wanted, self.region)), slice(len(basis.weights)))
+        )
         self.distance += self.off_tiles

@@ -15,9 +15,13 @@ from ..._numerics import linalg as la
 from ..._numerics.compiling import kernel
 from ...gaussians.integrals import integrals
 from ...gaussians.mixture import Mixture
+from ...gaussians.wrapping import Wrapping
+from ...systems.region import Region
 
 # Moments that the weights can change only this weakly, as with very few Gaussians, are left as they are.
 _RIDGE = 1e-4
+# Mass counts as if within this many deviations, or a trace of it across a seam would set the variance.
+_FARTHEST = 50.0
 
 
 class Moments(NamedTuple):
@@ -28,7 +32,8 @@ class Moments(NamedTuple):
 
 
 def _powers(u: Any, mean: Any, deviation: Any) -> list[Any]:
-    z = list(((u - mean) / deviation).T)
+    tanh = np.tanh if isinstance(u, np.ndarray) and isinstance(mean, np.ndarray) else jnp.tanh
+    z = list(_FARTHEST * tanh((u - mean) / deviation / _FARTHEST).T)
     return [0 * z[0] + 1, *z, *(z[i] * z[j] for i in range(len(z)) for j in range(i + 1))]
 
 
@@ -42,10 +47,11 @@ def moments_of(points: Any, masses: Any) -> Moments:
 
 
 @kernel
-def with_moments(mixture: Mixture, wanted: Moments) -> Mixture:
+def with_moments(mixture: Mixture, wanted: Moments, region: Region) -> Mixture:
     """The least relative change of the weights that gives these moments, and a mass of 1 in the domain."""
-    box = np.zeros(len(wanted.mean)), np.ones(len(wanted.mean))
-    each = integrals(mixture, box, lambda u: jnp.stack(_powers(u, wanted.mean, wanted.deviation)))
+    each = integrals(
+        mixture, Wrapping(region), lambda u: jnp.stack(_powers(u, wanted.mean, wanted.deviation))
+    )
     weights = mixture.weights / (mixture.weights @ each[:, 0])
     gram = (each.T * weights) @ each + _RIDGE * jnp.eye(each.shape[1])
     tilt = la.least_squares(gram, (wanted.powers - weights @ each)[:, None])[:, 0]

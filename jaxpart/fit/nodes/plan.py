@@ -8,14 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._checks import is_traced
 from ..._numerics.batches import on_ladder
 from ...operator.nodes.cells import ORDER
 from ...operator.nodes.chain import Nodes
-from ...operator.nodes.kick import Kick
-from ...operator.nodes.stationary import Stationary
+from ...operator.nodes.kick import Kick, closing
+from ...operator.nodes.mesh import Mesh
+from ...operator.nodes.stationary import NEGLIGIBLE, Stationary
+from ...operator.nodes.wells import Wells
 
 # The lattice follows the noise down to this share of the variance that it was made for.
 _LEAST_SCALE = 0.4
@@ -28,7 +30,12 @@ class NodePlan(eqx.Module):
     kicks: tuple[Kick, Kick]
     variances: Float[Array, " d"]
     """The mean of Δ over the finer nodes, in proportion to which the kicks are rescaled."""
-    tiles: Float[Array, "tiles 2 d"]
+    wells: Wells | None
+    negligible: Float[Array, ""]
+    """A γ up to this is reported as zero."""
+    tiles: tuple[Float[Array, "tiles 2 d"], ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    """The tiles and the number of Gaussians of each well."""
     level: int = eqx.field(static=True)
     """Of the finer mesh."""
     cells: int = eqx.field(static=True)
@@ -43,17 +50,29 @@ def mean_variances(nodes: Nodes) -> Float[Array, " d"]:
     return variances[0] if len(variances) == 1 else nodes.volumes @ variances / nodes.volumes.sum()
 
 
-def make_node_plan(found: Stationary, tiles: np.ndarray, met: int) -> NodePlan:
+def _cells(mesh: Mesh) -> int:
+    """A hole may move off its panels, and cuts others in two."""
+    return (
+        len(mesh.nodes.points) // ORDER ** mesh.panels.shape[-1]
+        + len(mesh.panels) * mesh.nodes.region.has_holes
+    )
+
+
+def make_node_plan(found: Stationary, tiles: list[np.ndarray], sizes: list[int], met: int) -> NodePlan:
     levels = coarse, fine = found.coarse, found.fine
     return NodePlan(
         panels=(coarse.mesh.panels, fine.mesh.panels),
         kicks=(coarse.mesh.kick, fine.mesh.kick),
         variances=mean_variances(fine.mesh.nodes),
-        tiles=tiles,
+        wells=found.wells,
+        # A bound on γ that came from wider kicks than these does not hold at other parameters.
+        negligible=np.asarray(NEGLIGIBLE if found.negligible > 0 else found.negligible),
+        tiles=tuple(tiles),
+        sizes=tuple(sizes),
         level=fine.number,
-        cells=max(len(level.mesh.nodes.points) for level in levels) // ORDER ** tiles.shape[-1],
+        cells=max(_cells(level.mesh) for level in levels),
         cut=max(level.mesh.cut for level in levels),
-        lattice=max(int(level.pair.field.lattice.shape.prod()) for level in levels),
+        lattice=max(int(level.pair.fields.lattice.shape.prod()) for level in levels),
         met=met,
     )
 
@@ -64,26 +83,24 @@ class Shapes(NamedTuple):
     cells: int
     cut: int
     lattice: int
-    met: int
 
 
 class Padded(NamedTuple):
     panels: Float[Array, "2 panels 2 d"]
     kicks: Kick
     variances: Float[Array, " d"]
-    tiles: Float[Array, "tiles 2 d"]
-    tile_count: Int[Array, ""]
+    wells: Wells | None
+    negligible: Float[Array, ""]
 
 
-def _with_empty(boxes: Any, length: int) -> Any:
+def with_empty(boxes: Any, length: int) -> Any:
     """Lengthened with boxes of no size, at a corner of the first."""
     real = np.arange(length) < len(boxes)
     return boxes[(np.arange(length) * real)[:, None], np.arange(2) * real[:, None]]
 
 
-def pad_plan(plan: NodePlan, size: int) -> tuple[Padded, Shapes]:
-    """For a padded basis of `size` Gaussians."""
-    dim, module = plan.tiles.shape[-1], jnp if is_traced(plan) else np
+def pad_plan(plan: NodePlan) -> tuple[Padded, Shapes]:
+    dim, module = len(plan.variances), jnp if is_traced(plan) else np
     cut = on_ladder(2 * plan.cut + 4, 8, 2)
     cells = on_ladder(plan.cells + 2 * cut, 256, 2)
     lattice = on_ladder(math.ceil(plan.lattice / _LEAST_SCALE ** (dim / 2)), 2**12, 2)
@@ -97,11 +114,8 @@ def pad_plan(plan: NodePlan, size: int) -> tuple[Padded, Shapes]:
     kicks = jax.tree.map(
         lambda *pair: module.stack(pair), *(kick._replace(windowing=windowing) for kick in plan.kicks)
     )
-    panels = module.stack([_with_empty(boxes, cells) for boxes in plan.panels])
-    tiles = _with_empty(plan.tiles, on_ladder(len(plan.tiles), 16, 2))
-    return Padded(panels, kicks, plan.variances, tiles, np.asarray(len(plan.tiles))), Shapes(
-        cells, cut, lattice, min(plan.met, size)
-    )
+    panels = module.stack([with_empty(boxes, cells) for boxes in plan.panels])
+    return Padded(panels, kicks, plan.variances, plan.wells, plan.negligible), Shapes(cells, cut, lattice)
 
 
 def rescaled(kick: Kick, now: Array, then: Array) -> Kick:
@@ -109,4 +123,6 @@ def rescaled(kick: Kick, now: Array, then: Array) -> Kick:
     together = (now / kick.second).sum() / (then / kick.second).sum()
     scale = jnp.where(np.array(kick.windowing.blurred), together, now / jnp.where(then > 0, then, 1.0))
     scale = jnp.maximum(scale, _LEAST_SCALE)
-    return kick._replace(second=kick.second * scale, blur=kick.blur * scale)
+    return kick._replace(
+        second=closing(kick.second * scale, kick.pitch, kick.windowing.periodic), blur=kick.blur * scale
+    )

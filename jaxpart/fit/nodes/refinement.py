@@ -4,15 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from ...gaussians.mixture import Mixture
 from ...operator.nodes.eigenpair import bounding_box
 from ...operator.nodes.stationary import Doubt, Stationary
 from ...systems.problem import Problem
+from ...systems.region import Region
 from ..outcome import Outcome
 from ..settings import Settings, loosest_residual
 from ..status import Status
 from .descent import Regression, aim_for
+from .growth import joined
 from .moments import moments_of
 from .plan import make_node_plan
 from .target import choose_tiles
@@ -22,6 +25,8 @@ MOST_ENTRIES = 1e9
 
 # A fit that reached its cap of steps within this factor of its aim is good enough.
 NEAR_AIM = 20
+# A Gaussian lies across a seam if it is within this many σ of it.
+_ACROSS = 1.5
 _STATUS = {
     Doubt.NONE: Status.CONVERGED,
     Doubt.LIMIT: Status.QUADRATURE,
@@ -46,7 +51,15 @@ def _status(found: Stationary, ending: Status, distance: float, aim: float, tol:
     good = distance <= (
         min(NEAR_AIM * aim, loosest_residual(tol)) if ending == Status.STEP_LIMIT else loosest_residual(tol)
     )
-    return Status.CONVERGED if good else ending
+    return Status.CONVERGED if good else ending or Status.STALLED
+
+
+def _across_seams(start: Mixture, region: Region) -> Mixture:
+    """The Gaussians end at a seam as at a face, so one that lies across it is needed on both sides."""
+    reach = _ACROSS * np.linalg.norm(start.factors, axis=2)
+    boxes = region.copies(np.stack([start.centers - reach, start.centers + reach], 1))
+    copy, index = np.nonzero((boxes[:, :, 1] > 0).all(-1))
+    return Mixture(start.weights[index], boxes[copy, index].mean(1), start.factors[index])
 
 
 def fit_to_nodes(
@@ -56,20 +69,41 @@ def fit_to_nodes(
     settings: Settings,
     report: Callable[[float], None],
 ) -> Outcome:
-    fine, domain = found.fine, jax.device_get(problem.system.domain)
-    tiles = choose_tiles(fine.pair.field, bounding_box(fine.mesh.panels))
-    fit = Regression(fine.pair.field, tiles, settings, report)
-    fit.warm_up(None if start is None else in_units(start, domain))
-    ending = fit.descend()
-    fit.finish(moments_of(fine.mesh.nodes.points, fine.pair.masses))
-    status = _status(
-        found,
-        ending if ending != Status.CONVERGED else Status.STALLED,
-        fit.distance,
-        aim_for(settings.tol, fit.size, fit.blurred),
-        settings.tol,
+    """Each well is fitted by itself, so that one with a tiny share is as exact as the others."""
+    (_, _, mesh, pair), domain, region = (
+        found.fine,
+        jax.device_get(problem.system.domain),
+        found.fine.mesh.nodes.region,
     )
-    plan = make_node_plan(found, tiles, fit.met)
+    start = None if start is None else in_units(start, domain)
+    start = _across_seams(start, region) if start is not None and region.wraps else start
+    shared = settings._replace(max_size=max(settings.max_size // len(pair.shares), 1))
+    fits, statuses, size = [], [], 0 if start is None else len(start.weights)
+    for well, masses in enumerate(pair.parts):
+        field = pair.fields.part(well)
+        fit = Regression(
+            field,
+            choose_tiles(field, bounding_box(mesh.panels), size // len(pair.shares)),
+            region,
+            shared,
+            report,
+        )
+        fit.warm_up(start)
+        ending = fit.descend()
+        fit.finish(moments_of(mesh.nodes.points, masses))
+        fits.append(fit)
+        statuses.append(
+            _status(found, ending, fit.distance, aim_for(settings.tol, fit.size, fit.blurred), settings.tol)
+        )
+    bases = [
+        fit.basis._replace(weights=share * fit.basis.weights)
+        for fit, share in zip(fits, pair.shares, strict=True)
+    ]
+    worst = max(fits, key=lambda fit: fit.distance)
+    plan = make_node_plan(
+        found, [fit.tiles for fit in fits], [fit.size for fit in fits], max(fit.met for fit in fits)
+    )
+    mixture = from_units(joined(*bases), domain)
     return Outcome(
-        from_units(fit.basis, domain), found.escape_rate, found.error, fit.distance, status, fit.history, plan
+        mixture, found.escape_rate, found.error, worst.distance, max(statuses), worst.history, plan
     )

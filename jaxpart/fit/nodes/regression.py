@@ -116,7 +116,10 @@ def meet(mixture: Mixture, checks: Target, met: int) -> Neighbours:
     lists, listed, others = _over_tiles(choose, 0, checks, jnp.zeros(len(checks.points)), checks.points)[1]
     spill = (checks.volumes * others**2).sum() / (checks.volumes * checks.values**2).sum()
     return Neighbours(
-        lists, distance(listed + others, checks), spill, (1 - (checks.volumes * (listed + others)).sum()) ** 2
+        lists,
+        distance(listed + others, checks),
+        spill,
+        (checks.volumes * (checks.values - listed - others)).sum() ** 2,
     )
 
 

@@ -1,5 +1,6 @@
 """The fixed point of L, on even tiles of points, as the target of a regression. In unit coordinates."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
 from ..._numerics.grids import product_grid
+from ...gaussians.mixture import parameters_per_gaussian
 from ...operator.nodes.cells import Cells, whole_cells
 from ...operator.nodes.chain import Field
+from ...systems.region import Region
 
 POINTS = 64
 """In one tile."""
@@ -35,8 +38,11 @@ class Target(NamedTuple):
     """How many tiles are not padding."""
 
 
-def choose_tiles(field: Field, box: tuple[np.ndarray, np.ndarray]) -> Float[np.ndarray, "tiles 2 d"]:
-    """The tiles of an even grid over the box on which the density is not nil."""
+def choose_tiles(
+    field: Field, box: tuple[np.ndarray, np.ndarray], gaussians: int
+) -> Float[np.ndarray, "tiles 2 d"]:
+    """The tiles of an even grid over the box on which the density is not nil, with points enough for so
+    many Gaussians."""
     (origin, spacing, shape), dim = field.lattice, len(box[0])
     masses = np.abs(field.masses[: shape.prod()]).reshape(shape)
     # The second half kick carries each mass some steps further.
@@ -46,15 +52,20 @@ def choose_tiles(field: Field, box: tuple[np.ndarray, np.ndarray]) -> Float[np.n
     counts = np.ceil((upper - lower) / (_WIDTH[dim] * field.kick.sigma)).astype(int)
     index = np.clip((places - lower) / (upper - lower) * counts, 0, counts - 1).astype(int)
     corners = np.stack(np.unravel_index(np.unique(np.ravel_multi_index(tuple(index.T), counts)), counts), 1)
-    # Where the noise is as wide as the domain, there would be too few points for the unknowns.
-    parts = -(-_LEAST_TILES // counts)
+    # Where the noise is as wide as the domain, or the partition is dense, there would be too few points.
+    lack = gaussians * parameters_per_gaussian(dim) / (POINTS * len(corners))
+    parts = np.maximum(-(-_LEAST_TILES // counts), math.ceil(lack ** (1 / dim)))
     corners = (corners[:, None] * parts + product_grid(list(map(np.arange, parts)))).reshape(-1, dim)
     return lower + (corners[:, None] + np.arange(2)[:, None]) * (upper - lower) / (counts * parts)
 
 
-def checking_points(tiles: Any) -> Cells:
-    """Gauss-Legendre points. None of them is fitted, and they integrate exactly up to a face of the domain."""
-    return whole_cells(tiles, round(POINTS ** (1 / tiles.shape[-1])))
+def checking_points(tiles: Any, region: Region) -> Cells:
+    """Gauss-Legendre points. None of them is fitted, and they integrate exactly up to a face of the domain.
+
+    ρ is fitted right across a hole, where it goes on smoothly, but is not checked there.
+    """
+    points, volumes = whole_cells(tiles, round(POINTS ** (1 / tiles.shape[-1])))
+    return Cells(points, volumes * ~region.in_hole(points))
 
 
 def fitted_points(tiles: Any) -> Cells:

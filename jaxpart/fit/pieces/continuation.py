@@ -15,7 +15,7 @@ from ...gaussians.reshaping import resized
 from ...operator.pieces.sample import Sample, draw_sample
 from ...operator.pieces.shapes import Sizes, allows_gauss_newton, padded, sizes_for
 from ...operator.pieces.splitting_rule import checking_rules, make_rule
-from ...operator.pieces.terms import Operator, density_and_image, make_terms
+from ...operator.pieces.terms import Operator, Turns, density_and_image, make_terms
 from ...systems.problem import Problem
 from ...systems.structure import Structure, still_holds
 from ..outcome import Carried
@@ -142,19 +142,23 @@ def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: _Plan) -> Array
     return corrected_rate(total, fit.eigenvalue)[1]
 
 
-@kernel(hot=True, static_argnames=("cut", "level", "closed", "plan"))
+@kernel(hot=True, static_argnames=("numerics", "plan"))
 def _continued(
     mixture: Mixture,
     rate: Array,
     aim: Array,
     problem: tuple[Any, ...],
-    cut: bool,
-    level: int,
-    closed: bool,
+    numerics: Numerics,
     plan: _Plan,
 ) -> tuple[Any, ...]:
-    system, noise, structure = problem
-    operator = Operator(system, noise, structure, make_rule(structure, cut, level, padded=False))
+    (system, noise, structure), cut, closed = problem, numerics.cut, numerics.closed
+    operator = Operator(
+        system,
+        noise,
+        structure,
+        make_rule(structure, cut, numerics.level, padded=False),
+        Turns(numerics.turns),
+    )
     frozen, mixture, rate, aim = jax.lax.stop_gradient((operator, mixture, rate, aim))
     fit, sample = jax.lax.stop_gradient(_descend(mixture, jnp.exp(-rate), frozen, aim, plan))
     rules = [frozen._replace(rule=rule) for rule in checking_rules(operator.rule)]
@@ -172,7 +176,7 @@ def _continued(
     supported = still_holds(structure, frozen.system, frozen.noise) & (
         cut | (sample.returning < 3 * REENTRY * sample.mass)
     )
-    weights = mixture.weights / (masses(mixture, system.domain) @ mixture.weights)
+    weights = mixture.weights / (masses(mixture, operator.wrapping) @ mixture.weights)
     return mixture._replace(weights=weights), rate, verdict, supported
 
 
@@ -190,9 +194,7 @@ def carry_on_pieces(
     plan = _Plan(sizes, tol, numerics.horizon, (settings.seed << 20) + 2**19)
     aim = jnp.clip(1.5 * start.residual, aims(tol, True)[0] / 10, loosest_residual(tol) / 2)
     first = resized(start.mixture, capacity), jnp.asarray(start.escape_rate), aim
-    mixture, rate, verdict, supported = _continued(
-        *first, (*problem, structure), numerics.cut, numerics.level, numerics.closed, plan
-    )
+    mixture, rate, verdict, supported = _continued(*first, (*problem, structure), numerics, plan)
     mixture = Mixture(*(field[:size] for field in mixture))
 
     closed = numerics.closed & (jnp.abs(rate) < ZERO_WITHIN * verdict.error)

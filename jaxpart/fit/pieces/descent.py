@@ -13,10 +13,11 @@ from ..._numerics.compiling import kernel
 from ..._numerics.tasks import Task, call
 from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import resized
+from ...gaussians.wrapping import more_turns
 from ...operator.pieces.sample import Sample, draw_sample
 from ...operator.pieces.shapes import HEADROOM, allows_gauss_newton, more_neighbours, padded, sizes_for
 from ...operator.pieces.splitting_rule import first_rule
-from ...operator.pieces.terms import Operator, make_terms
+from ...operator.pieces.terms import Operator, Turns, make_terms
 from ..settings import Settings
 from .gauss_newton import DIRECT_PARAMETERS, FIRST_DAMPING, Fit, descend
 from .growth import enlarge
@@ -33,6 +34,8 @@ _WORK = 5 * 10**8
 REENTRY = 1e-3
 # The mass of the neglected neighbours must stay this far below the norm of the residual.
 _SPILL_MARGIN = 10
+# The same for the mass beyond the copies that are summed round a circle, all of which goes into the error of γ.
+_OVERHANG_MARGIN = 100
 # The power method is slow once three steps leave this share of the residual.
 _SLOW = 0.7
 # A growth has paid if it cut the residual by this factor. Up to the size below, growth is always tried.
@@ -42,7 +45,15 @@ _PAID, _SMALL_BASIS = 1.5, 64
 @kernel(hot=True)
 def _summary(sample: Sample, eigenvalue: Array, fitted: Array) -> Array:
     eigenvalue, mass = jnp.where(fitted, eigenvalue, sample.survival), sample.mass
-    return jnp.stack([eigenvalue, sample.residual(eigenvalue), sample.spill / mass, sample.returning / mass])
+    return jnp.stack(
+        [
+            eigenvalue,
+            sample.residual(eigenvalue),
+            sample.spill / mass,
+            sample.returning / mass,
+            *sample.overhang / mass,
+        ]
+    )
 
 
 @kernel(hot=True)
@@ -61,6 +72,7 @@ class Fitter:
         capacity: int,
         report: Callable[[float], None],
     ):
+        basis = basis._replace(factors=np.asarray(operator.wrapping.narrowed(basis.factors)))
         self.size, self.dim = basis.centers.shape
         self.largest = min(max(3 * self.size, 400), settings.max_size)
         self.wanted = max(self.size, min(int(HEADROOM[1] * self.size), capacity, self.largest))
@@ -106,13 +118,19 @@ class Fitter:
                 finer = yield from self._sample(self.operator.finer(), seed)
             self.sample = yield from self._sample(self.operator, seed)
             summary = yield from call(_summary, self.sample, self.eigenvalue, fitted)
-            self.eigenvalue, residual, spill, returning = np.asarray(summary)
+            self.eigenvalue, residual, spill, returning, *overhang = np.asarray(summary)
             gap = 0.0 if finer is None else float((yield from call(_quadrature_gap, self.sample, finer)))
             lists_short = (_SPILL_MARGIN * spill) ** 2 > max(residual, self.aim)
             mass_returns = returning > REENTRY and residual < _COLD and not self.operator.rule.cut
             rule_coarse = gap > max(residual / 3, self.aim / 2)
+            turns = Turns(more_turns(self.operator.turns.counts, int(np.argmax(overhang))))
+            too_wide = (_OVERHANG_MARGIN * sum(overhang)) ** 2 > max(
+                residual, self.aim
+            ) and turns != self.operator.turns
             if lists_short:
                 self.sizes = more_neighbours(self.sizes, self.capacity)
+            elif too_wide:
+                self.use(self.operator._replace(turns=turns))
             elif mass_returns:
                 self.use(self.operator._replace(rule=first_rule(self.operator.structure, True)))
             elif rule_coarse:

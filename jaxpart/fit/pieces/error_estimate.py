@@ -19,7 +19,7 @@ from ..._numerics.compiling import kernel
 from ..._numerics.random import bits, normal
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Operator
-from ...systems.map import Map, inside, unit_box
+from ...systems.map import Map, region_of, unit_box
 from ...systems.noise import Noise, noisy_step
 
 HORIZON = 24
@@ -53,11 +53,11 @@ def walk(
     system: Map, noise: Noise, points: Float[Array, "tiles d T"], seed: Array | int, horizon: Array | int
 ) -> Walks:
     system, noise, points = jax.lax.stop_gradient((system, noise, points))
-    x = points.mT.reshape(-1, system.dim)
+    x, region = points.mT.reshape(-1, system.dim), region_of(system)
     (origin, half), window = unit_box(system), jnp.maximum(horizon // 4, 1)
     # Chaos would magnify the rounding of the points into other fates. ψ is smooth on the scale of σ, so
     # the starts may be snapped to a lattice much finer than that.
-    variances = jax.vmap(lambda x: jnp.diag(noise(jnp.clip(x, *system.domain))))(x[:64]).min(0)
+    variances = jax.vmap(lambda x: jnp.diag(noise(region.clamp(x))))(x[:64]).min(0)
     pitch = half * jnp.maximum(jnp.sqrt((variances / half**2).max()) / 256, 1e-12)
     pitch = 2 ** jnp.floor(jnp.log2(pitch / half)) * half
     x = origin + pitch * jnp.round((x - origin) / pitch)
@@ -69,7 +69,7 @@ def walk(
     def step(k: Array, kicks: Array, carry: tuple[Array, Walks]) -> tuple[Array, Walks]:
         x, (alive, early, late) = carry
         moved = noisy_step(system, noise, x, kicks)
-        living = alive[1] * inside(moved, system.domain)
+        living = alive[1] * region.inside(moved)
         u = (x - middle) / half
         features = jnp.concatenate([u, u * u], 1)
         alive = jnp.stack([jnp.where(k < horizon // 2, living, alive[0]), living])
@@ -98,6 +98,7 @@ class Tally(NamedTuple):
     """Over the survivors: early, late, their squares and their product."""
     residual: Array
     spill: Array
+    overhang: Array
 
     def plus(self, other: "Tally") -> "Tally":
         return jax.tree.map(lambda a, b: a + b, self, other)
@@ -123,6 +124,7 @@ def tally(sample: Sample, walks: Walks, eigenvalue: Array, uncut: Array | bool) 
         features=jnp.stack([survivor @ values for values in (early, late, early**2, late**2, early * late)]),
         residual=sample.residual(eigenvalue),
         spill=sample.spill / sample.mass,
+        overhang=sample.overhang.sum() / sample.mass,
     )
 
 
@@ -177,5 +179,5 @@ def judge(
         total.residual / total.samples
         + (jnp.maximum(jnp.abs(rate + jnp.log(eigenvalue)) - sampling, 0) * horizon / 4) ** 2
     )
-    other = drift + dissent + total.spill / total.samples + _FLOOR
+    other = drift + dissent + (total.spill + total.overhang) / total.samples + _FLOOR
     return Verdict(rate, sampling, quadrature_error, other, memory, residual)

@@ -163,6 +163,7 @@ def linearize(fit: Fit, sample: Sample, dtype: type, in_fit: bool = False) -> Li
 
 def stepped(fit: Fit, operator: Operator, step: Array) -> Fit:
     mixture = move(fit.mixture, step[:-1].reshape(-1, len(fit.mixture.weights)))
+    mixture = mixture._replace(factors=operator.wrapping.narrowed(mixture.factors))
     return Fit(mixture, make_terms(mixture, operator), fit.eigenvalue * jnp.exp(step[-1]), fit.damping)
 
 

@@ -10,7 +10,7 @@ from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import SPLIT_OFFSET
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Operator, Terms, over_tiles, sum_over_tiles
-from ...systems.map import unit_box
+from ...systems.map import region_of, unit_box
 from .moment_matching import per_density
 
 # Where Lρ exceeds ρ by this factor, the basis is missing.
@@ -61,7 +61,7 @@ def enlarge(
     under, beyond, lost = mixture.weights * sum_over_tiles(parts, sample.tiles, capacity)
 
     jacobians = jnp.moveaxis(jax.vmap(system.jacobian)(mixture.centers) @ mixture.factors, 0, -1)
-    noises = jax.vmap(operator.noise, 0, -1)(jnp.clip(mixture.centers, *system.domain))
+    noises = jax.vmap(operator.noise, 0, -1)(region_of(system).clamp(mixture.centers))
     factors = jnp.moveaxis(la.cholesky(la.matmul(jacobians, la.transpose(jacobians)) + noises), -1, 0)
     child = Mixture(lost / sample.survival, jax.vmap(system)(mixture.centers), factors)
     spawn = (

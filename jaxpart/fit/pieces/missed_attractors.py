@@ -11,7 +11,7 @@ from ..._numerics.compiling import kernel
 from ..._numerics.random import normal
 from ...gaussians.mixture import Mixture, evaluate
 from ...operator.pieces.terms import Operator
-from ...systems.map import inside
+from ...systems.map import region_of
 from ...systems.noise import noisy_step
 
 _SCOUTS, _SCOUT_STEPS = 1024, 256
@@ -36,15 +36,17 @@ def scout_starts(*groups: np.ndarray) -> np.ndarray:
 @kernel(hot=True)
 def scout(mixture: Mixture, operator: Operator, starts: Float[Array, "n d"], hot: Array | bool) -> Scouting:
     """Follows trajectories from points chosen without regard to the fit; `hot` doubles σ."""
-    system = operator.system
+    system, inside = operator.system, region_of(operator.system).inside
 
     def step(_: Array, kicks: Array, x: Array) -> Array:
         x = noisy_step(system, operator.noise, x, kicks * (1.0 + hot))
-        return jnp.where(inside(x, system.domain)[:, None], x, jnp.nan)
+        return jnp.where(inside(x)[:, None], x, jnp.nan)
 
     ends = fetching_loop(_SCOUT_STEPS, lambda k: normal(k, starts.shape), step, starts)
-    alive = inside(ends, system.domain)
-    typical = mixture.weights @ evaluate(mixture, mixture.centers) / mixture.weights.sum()
+    alive = inside(ends)
+    typical = mixture.weights @ evaluate(mixture, mixture.centers, operator.wrapping) / mixture.weights.sum()
     # In d dimensions a typical point lies e^(−d/2) below the peak, and an unusual one e^(−d).
-    strays = (alive & (evaluate(mixture, ends) < _NIL * np.exp(-system.dim) * typical)).sum()
+    strays = (
+        alive & (evaluate(mixture, ends, operator.wrapping) < _NIL * np.exp(-system.dim) * typical)
+    ).sum()
     return Scouting(strays > 3 + alive.sum() / 50, alive.all())

@@ -25,11 +25,16 @@ def match_moments(mixture: Mixture, terms: Terms, sample: Sample) -> Mixture:
     excess = per_density(sample.volume * (sample.image / sample.survival - sample.density), sample)
 
     def moments(near: Terms, y: Array, excess: Array) -> Array:
-        z, weights = near.local(y), near.own(y) * excess
-        return polynomials(weights.sum(-1), (weights * z).sum(-1), jnp.einsum("int,jnt->ijn", weights * z, z))
+        def summed(own: Array, z: Array) -> Array:
+            weights = own * excess
+            return polynomials(
+                weights.sum(-1), (weights * z).sum(-1), jnp.einsum("int,jnt->ijn", weights * z, z)
+            )
+
+        return near.over_copies(summed, y)
 
     change = sum_over_tiles(
         over_tiles(moments, terms, sample.tiles, excess), sample.tiles, len(mixture.weights)
     )
     moved = matched(mixture, change)
-    return moved._replace(weights=moved.weights / sample.mass)
+    return moved._replace(weights=moved.weights / sample.mass, factors=terms.wrapping.narrowed(moved.factors))

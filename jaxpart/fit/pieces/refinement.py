@@ -7,6 +7,7 @@ import numpy as np
 from ..._numerics.tasks import Task, call
 from ...gaussians.mixture import Mixture
 from ...operator.pieces.sample import Sample
+from ...systems.map import region_of
 from ..outcome import Outcome
 from ..settings import DEFAULT_TOL, Numerics, loosest_residual
 from ..status import Status
@@ -76,7 +77,10 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
     error = max(float(verdict.error), abs(rate - float(verdict.escape_rate)))
     mixture = Mixture(*(np.asarray(field)[: fitter.size] for field in fitter.mixture))
     rule = fitter.operator.rule
-    numerics = Numerics(rule.cut, int(rule.level), audit.sizes.met, audit.horizon, bool(closed))
+    numerics = Numerics(
+        rule.cut, int(rule.level), audit.sizes.met, audit.horizon, bool(closed), fitter.operator.turns.counts
+    )
+    error = 0.0 if closed and region_of(fitter.operator.system).closed else error
     return Outcome(mixture, rate, error, float(verdict.residual), status, fitter.history, numerics)
 
 

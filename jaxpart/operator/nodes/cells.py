@@ -17,6 +17,7 @@ from ..._numerics.compiling import kernel
 from ..._numerics.grids import product_grid
 from ...systems.problem import Problem
 from ...systems.switches import switches
+from .holes import without_holes
 
 ORDER = 8
 """Nodes along each axis of a cell."""
@@ -149,8 +150,9 @@ def cells_of(
     problem: Problem, panels: Float[Array, "n 2 d"], most_cut: int, most_cells: int, movable: bool
 ) -> tuple[Cells, Array]:
     """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
+    panels, fits = without_holes(panels, problem.region) if problem.region.has_holes else (panels, True)
     cells, sizes = whole_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
-    live, fits = sizes > 0, jnp.asarray(True)
+    live = sizes > 0
     if jax.eval_shape(switches, problem, panels[0, 0]).size:
         cut = crossed(jax.lax.stop_gradient(problem), panels) & live
         chosen = jnp.nonzero(cut, size=most_cut)[0]
@@ -159,7 +161,7 @@ def cells_of(
             :, None
         ]
         cells = jax.tree.map(lambda a, b: jnp.concatenate([a, b.reshape(-1, *a.shape[1:])]), cells, parts)
-        live, fits = jnp.concatenate([live & ~cut, real.ravel()]), cut.sum() <= most_cut
+        live, fits = jnp.concatenate([live & ~cut, real.ravel()]), fits & (cut.sum() <= most_cut)
     kept = jnp.nonzero(live, size=most_cells, fill_value=jnp.argmax(live))[0]
     volumes = cells.volumes[kept] * (jnp.arange(most_cells) < live.sum())[:, None]
     return Cells(cells.points[kept], volumes), fits & (live.sum() <= most_cells)

@@ -16,8 +16,19 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
 from ...systems.problem import Problem
+from ...systems.region import Region
 from .kick import Kick, least_eigenvalue
-from .lattice import Lattice, Windows, fates, first_windows, read, second_windows, spread
+from .lattice import (
+    Lattice,
+    Windows,
+    first_windows,
+    folded,
+    lattice_fates,
+    read,
+    second_windows,
+    spread,
+    twins,
+)
 
 # A kernel that sums to further than this from its exact mass is missing nodes, and is not made up.
 _MENDED = 0.1
@@ -37,6 +48,7 @@ class Nodes(NamedTuple):
     """Only one, if the noise is constant."""
     used: Int[Array, ""] | None
     """How many are not padding. None if all count, as derivatives require."""
+    region: Region
 
 
 def local_values(problem: Problem, points: Float[Array, "n d"]) -> tuple[Array, Array]:
@@ -49,6 +61,7 @@ class Chain(eqx.Module):
     lattice: Lattice
     first: Windows
     second: Windows
+    twins: Int[Array, " length"] | None
     volumes: Float[Array, " n"]
     scales: Float[Array, " n"]
     stays: Float[Array, " n"]
@@ -64,7 +77,9 @@ class Chain(eqx.Module):
 
     def halfway(self, masses: Array) -> Array:
         """The masses on the lattice after the map and the first half kick."""
-        return spread(self.lattice, self.first, masses * self.scales, self.count, self.length)
+        return folded(
+            spread(self.lattice, self.first, masses * self.scales, self.count, self.length), self.twins
+        )
 
     def step(self, masses: Array) -> Array:
         """L."""
@@ -73,7 +88,7 @@ class Chain(eqx.Module):
     def step_back(self, values: Array) -> Array:
         """The adjoint of L."""
         halfway = spread(self.lattice, self.second, values * self.volumes, self.count, self.length)
-        return self.scales * read(self.lattice, self.first, halfway, self.count)
+        return self.scales * read(self.lattice, self.first, folded(halfway, self.twins), self.count)
 
     def escape_rate(self, masses: Array) -> Array:
         """γ from the flux out of the domain, which is a sum of positive terms however small it is."""
@@ -83,7 +98,8 @@ class Chain(eqx.Module):
 
 
 def make_chain(nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagonal: bool) -> Chain:
-    images = jnp.where(jnp.isfinite(nodes.images).all(1, keepdims=True), nodes.images, _NOWHERE)
+    defined, region = jnp.isfinite(nodes.images).all(1), nodes.region
+    images = jnp.where(defined[:, None], region.wrap(nodes.images), _NOWHERE)
     covariances = nodes.noises + jnp.diag(kick.blur - kick.second)
     narrowest = least_eigenvalue(
         jax.lax.stop_gradient(covariances) / jnp.outer(kick.second, kick.second) ** 0.5
@@ -93,20 +109,25 @@ def make_chain(nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagonal
     first = first_windows(lattice, kick, images, covariances, diagonal)
     second = second_windows(lattice, kick, nodes.points)
 
-    inside, outside = fates(lattice, kick, length)
-    fields = jnp.stack([inside, outside, spread(lattice, second, nodes.volumes, nodes.used, length)])
+    (inside, outside), same = lattice_fates(lattice, kick, region, length), twins(lattice, kick, length)
+    fields = jnp.stack(
+        [inside, outside, folded(spread(lattice, second, nodes.volumes, nodes.used, length), same)]
+    )
     stays, leaves, summed = jax.lax.map(lambda field: read(lattice, first, field, nodes.used), fields)
     # A window that would reach beyond the lattice lacks a part, all of which lies outside.
-    within = ((images >= 0) & (images <= 1)).all(1)
+    within = defined & region.in_box(images)
     cut_off = within * jnp.abs(1 - stays - leaves)
     leaves = jnp.where(within, leaves, 1 - stays)
     some = summed > np.finfo(np.float32).tiny
     scales = jnp.clip(jnp.where(some, stays, 1.0) / jnp.where(some, summed, 1.0), 1 - _MENDED, 1 + _MENDED)
-    missing = jnp.abs(stays - scales * summed) + jnp.where(cut_off > _MENDED, cut_off, 0.0)
+    mended = jnp.abs(stays - summed) <= _MENDED * summed
+    missing = jnp.where(mended, 0.0, jnp.abs(stays - scales * summed)) + jnp.where(
+        cut_off > _MENDED, cut_off, 0.0
+    )
     flaws = jnp.stack([missing, jnp.abs(stays - summed) + cut_off + jnp.minimum(added, 1.0)])
     signed = any(kick.windowing.blurred)
     return Chain(
-        lattice, first, second, nodes.volumes, scales, stays, leaves, flaws, nodes.used, length, signed
+        lattice, first, second, same, nodes.volumes, scales, stays, leaves, flaws, nodes.used, length, signed
     )
 
 
@@ -116,6 +137,10 @@ class Field(NamedTuple):
     lattice: Lattice
     kick: Kick
     masses: Float[Array, " length"]
+
+    def part(self, well: int) -> "Field":
+        """Of a field that has a row of masses for each well."""
+        return self._replace(masses=self.masses[well])
 
     def at(self, points: Float[Array, "n d"], count: Array | None = None) -> Float[Array, " n"]:
         return read(self.lattice, second_windows(self.lattice, self.kick, points), self.masses, count)

@@ -8,19 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
+from scipy import special
 
 from ..._numerics.batches import on_ladder, pad_rows
 from ..._numerics.compiling import kernel
 from .chain import Chain, Field, Nodes, make_chain
+from .hopping import LEAST, share_errors, shares_of
 from .kick import Kick
 from .lattice import Lattice, lattice_over
-from .leading import arnoldi, power_steps
+from .leading import RARE, Parts, arnoldi, each, hopping_rates, power_steps
 from .mesh import Mesh, TooLarge
+from .wells import Wells
 
-# Below this γ the error that an eigensolver leaves in the tails could show.
-_RARE = 1e-6
-# Where the power steps reach their cap, γ may yet drift by this many times its last change.
-_SLOW_DRIFT = 100
+# An eigensolver's masses below this share of the largest are rounding, and are built up afresh.
+_ROUNDING = 1e-12
+# A rate is resolved if the cut-off lies this many σ beyond a single kick of that chance, and so loses 1e-5 of it.
+_BEYOND = 4.4
+# The parts of wells have settled if they are steady to this share.
+_SETTLED = 1e-4
 # The share of the aliasing that reaches γ, at most, unless the difference between two meshes shows it.
 _ALIASED = 0.25
 # The relative error of γ that no mesh removes.
@@ -39,9 +44,24 @@ class Eigenpair(NamedTuple):
     truncation: Array
     """The relative error from cutting off the kicks, which is part of that."""
     settled: Array
-    masses: Float[Array, " n"]
-    field: Field
-    """ρ in unit coordinates."""
+    drift: Array
+    """The relative error that the power steps left."""
+    parts: Parts
+    """The masses at the nodes, of sum 1 for each well."""
+    shares: Float[Array, " wells"]
+    share_errors: Float[Array, " wells"]
+    """From hops that are too rare for the kicks' cut-off, and from rounding."""
+    fields: Field
+    """The parts as densities in unit coordinates."""
+
+    @property
+    def masses(self) -> Float[Array, " n"]:
+        return self.shares @ self.parts
+
+    @property
+    def field(self) -> Field:
+        """ρ."""
+        return self.fields._replace(masses=self.shares @ self.fields.masses)
 
 
 def uneven_start(nodes: Nodes, seed: Array | int) -> Array:
@@ -52,26 +72,46 @@ def uneven_start(nodes: Nodes, seed: Array | int) -> Array:
 
 
 def needs_power_steps(rate: Any) -> Any:
-    return ~((rate > _RARE) & (rate < 1 / 2))
+    return ~((rate > RARE) & (rate < 1 / 2))
 
 
-def _truncation(rate: Array, radius: float) -> Array:
-    """The share of γ that the cut-off would lose, if escaping, or staying, took one single kick."""
-    chance = jnp.clip(jnp.minimum(rate, jnp.exp(-rate)), 1e-300, 0.5)
-    # A window is on average a third of a σ wider than its radius.
-    return 2 * ndtr(-ndtri(chance) - np.sqrt(2) * (radius + 1 / 3))
+def _cut_off(radius: float) -> float:
+    """In σ of the whole kick. A window is on average a third of a σ wider than its radius."""
+    return np.sqrt(2) * (radius + 1 / 3)
 
 
-def summarize(chain: Chain, kick: Kick, masses: Array, settled: Array, drift: Array | float) -> Eigenpair:
+def least_resolved(radius: float) -> float:
+    """The least chance of an escape or a hop that the cut-off keeps, even if that takes one single kick."""
+    return max(float(special.ndtr(_BEYOND - _cut_off(radius))), LEAST)
+
+
+def parts_as_fields(chain: Chain, kick: Kick, parts: Parts) -> Field:
+    """One more step turns the parts into functions of any point. What hops in that step keeps its part."""
+    return Field(chain.lattice, kick, each(chain.halfway, parts) / (parts @ chain.stays)[:, None])
+
+
+def summarize(chain: Chain, kick: Kick, parts: Parts, cores: Parts, settled: Array, drift: Any) -> Eigenpair:
+    rates, radius = hopping_rates(chain, parts, cores), kick.windowing.radius
+    masses = (shares := shares_of(rates)) @ parts
     rate, kept = chain.escape_rate(masses), chain.stays @ masses
-    missing, relative = jax.lax.stop_gradient(chain.flaws @ jnp.abs(masses))
-    truncation = _truncation(jax.lax.stop_gradient(rate), kick.windowing.radius)
+    missing, relative = chain.flaws @ jnp.abs(masses)
+    truncation = 2 * ndtr(-ndtri(jnp.clip(jnp.minimum(rate, jnp.exp(-rate)), LEAST, 0.5)) - _cut_off(radius))
     # For each part that shows as missing, more is turned back by the mending of the kernels.
     flaw = 10 * missing / kept + jnp.abs(rate) * (
         relative + drift + truncation + _ALIASED * kick.aliasing + _FLOOR
     )
+    errors = share_errors(rates, least_resolved(radius))
+    flaw = flaw + errors @ rates.leaks
     return Eigenpair(
-        rate, flaw, truncation, settled, masses, Field(chain.lattice, kick, chain.halfway(masses) / kept)
+        rate,
+        flaw,
+        truncation,
+        settled,
+        jnp.asarray(drift, float),
+        parts,
+        shares,
+        errors,
+        parts_as_fields(chain, kick, parts),
     )
 
 
@@ -82,15 +122,40 @@ def build_chain(nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagona
 
 @kernel
 def leading_pair(chain: Chain, nodes: Nodes, kick: Kick, seed: int, tol: float) -> Eigenpair:
-    return summarize(chain, kick, *arnoldi(chain, uneven_start(nodes, seed), tol), 0.0)
+    masses, settled = arnoldi(chain, uneven_start(nodes, seed), tol)
+    return summarize(chain, kick, masses[None], jnp.ones((1, len(masses))), settled, 0.0)
 
 
 @kernel
-def polished(chain: Chain, pair: Eigenpair, tol: float, wanted: Array | bool = True) -> Eigenpair:
-    masses, drift = power_steps(chain, pair.masses, tol, wanted)
-    return summarize(
-        chain, pair.field.kick, masses, pair.settled, jnp.where(drift > tol, _SLOW_DRIFT * drift, drift)
+def polished(chain: Chain, pair: Eigenpair, tol: float, runs: Array | int) -> Eigenpair:
+    """With the tails right to `tol` too, if that many `runs` of steps suffice. With none, nothing changes."""
+    sizes, everywhere = jnp.abs(pair.parts), jnp.ones_like(pair.parts)
+    clean = jnp.where(
+        sizes > _ROUNDING * sizes.max() * (pair.escape_rate < RARE),
+        pair.parts if chain.signed else sizes,
+        0.0,
     )
+    parts, drift = power_steps(
+        chain, jnp.where(runs > 0, clean / clean.sum(), pair.parts), everywhere, tol, runs
+    )
+    return summarize(chain, pair.fields.kick, parts, everywhere, pair.settled, drift)
+
+
+@kernel
+def pair_of_wells(
+    chain: Chain, nodes: Nodes, kick: Kick, wells: Wells, seed: int, tol: float, runs: int
+) -> Eigenpair:
+    cores = wells.cores(nodes.points)
+    start = cores * uneven_start(nodes, seed)
+    parts, drift = power_steps(chain, start / start.sum(1, keepdims=True), cores, tol, runs)
+    return summarize(chain, kick, parts, cores, drift <= _SETTLED, drift)
+
+
+@kernel
+def evolved(chain: Chain, steps: int) -> tuple[Array, Array]:
+    """An even start some steps later, on the lattice and at the nodes. A well that leaks faster still shows."""
+    masses = jax.lax.fori_loop(0, steps, lambda _, masses: chain.step(masses / masses.sum()), chain.volumes)
+    return chain.halfway(masses), masses
 
 
 def bounding_box(panels: Any) -> Any:
@@ -103,9 +168,14 @@ def chain_on(mesh: Mesh, diagonal: bool) -> tuple[Chain, Nodes]:
     if (points := math.prod(lattice.shape.tolist())) > _LONGEST_LATTICE:
         raise TooLarge
     size = on_ladder(size, _LEAST_LENGTH[dim], 4)
-    where, volumes, images, noises, count = mesh.nodes
+    where, volumes, images, noises, count, region = mesh.nodes
     noises = pad_rows(noises, size) if len(noises) > 1 else noises
     nodes = Nodes(
-        pad_rows(where, size), pad_rows(volumes, size, blank=True), pad_rows(images, size), noises, count
+        pad_rows(where, size),
+        pad_rows(volumes, size, blank=True),
+        pad_rows(images, size),
+        noises,
+        count,
+        region,
     )
     return build_chain(nodes, mesh.kick, lattice, length=on_ladder(points, size, 4), diagonal=diagonal), nodes

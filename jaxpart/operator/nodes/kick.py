@@ -28,6 +28,18 @@ _NOISELESS = 0.01
 _FAINTEST = {1: 1e-3, 2: 0.05}
 # Windows are whole multiples of this long, which suits vector units and keeps their shapes few.
 _WINDOW_STEP = 8
+# A circle holds at least this many lattice points, so that the second half does not reach twice round it.
+_LEAST_ROUND = 16
+# To close a circle the lattice's step is shortened, or lengthened by up to this factor.
+_STRETCH = 1.02
+
+
+class Unreached(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "noise never reaches some direction of the state, so there is no density. "
+            "Add noise in that direction, or leave the coordinate out of the map."
+        )
 
 
 class Windowing(eqx.Module):
@@ -39,6 +51,7 @@ class Windowing(eqx.Module):
     sheared: int = eqx.field(static=True)
     """How many the first half reaches along the last axis, given its place on the other."""
     blurred: tuple[bool, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
     radius: float = eqx.field(static=True)
     """Each half is cut off at no fewer than this many of its own σ."""
 
@@ -86,16 +99,21 @@ def _blur_for(typical: np.ndarray, mixed: np.ndarray) -> np.ndarray:
     mixed = np.minimum(mixed, own.max())
     thin = _BLUR**2 * np.where(own > _NOISELESS * mixed, own, mixed)
     if not thin.all():
-        raise ValueError(
-            "noise never reaches some direction of the state, so there is no density. "
-            "Add noise in that direction, or leave the coordinate out of the map."
-        )
+        raise Unreached
     if least_eigenvalue(typical / np.sqrt(np.outer(thin, thin))) >= 0.5:
         return 0 * thin
     return thin * (own < thin if (own < thin).any() else 1)
 
 
-def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float) -> Kick:
+def closing(second: Any, pitch: Any, periodic: tuple[bool, ...]) -> Any:
+    """The variances of the second half, changed so that the lattice closes round each circle; in NumPy or JAX."""
+    steps = -(-1 // (_STRETCH * pitch * second**0.5))
+    return second + np.array(periodic) * ((pitch * steps.clip(_LEAST_ROUND)) ** -2 - second)
+
+
+def divide_kick(
+    noises: np.ndarray, mixed: np.ndarray, periodic: tuple[bool, ...], level: int, radius: float
+) -> Kick:
     """From a sample of Δ, and the variances that one step of the map mixes into each axis.
 
     Whatever is added to the noise falls with the `level`. Each half is cut off at `radius` of its own σ.
@@ -112,6 +130,7 @@ def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float
 
     # A blur leaves far larger errors than any aliasing.
     pitch = _PITCHES[len(blur)][0 if blur.any() else np.clip(level - 1, 0, 2)]
+    second = closing(second, pitch, periodic)
 
     def widths(variances: np.ndarray) -> tuple[int, ...]:
         steps = 2 * radius * np.sqrt(variances / second) / pitch / _WINDOW_STEP
@@ -126,5 +145,5 @@ def divide_kick(noises: np.ndarray, mixed: np.ndarray, level: int, radius: float
         widths(np.maximum(given.max(), second))[-1],
         widths(second + (len(EXTRAPOLATION) - 1) * blur),
     )
-    windowing = Windowing(first, last, sheared, tuple((blur > 0).tolist()), radius)
+    windowing = Windowing(first, last, sheared, tuple((blur > 0).tolist()), periodic, radius)
     return Kick(second, blur, np.asarray(pitch), np.asarray(level % 2 / 2), windowing)

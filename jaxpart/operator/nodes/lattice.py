@@ -17,6 +17,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._numerics.batches import scan_chunks
 from ...gaussians.normal import exp
+from ...systems.region import Region
+from .holes import fates
 from .kick import EXTRAPOLATION, Kick
 
 # Points worked on at a time: what fits a CPU's first cache, and otherwise enough to fill a GPU.
@@ -32,7 +34,9 @@ class Lattice(NamedTuple):
 
 
 def lattice_over(box: Any, kick: Kick) -> Lattice:
-    """The lattice that holds every window of a point in the box; in NumPy or JAX."""
+    """The lattice that holds every window of a point in the box, or anywhere round a circle; in NumPy or JAX."""
+    circles = np.array(kick.windowing.periodic)
+    box = box[0] * ~circles, box[1] * ~circles + circles
     margin = np.maximum(kick.windowing.first, kick.windowing.second) // 2 + 1
     shape = ((box[1] - box[0]) // kick.spacing).astype(int) + 2 * margin + 3
     return Lattice(box[0] - (margin + kick.phase) * kick.spacing, kick.spacing, shape)
@@ -121,20 +125,34 @@ def second_windows(lattice: Lattice, kick: Kick, points: Array) -> Windows:
     return Windows(starts, tuple(factors), None)
 
 
-def fates(lattice: Lattice, kick: Kick, length: int) -> tuple[Array, Array]:
-    """The chances that the second half ends inside the domain, and outside. Neither is found by subtracting."""
+def _places(lattice: Lattice, length: int) -> Int[Array, "length d"]:
     index = jnp.arange(length)
-    places = [index] if len(lattice.shape) == 1 else jnp.divmod(index, lattice.shape[1])
-    inside, outside = jnp.ones(length), jnp.zeros(length)
-    for j, place in enumerate(places):
-        # Steps from the nearer face and from the farther one, counted inwards.
-        depth = lattice.origin[j] / lattice.spacing[j] + place
-        depths = jnp.stack([depth, 1 / lattice.spacing[j] - depth])
-        near, far = _second_half(kick, j, partial(_tail, depths))
-        within = depths.min(0) > 0
-        stays = jnp.where(within, 1 - near - far, jnp.where(depth > 0, far - near, near - far))
-        inside, outside = inside * stays, outside + inside * jnp.where(within, near + far, 1 - stays)
-    return inside, outside
+    return jnp.stack([index] if len(lattice.shape) == 1 else jnp.divmod(index, lattice.shape[1]), 1)
+
+
+def lattice_fates(lattice: Lattice, kick: Kick, region: Region, length: int) -> tuple[Array, Array]:
+    """The chances that the second half ends inside the region, and outside."""
+    return fates(
+        region,
+        lattice.origin + lattice.spacing * _places(lattice, length),
+        lambda axis, gaps: _second_half(kick, axis, partial(_tail, gaps / lattice.spacing[axis])),
+    )
+
+
+def twins(lattice: Lattice, kick: Kick, length: int) -> Int[Array, " length"] | None:
+    """For each point, the first that is a whole number of turns from it; None if there is no circle."""
+    if not any(kick.windowing.periodic):
+        return None
+    places = _places(lattice, length)
+    places = jnp.where(
+        np.array(kick.windowing.periodic), places % jnp.round(1 / lattice.spacing).astype(int), places
+    )
+    return (places[:, -1] + places[:, 0] * lattice.shape[-1] * (len(lattice.shape) - 1)).astype(jnp.int32)
+
+
+def folded(values: Array, twins: Array | None) -> Array:
+    """Each point gets the sum over its twins. So a window may run over a seam, and need not know of it."""
+    return values if twins is None else jnp.zeros_like(values).at[twins].add(values)[twins]
 
 
 def _kernel(windows: Windows) -> Float[Array, "n rows columns"]:

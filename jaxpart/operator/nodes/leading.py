@@ -5,16 +5,30 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._numerics.krylov import ROUNDING, gmres, rightmost
 from .chain import Chain
+from .hopping import LEAST, Rates, rates_of, regrouped, shares_of
 
-NEGLIGIBLE = 1e-15
-"""A γ below this is reported as zero."""
+RARE = 1e-6
+"""Below this γ the error that an eigensolver leaves in the tails could show."""
 
-# Power steps are judged in runs of this length, which outlasts the flux's delay along an escape route.
-_RUN, _MOST_RUNS = 12, 150
+MOST_RUNS = {1: 2000, 2: 200}
+"""Of power steps, which on a line are cheap."""
+
+# Power steps are judged in runs of this length.
+_RUN = 12
+# This share of a well's mass waits for a step, which damps the ringing of a stable cycle.
+_LAZY = 0.25
+# Masses below this share of the flux out of the domain cannot matter to it.
+_IRRELEVANT = 1e-3
+# Where the changes have stopped shrinking, they may yet add up to this many times the last.
+_SLOW_DRIFT = 1000
+# A kernel with negative parts has no relative precision below this.
+_LEAST_SIGNED = 1e-40
+
+Parts = Float[Array, "wells n"]
 
 
 def arnoldi(chain: Chain, start: Array, tol: Array | float) -> tuple[Array, Array]:
@@ -27,51 +41,78 @@ def arnoldi(chain: Chain, start: Array, tol: Array | float) -> tuple[Array, Arra
     return masses / masses.sum(), settled
 
 
-def power_steps(
-    chain: Chain, masses: Array, tol: Array | float, wanted: Array | bool = True
-) -> tuple[Array, Array]:
-    """Steps of L until γ is steady to `tol`, and its relative change in the last run of them.
+def each(function: Callable[[Array], Array], parts: Parts) -> Array:
+    return function(parts[0])[None] if len(parts) == 1 else jax.lax.map(function, parts)
 
-    An eigensolver leaves an absolute error in each mass, which hides a rare escape. These steps only add
-    positive terms, so they wash that error out of the tails.
+
+def hopping_rates(chain: Chain, parts: Parts, cores: Parts) -> Rates:
+    return rates_of(each(chain.step, parts) if len(parts) > 1 else parts, parts @ chain.leaves, cores)
+
+
+def _faint(chain: Chain, parts: Parts) -> Array:
+    """The mass at a node below which its relative error does not matter."""
+    least, flux = _LEAST_SIGNED if chain.signed else LEAST, chain.leaves @ parts[0]
+    return jnp.maximum(_IRRELEVANT * flux * (len(parts) == 1), least)
+
+
+def power_steps(
+    chain: Chain, parts: Parts, cores: Parts, tol: Array | float, most_runs: Array | int
+) -> tuple[Parts, Array]:
+    """Steps of L until every mass that matters is steady to `tol`, and an estimate of their relative error.
+
+    An eigensolver leaves an absolute error in each mass, which hides a rare escape or hop. These steps only add
+    positive terms, so they keep their relative precision however far out in the tails.
     """
 
-    def step(_: Array, masses: Array) -> Array:
-        masses = chain.step(masses)
-        return masses / masses.sum()
-
     def run(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        masses = jax.lax.fori_loop(0, _RUN, step, state[0])
-        before, after = chain.escape_rate(state[0]), chain.escape_rate(masses)
-        change = jnp.where(jnp.maximum(before, after) < NEGLIGIBLE / 10, 0.0, jnp.abs(after / before - 1))
-        return masses, change, state[2] + 1
+        before, last, _, runs = state
+        rates = hopping_rates(chain, before, cores)
+        shares = shares_of(rates)
 
-    positive = jnp.where(chain.signed | ~jnp.asarray(wanted), masses, jnp.abs(masses) / jnp.abs(masses).sum())
-    state = positive, jnp.where(wanted, jnp.inf, 0.0), jnp.zeros((), int)
-    return jax.lax.while_loop(lambda state: (state[1] > tol) & (state[2] < _MOST_RUNS), run, state)[:2]
+        def step(_: Array, parts: Parts) -> Parts:
+            moved = regrouped(each(chain.step, parts), cores, rates, shares)
+            return moved + _LAZY * (parts - moved) if len(parts) > 1 else moved
 
-
-def implicit(chain: Chain, masses: Array, count: Array) -> Array:
-    """The eigenvector `masses`, with derivatives of every order in the chain. They are NaN if a solve fails."""
-    masses, frozen = jax.lax.stop_gradient((masses, dataclasses.replace(chain, count=count)))
-    eigenvalue = frozen.stays @ masses
-    # Solving for relative changes keeps the precision of the tails, on which a rare γ depends.
-    unit = jnp.abs(masses) + jnp.maximum(frozen.leaves @ masses, NEGLIGIBLE) / count
-
-    def defect(relative: Array) -> Array:
-        image = chain.step(relative * unit)
-        return image / unit - image.sum() * relative
-
-    def forward(change: Array) -> Array:
-        image = frozen.step(change * unit)
-        return (image - image.sum() * masses) / unit - eigenvalue * change
-
-    def backward(values: Array) -> Array:
-        return frozen.step_back(values / unit - (values / unit) @ masses) * unit - eigenvalue * values
-
-    def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
-        return jax.lax.custom_linear_solve(
-            linear, right, lambda _, b: gmres(forward, b), lambda _, b: gmres(backward, b)
+        after = jax.lax.fori_loop(0, _RUN, step, before)
+        old, new = (chain.escape_rate(shares @ parts) for parts in (before, after))
+        change = jnp.maximum(
+            (jnp.abs(after - before) / (jnp.abs(after) + _faint(chain, after))).max(),
+            jnp.abs(new - old) / (jnp.abs(new) + LEAST),
         )
+        return after, change, change / jnp.maximum(1 - change / last, 1 / _SLOW_DRIFT), runs + 1
 
-    return unit * jax.lax.custom_root(defect, masses / unit, lambda _, root: root, tangent)
+    state = parts, jnp.asarray(jnp.inf, float), jnp.where(most_runs > 0, jnp.inf, 0.0), jnp.zeros((), int)
+    return jax.lax.while_loop(lambda state: (state[2] > tol) & (state[3] < most_runs), run, state)[::2]
+
+
+def implicit(chain: Chain, parts: Parts, cores: Parts, count: Array) -> Parts:
+    """The settled `parts`, with derivatives of every order in the chain. They are NaN if a solve fails."""
+    parts, frozen = jax.lax.stop_gradient((parts, dataclasses.replace(chain, count=count)))
+    # Solving for relative changes keeps the precision of the tails, on which a rare γ depends.
+    faint = _faint(frozen, parts)
+    unit = jnp.abs(parts) + jnp.where((faint > LEAST) | (len(parts) > 1), faint, 1 / count)
+
+    def following(images: Parts, leaks: Array) -> Parts:
+        rates = rates_of(images, leaks, cores)
+        return regrouped(images, cores, rates, shares_of(rates)) / unit
+
+    def defect(relative: Parts) -> Parts:
+        return following(each(chain.step, relative * unit), (relative * unit) @ chain.leaves) - relative
+
+    here = each(frozen.step, parts), parts @ frozen.leaves
+    push, pull = jax.linearize(following, *here)[1], jax.vjp(following, *here)[1]
+
+    def forward(change: Parts) -> Parts:
+        return push(each(frozen.step, change * unit), (change * unit) @ frozen.leaves) - change
+
+    def backward(values: Parts) -> Parts:
+        images, leaks = pull(values)
+        return (each(frozen.step_back, images) + leaks[:, None] * frozen.leaves) * unit - values
+
+    def solver(operator: Callable[[Parts], Parts]) -> Callable[..., Parts]:
+        return lambda _, b: gmres(lambda x: operator(x.reshape(b.shape)).ravel(), b.ravel()).reshape(b.shape)
+
+    def tangent(linear: Callable[[Parts], Parts], right: Parts) -> Parts:
+        return jax.lax.custom_linear_solve(linear, right, solver(forward), solver(backward))
+
+    return unit * jax.lax.custom_root(defect, parts / unit, lambda _, root: root, tangent)

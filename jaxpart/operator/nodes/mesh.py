@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.batches import in_batches
+from ..._numerics.batches import in_batches, on_ladder, pad_rows
 from ..._numerics.compiling import kernel
 from ...systems.problem import Problem
+from ...systems.region import Region
+from ...systems.structure import thread_safe
 from .cells import ORDER, SLIVER, crossed, cut_panels, unit_rule, whole_cells
 from .chain import Nodes, local_values
-from .kick import REFINEMENT, Kick, divide_kick
+from .holes import without_holes
+from .kick import REFINEMENT, Kick, Unreached, divide_kick
 from .reach import reachable
 
 # The width of a panel at level 0, in σ. On a line nodes are cheap.
@@ -29,7 +32,11 @@ _FIRST_PANELS, _LEAST_PANELS = {1: 512, 2: 32}, {1: 16, 2: 3}
 _MOST_PARTS = 8
 # Pruning may yet remove most of the panels, so until the last round they may pass the limit by this factor.
 _BEFORE_PRUNING = 2
+# Two steps of noise that are correlated to within this leave a direction out.
+_UNREACHED = 1e-12
 _POINTS_PER_CALL, _PANELS_PER_CALL, _CUTS_PER_CALL = 2**12, 2**9, 2**4
+# A batch of ODE solves takes as many steps as its hardest one.
+_SOLVES_PER_CALL = 2**9
 
 
 class TooLarge(Exception):
@@ -38,6 +45,7 @@ class TooLarge(Exception):
 
 class Mesh(NamedTuple):
     panels: Float[np.ndarray, "panels 2 d"]
+    """They take no notice of the holes, which may move."""
     cut: int
     """How many of them a break crosses."""
     kick: Kick
@@ -52,6 +60,8 @@ def _local(problem: Problem, points: Array) -> tuple[Array, Array]:
 
 def probe(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """f and Δ at any number of unit points."""
+    if problem.system._integrates:
+        return in_batches(partial(_local, problem), _SOLVES_PER_CALL, points, threads=thread_safe(*problem))
     return in_batches(partial(_local, problem), _POINTS_PER_CALL, points)
 
 
@@ -61,20 +71,28 @@ class Survey(NamedTuple):
     noises: np.ndarray
     mixed: np.ndarray
     """The variance that one step carries from the noise into each axis."""
+    periodic: tuple[bool, ...]
 
 
 def survey(problem: Problem) -> Survey:
     rng = np.random.default_rng(0)
     points = rng.uniform(size=(_POINTS_PER_CALL, problem.dim))
     images, noises = probe(problem, points)
-    staying = ((images >= 0) & (images <= 1)).all(1)
+    staying = problem.region.in_box(images)
     staying = staying if staying.any() else ~staying
     variances, axes = np.linalg.eigh(np.median(noises[staying], 0))
     # Differences over a thousandth of σ stand for the Jacobian, which the map need not have.
     nudges = 1e-3 * (axes * np.sqrt(np.maximum(variances, 0))).T
-    slopes = np.stack([probe(problem, points + nudge)[0] - images for nudge in nudges])[:, staying] / 1e-3
+    slopes = problem.region.shortest(
+        np.stack([probe(problem, points + nudge)[0] - images for nudge in nudges])
+    )
+    slopes = slopes[:, staying] / 1e-3
     mixed = np.median(np.nan_to_num(slopes**2).sum(0), 0)
-    return Survey(noises[staying] if problem.noise.function else noises[:1], mixed)
+    slopes = np.nan_to_num(slopes)
+    reached = noises[staying].mean(0) + np.einsum("kni,knj->ij", slopes, slopes) / staying.sum()
+    if not np.linalg.det(reached) > _UNREACHED * np.diag(reached).prod():
+        raise Unreached
+    return Survey(noises[staying] if problem.noise.function else noises[:1], mixed, problem.system.periodic)
 
 
 class _Sampled(NamedTuple):
@@ -92,6 +110,17 @@ class _Sampled(NamedTuple):
         return kept._replace(owners=(np.cumsum(chosen) - 1)[kept.owners])
 
 
+def _unwrapped(images: np.ndarray, region: Region) -> np.ndarray:
+    """Without the jumps that a remainder leaves between neighbouring nodes of a cell."""
+    if not region.wraps:
+        return images
+    grid = images.reshape(len(images), *(ORDER,) * region.dim, region.dim)
+    for axis in range(1, 1 + region.dim):
+        steps = np.nan_to_num(np.diff(grid, axis=axis, prepend=grid.take([0], axis)))
+        grid = grid + np.cumsum(np.round(region.shortest(steps) - steps), axis)
+    return grid.reshape(images.shape)
+
+
 def _sample(problem: Problem, panels: np.ndarray) -> _Sampled:
     cut = in_batches(partial(crossed, problem), _PANELS_PER_CALL, panels)
     owners, (points, volumes) = np.flatnonzero(~cut), whole_cells(panels[~cut])
@@ -107,13 +136,31 @@ def _sample(problem: Problem, panels: np.ndarray) -> _Sampled:
         x.reshape(*volumes.shape, *x.shape[1:]) for x in probe(problem, points.reshape(-1, problem.dim))
     )
     images = np.where(np.isfinite(images).all(2, keepdims=True), np.clip(images, -1e9, 1e9), np.nan)
-    return _Sampled(owners, points, volumes, images, noises if problem.noise.function else noises[:, :1])
+    return _Sampled(
+        owners,
+        points,
+        volumes,
+        _unwrapped(images, problem.region),
+        noises if problem.noise.function else noises[:, :1],
+    )
 
 
-def _image_boxes(cells: _Sampled) -> np.ndarray:
+def _targets(cells: _Sampled, region: Region, kick: Kick) -> tuple[np.ndarray, np.ndarray]:
+    """Boxes round all that a step can reach from each cell, NaN where there is none, and the cells' panels."""
     lower, upper = np.fmin.reduce(cells.images, 1), np.fmax.reduce(cells.images, 1)
-    # The outermost nodes lie 2% inside their cell.
-    return np.stack([lower - (upper - lower) / 20, upper + (upper - lower) / 20], 1)
+    # The outermost nodes lie 2% inside their cell. An image that seems to span a quarter of a circle may have gone
+    # round it between two nodes.
+    margin = (upper - lower) / 20 + kick.reach + (upper - lower > 1 / 4) * region.periods
+    boxes = region.copies(np.stack([lower - margin, upper + margin], 1))
+    return np.concatenate(boxes), np.tile(cells.owners, len(boxes))
+
+
+def _outside_holes(panels: np.ndarray, region: Region) -> np.ndarray:
+    length = on_ladder(2 * len(panels), 2**10, 4)
+    while not (result := without_holes(pad_rows(panels, length, blank=True), region))[1]:
+        length *= 4
+    panels = np.asarray(result[0])
+    return panels[(panels[:, 1] > panels[:, 0]).all(1)]
 
 
 @cache
@@ -145,7 +192,8 @@ def _measure(cells: _Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarra
         # Each line of nodes along this axis; a stretch of it matters unless it lands beyond one face.
         x, y, u, g = (np.moveaxis(values, 1 + axis, 1) for values in (images, seen, places, smooth))
         x = np.concatenate([_outwards(x[:, :1], x[:, 1:2]), x[:, 1:-1], _outwards(x[:, -1:], x[:, -2:-1])], 1)
-        low, high = ~(x >= -kick.reach), ~(x <= 1 + kick.reach)
+        reach = np.where(kick.windowing.periodic, np.inf, kick.reach)
+        low, high = ~(x >= -reach), ~(x <= 1 + reach)
         matters = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
         slopes = np.sqrt((np.diff(y, axis=1) ** 2).sum(-1) / ((np.diff(u, axis=1) ** 2).sum(-1) + 1e-12))
         terms = np.nan_to_num(np.abs(np.tensordot(_last_terms(), g, (1, 1))).sum(0).max(-1), nan=np.inf)
@@ -197,13 +245,13 @@ def make_mesh(
     problem: Problem, known: Survey, level: int, radius: float, most_nodes: Callable[[Kick], float]
 ) -> Mesh:
     """Divides the panels until all are fine enough, dropping those that nothing reaches."""
-    dim, kick = problem.dim, divide_kick(known.noises, known.mixed, level, radius)
+    dim, region, kick = problem.dim, problem.region, divide_kick(*known, level, radius)
     # These are numbered evenly, and warped where they are used.
     even = _first_panels(kick, level)
     cells = _sample(problem, _warped(even, level))
     parts = _parts(cells, _warped(even, level), kick, level)
     while True:
-        kept = reachable(_warped(even, level), _image_boxes(cells), cells.owners, kick.reach)
+        kept = reachable(_warped(even, level), *_targets(cells, region, kick), kick.reach)
         if not kept.any():
             raise ValueError(
                 "domain holds no periodic orbit, and loses every trajectory at once. Give one that "
@@ -226,8 +274,19 @@ def make_mesh(
                 np.concatenate, zip(cells.of(done), new._replace(owners=new.owners + done.sum()), strict=True)
             )
         )
+    if region.has_holes:
+        if not len(panels := _outside_holes(_warped(even, level), region)):
+            raise ValueError(
+                "holes catch every trajectory at once. Make them smaller, or the noise stronger."
+            )
+        cells = _sample(problem, panels)
     points, volumes, images, noises = (field.reshape(-1, *field.shape[2:]) for field in cells[1:])
     nodes = Nodes(
-        points, volumes, images, noises if problem.noise.function else noises[:1], np.asarray(len(points))
+        points,
+        volumes,
+        images,
+        noises if problem.noise.function else noises[:1],
+        np.asarray(len(points)),
+        region,
     )
     return Mesh(_warped(even, level), int((np.bincount(cells.owners) > 1).sum()), kick, nodes)

@@ -24,10 +24,7 @@ def _summed(values: np.ndarray) -> np.ndarray:
 
 
 def reachable(panels: np.ndarray, images: np.ndarray, owners: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Whether each panel is within `reach` of the image of such a panel.
-
-    `images` are boxes round the images of cells, NaN where there is none, and `owners` the cells' panels.
-    """
+    """Whether each panel meets one of the boxes `images` whose owner is such a panel. `reach` is that of a kick."""
     dim, lower, upper = panels.shape[-1], panels[:, 0].min(0), panels[:, 1].max(0)
     pitch = np.maximum((upper - lower) / _PIXELS ** (1 / dim), _FINEST * reach)
     shape = ((upper - lower) // pitch).astype(int) + 1
@@ -36,7 +33,7 @@ def reachable(panels: np.ndarray, images: np.ndarray, owners: np.ndarray, reach:
         places = np.floor(np.clip((boxes - lower) / pitch, -2, shape + 2)) + [[0], [1]]
         return np.clip(np.nan_to_num(places), 0, shape).astype(int)
 
-    homes, targets = pixels(panels), pixels(images + [-reach, reach])
+    homes, targets = pixels(panels), pixels(images)
     kept = np.ones(len(panels), bool)
     while True:
         marks = np.zeros(shape + 1, int)

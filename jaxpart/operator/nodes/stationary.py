@@ -9,16 +9,38 @@ import jax
 import numpy as np
 
 from ...systems.problem import Problem
-from .chain import field_values
-from .eigenpair import Eigenpair, chain_on, leading_pair, needs_power_steps, polished
+from .chain import Chain, field_values
+from .eigenpair import (
+    Eigenpair,
+    chain_on,
+    evolved,
+    leading_pair,
+    least_resolved,
+    needs_power_steps,
+    pair_of_wells,
+    polished,
+)
+from .hopping import LEAST
 from .kick import REFINEMENT, Kick, divide_kick
-from .leading import NEGLIGIBLE
+from .leading import MOST_RUNS
 from .mesh import Mesh, TooLarge, make_mesh, survey
+from .wells import View, Wells, find_wells
 
-# Each half kick is cut off at this many of its σ. A rare event may be a single kick, and needs the wider one.
-_RADIUS, _WIDE_RADIUS = {1: 11.0, 2: 6.3}, {1: 11.0, 2: 10.0}
-# A γ below this with the narrow cut is negligible with any.
-_BEYOND_DOUBT = 1e-19
+NEGLIGIBLE = 1e-15
+"""A γ that could not be resolved is reported as zero only if it is known to be below this."""
+
+# Each half kick is cut off at one of these many σ. A rare event may be a single kick, and needs a wide one.
+_RADII = {1: (11.0, 30.0), 2: (6.3, 10.0, 13.5, 20.0, 30.0)}
+# Where a narrower cut saw no escape at all, the widest ones are tried only on this many entries.
+_ENTRIES_ON_SPEC = 1.5e8
+# A γ below this with the narrowest cut is negligible with any. With a blur it cannot be resolved.
+_BEYOND_DOUBT, _LEAST_BLURRED = 1e-19, 1e-30
+# The share of a well must be this exact, in proportion or else absolutely.
+_SHARE_TOL, _LEAST_SHARE = 1e-3, {1: 1e-200, 2: 1e-30}
+# Wells are sought down to these shares of the peak: in the eigenvector, and on a line also after some steps.
+_DEPTH, _EVOLVED_DEPTH, _EVOLVED_STEPS = 1e-17, 1e-40, 48
+# The ratio of the levels at which they are sought: at first, and after this many runs of steps have not settled.
+_DEEP, _SHALLOW, _PATIENCE = 100.0, 3.0, 40
 _COARSEST, _FINEST = -2, 8
 # These and the longest lattice keep the memory to a few GiB.
 _MOST_NODES = 2**21
@@ -39,7 +61,8 @@ class Doubt(Enum):
     LIMIT = "the nodes reached their limit"
     UNSETTLED = "the eigensolver reached its cap, as the map hardly mixes. Use simulate"
     UNDETERMINED = (
-        "the domain holds separate attractors whose shares are not determined. Give each its own domain"
+        "the domain holds separate attractors, with no hopping between them or too little to resolve, so their "
+        "shares are not determined. Give each its own domain, or use stronger noise"
     )
 
 
@@ -56,44 +79,85 @@ class Stationary(NamedTuple):
     doubt: Doubt
     coarse: Level
     fine: Level
+    wells: Wells | None
+    negligible: float
+    """A γ up to this is reported as zero; negative if none is."""
 
 
-def rate_and_error(coarse: Eigenpair, fine: Eigenpair, tol: Any) -> tuple[Any, Any]:
+def rate_and_error(coarse: Eigenpair, fine: Eigenpair, tol: Any, negligible: Any) -> tuple[Any, Any]:
     """γ and its error bar, from two meshes; in NumPy or JAX."""
-    margin = _BLUR_MARGIN if any(fine.field.kick.windowing.blurred) else 1.0
-    error = (
-        margin * abs(fine.escape_rate - coarse.escape_rate) + fine.flaw + _LUCK * tol * abs(fine.escape_rate)
-    )
-    closed = fine.escape_rate < NEGLIGIBLE
-    return abs(fine.escape_rate) * ~closed, error + closed * (NEGLIGIBLE + abs(fine.escape_rate))
+    margin, rate = _BLUR_MARGIN if any(fine.fields.kick.windowing.blurred) else 1.0, abs(fine.escape_rate)
+    error = margin * abs(fine.escape_rate - coarse.escape_rate) + fine.flaw + _LUCK * tol * rate
+    zero, unseen = rate <= negligible, (rate == 0) & (negligible < 0)
+    return rate * ~zero, error + zero * negligible + unseen * 4 * NEGLIGIBLE
 
 
 def meets(rate: Any, error: Any, tol: float) -> Any:
     return (error <= tol * rate) | ((rate == 0) & (error <= 3 * NEGLIGIBLE))
 
 
+def shares_known(pair: Eigenpair, other: Eigenpair | None = None) -> Any:
+    """Whether the share of each well is determined, and agrees with that on another mesh."""
+    errors = pair.share_errors + abs((other or pair).shares - pair.shares)
+    return (errors <= _SHARE_TOL * pair.shares + _LEAST_SHARE[len(pair.fields.kick.second)]).all()
+
+
 class Meshes:
-    """Solves one problem on the mesh of any level."""
+    """Solves one problem on the mesh of any level, and keeps what the levels have shown of it."""
 
     def __init__(self, problem: Problem, max_entries: float):
         self.problem, self.max_entries, self.known = problem, max_entries, survey(problem)
+        self.wells: Wells | None = None
+        self.sought = False
+        """Whether a close look has found no more wells."""
+        self.negligible = 0.0 if problem.region.closed else -1.0
 
-    def _most_nodes(self, kick: Kick) -> float:
-        return min(
-            self.max_entries / (math.prod(kick.windowing.first[:-1]) * kick.windowing.sheared), _MOST_NODES
-        )
+    def mesh(self, number: int, radius: float, most_entries: float = math.inf) -> Mesh:
+        def most_nodes(kick: Kick) -> float:
+            reached = math.prod(kick.windowing.first[:-1]) * kick.windowing.sheared
+            return min(min(self.max_entries, most_entries) / reached, _MOST_NODES)
 
-    def mesh(self, number: int, radius: float) -> Mesh:
-        return make_mesh(self.problem, self.known, number, radius, self._most_nodes)
+        return make_mesh(self.problem, self.known, number, radius, most_nodes)
 
-    def solve(self, number: int, radius: float, tol: float, careful: bool = False) -> Level:
-        mesh = self.mesh(number, radius)
+    def _seek_wells(self, pair: Eigenpair, chain: Chain, mesh: Mesh, closely: bool) -> bool:
+        """Whether there are more than were known."""
+        density, masses = (rows.sum(0) for rows in jax.device_get((pair.fields.masses, pair.parts)))
+        densities = [(density, masses, LEAST if closely else _DEPTH)]
+        if closely or self.problem.dim == 1:
+            densities.append((*jax.device_get(evolved(chain, _EVOLVED_STEPS)), _EVOLVED_DEPTH))
+        views = [View(*seen, ratio) for ratio in (_DEEP, _SHALLOW)[: 1 + closely] for seen in densities]
+        found = find_wells(jax.device_get(chain.lattice), mesh.kick, mesh.nodes, views)
+        if found is None or len(found.names) <= len(pair.shares):
+            return False
+        self.wells = found
+        return True
+
+    def solve(self, number: int, mesh: Mesh, tol: float, look: bool = False, careful: bool = False) -> Level:
+        """If asked to `look`, it seeks wells. To be `careful` is to solve to rounding."""
         chain, nodes = chain_on(mesh, self.problem.noise.diagonal)
-        pair = leading_pair(chain, nodes, mesh.kick, number, 0.0 if careful else _INNER * tol)
-        if careful or needs_power_steps(np.asarray(pair.escape_rate)):
-            pair = polished(chain, pair, _INNER * min(tol, 1e-3))
+        steady, most = min(tol, 5e-3) / 100, MOST_RUNS[self.problem.dim]
+        if self.wells is None:
+            pair = leading_pair(chain, nodes, mesh.kick, number, 0.0 if careful else _INNER * tol)
+            if look:
+                self._seek_wells(pair, chain, mesh, False)
+
+        def stepped(runs: int) -> Eigenpair:
+            if self.wells is not None:
+                return pair_of_wells(chain, nodes, mesh.kick, self.wells, number, steady, runs)
+            return polished(chain, pair, steady, runs)
+
+        if self.wells is not None or (
+            self.negligible < 0 and needs_power_steps(np.asarray(pair.escape_rate))
+        ):
+            # Steps that are slow to settle may be filling a shallow or a faint well.
+            pair = stepped(most if self.sought else _PATIENCE)
+            while pair.drift > steady and not self.sought:
+                self.sought = not self._seek_wells(pair, chain, mesh, True)
+                pair = stepped(most if self.sought else _PATIENCE)
         pair = jax.device_get(pair)
-        return Level(number, radius, mesh, pair._replace(masses=pair.masses[: mesh.nodes.used]))
+        return Level(
+            number, mesh.kick.windowing.radius, mesh, pair._replace(parts=pair.parts[:, : mesh.nodes.used])
+        )
 
 
 def _gap(coarse: Level, fine: Level) -> tuple[float, float]:
@@ -111,19 +175,55 @@ def _first_level(meshes: Meshes, tol: float) -> Level:
     """The coarser of the first two, chosen so that these usually suffice."""
     dim = meshes.problem.dim
     number = int(np.clip(math.ceil(math.log10(5e-6 / tol) / 1.5), 0, 2))
-    if divide_kick(*meshes.known, 0, _RADIUS[dim]).blur.any():
+    if divide_kick(*meshes.known, 0, _RADII[dim][0]).blur.any():
         # It is the blur that limits ρ, whatever the `tol`, and each level of it costs several times the last.
         number = 0
     while True:
         try:
-            level = meshes.solve(number, _RADIUS[dim], _COARSE_SLACK * tol)
-            break
+            return meshes.solve(number, meshes.mesh(number, _RADII[dim][0]), _COARSE_SLACK * tol, look=True)
         except TooLarge:
             if (number := number - 1) <= _COARSEST:
                 raise
-    cut_too_short = level.pair.truncation > tol / 10 and level.pair.escape_rate > _BEYOND_DOUBT
-    if cut_too_short and _WIDE_RADIUS[dim] > level.radius:
-        return meshes.solve(number, _WIDE_RADIUS[dim], tol)
+
+
+def _sees_escape(meshes: Meshes, level: Level, tol: float) -> bool:
+    return meshes.negligible >= 0 or (
+        level.pair.escape_rate > 0 and level.pair.truncation < min(tol, 1e-3) / 10
+    )
+
+
+def _wider(meshes: Meshes, level: Level, tol: float) -> Mesh | None:
+    """The mesh with the next cut-off to try. The γ that the last one saw is a lower bound, and says what suffices."""
+    radii, rate = [r for r in _RADII[meshes.problem.dim] if r > level.radius], level.pair.escape_rate
+    choices = [(radius, math.inf) for radius in radii[:1]]
+    if not _sees_escape(meshes, level, tol):
+        if rate > 0:
+            choices = [(r, math.inf) for r in radii if least_resolved(r) < min(rate, np.exp(-rate))][
+                :1
+            ] + choices
+        elif meshes.problem.dim > 1:
+            choices = [(r, _ENTRIES_ON_SPEC) for r in radii[::-1]] + choices * (level.radius < _RADII[2][1])
+    for radius, most_entries in choices:
+        try:
+            return meshes.mesh(level.number, radius, most_entries)
+        except TooLarge:
+            continue
+    return None
+
+
+def _widened(meshes: Meshes, narrow: Level, tol: float, report: Callable[[], Any]) -> Level:
+    """With a cut-off wide enough for the rarest event that matters. If none is, that bounds γ."""
+    level, blurred = narrow, any(narrow.mesh.kick.windowing.blurred)
+    if blurred and abs(narrow.pair.escape_rate) < _LEAST_BLURRED:
+        meshes.negligible = _BEYOND_DOUBT
+    while not (_sees_escape(meshes, level, tol) and shares_known(level.pair)):
+        if (mesh := _wider(meshes, level, tol)) is None:
+            break
+        report()
+        level = meshes.solve(level.number, mesh, _COARSE_SLACK * tol)
+    if not _sees_escape(meshes, level, tol) and level.pair.escape_rate < _BEYOND_DOUBT:
+        meshes.negligible = min(least_resolved(level.radius), NEGLIGIBLE)
+        return narrow if shares_known(narrow.pair) else level
     return level
 
 
@@ -132,16 +232,20 @@ def allowed_distance(tol: float, blurred: bool) -> float:
     return max(tol / 10, 2.5e-4) if blurred else max(tol, 1e-5) / 100
 
 
-def _compare(coarse: Level, fine: Level, tol: float) -> tuple[Stationary, float]:
-    rate, error = rate_and_error(coarse.pair, fine.pair, tol)
+def _compare(meshes: Meshes, coarse: Level, fine: Level, tol: float) -> tuple[Stationary, float]:
+    rate, error = rate_and_error(coarse.pair, fine.pair, tol, meshes.negligible)
     apart, distance = _gap(coarse, fine)
     blurred = any(fine.mesh.kick.windowing.blurred)
     doubt = Doubt.NONE
-    if not (meets(rate, error, tol) and distance < allowed_distance(tol, blurred)):
-        doubt = Doubt.LIMIT
+    if not (
+        meets(rate, error, tol)
+        and distance < allowed_distance(tol, blurred)
+        and shares_known(fine.pair, coarse.pair)
+    ):
+        doubt = Doubt.LIMIT if shares_known(fine.pair) else Doubt.UNDETERMINED
     if not fine.pair.settled:
         doubt = Doubt.UNSETTLED
-    return Stationary(float(rate), float(error), doubt, coarse, fine), apart
+    return Stationary(float(rate), float(error), doubt, coarse, fine, meshes.wells, meshes.negligible), apart
 
 
 def find_stationary(
@@ -149,17 +253,24 @@ def find_stationary(
 ) -> Stationary:
     """Raises `TooLarge` if not even two meshes fit. Each starts elsewhere, so that agreement shows uniqueness."""
     meshes = Meshes(problem, max_entries)
-    last, result, was_apart = _first_level(meshes, tol), None, False
+    last, result, was_apart = _widened(meshes, _first_level(meshes, tol), tol, report), None, False
     for number in range(last.number + 1, _FINEST + 1):
         report()
         try:
-            level = meshes.solve(number, last.radius, tol, careful=was_apart)
+            level = meshes.solve(number, meshes.mesh(number, last.radius), tol, was_apart, was_apart)
         except TooLarge:
             if result is None and last.number - 1 <= _COARSEST:
                 raise
-            return result or _compare(meshes.solve(last.number - 1, last.radius, tol), last, tol)[0]
-        result, apart = _compare(last, level, tol)
-        if result.doubt is Doubt.NONE or not np.isfinite(result.escape_rate):
+            if result is not None:
+                return result
+            meshes.sought = True
+            coarser = meshes.solve(last.number - 1, meshes.mesh(last.number - 1, last.radius), tol)
+            return _compare(meshes, coarser, last, tol)[0]
+        if len(level.pair.shares) > len(last.pair.shares):
+            last, was_apart = _widened(meshes, level, tol, report), False
+            continue
+        result, apart = _compare(meshes, last, level, tol)
+        if result.doubt in (Doubt.NONE, Doubt.UNDETERMINED) or not np.isfinite(result.escape_rate):
             break
         if was_apart and apart > _UNDETERMINED and result.error < _UNDETERMINED * result.escape_rate + 1e-10:
             return result._replace(doubt=Doubt.UNDETERMINED)

@@ -9,6 +9,7 @@ closed form. Arrays keep the Gaussians last: (..., K, N).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,7 +23,8 @@ from ..._numerics.batches import fetching_loop
 from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp, pdf_and_cdf
 from ...gaussians.reshaping import polynomials
-from ...systems.map import Map
+from ...gaussians.wrapping import Wrapping
+from ...systems.map import Map, region_of
 from ...systems.noise import Noise
 from ...systems.structure import Structure, affine_halves
 from .splitting_rule import Rule
@@ -33,6 +35,8 @@ _PROBE = np.sqrt(3.0)
 _SHARPEST = 1e-14
 # Pieces keep this share of the rule's width, so that a kink between two of them is still felt.
 _NARROWEST = 0.5
+# What holes leave of a piece has no reliable centre below this mass.
+_LEAST_KEPT = 1e-6
 # A padded rule is worked through in parts of this length, up to its last real piece.
 _PIECES_PER_TURN = 24
 
@@ -49,6 +53,17 @@ class Pieces(NamedTuple):
     spread: Float[Array, "d d K N"]
     gate: Float[Array, "d+1 K N"] | None
     gate_pull: Float[Array, "d K N"] | None
+
+
+def overhang(pieces: Pieces, wrapping: Wrapping) -> Float[Array, "d K N"]:
+    """The mass of each piece that lies beyond the copies which are summed, along each axis."""
+    heights = jnp.abs(la.diagonal(pieces.whiten)).prod(0)
+    masses = (
+        jnp.exp(pieces.log_peak)
+        * (2 * np.pi) ** (len(pieces.mean) / 2)
+        / jnp.where(heights > 0, heights, jnp.inf)
+    )
+    return masses * wrapping.beyond(la.invert_lower(pieces.whiten))
 
 
 def _pieces(log_mass: Array, origin: Array, root: Array, mean: Array, slope: Array, blur: Array) -> Pieces:
@@ -79,10 +94,40 @@ def _kinked(mixture: Mixture, system: Map, noise: Noise, structure: Structure) -
 def _cut(origin: Array, root: Array, x: Array, axes: Array, system: Map) -> tuple[Array, Array, Array]:
     """The mass of each piece inside the domain, and the centre of that part in z and in x."""
     width = jnp.sqrt(la.total(la.transpose(axes) ** 2))
-    low, high = (pdf_and_cdf((jnp.asarray(edge)[:, None, None] - x) / width) for edge in system.domain)
-    mass = jnp.maximum(high[1] - low[1], 1e-12)
-    shift = la.matvec(la.transpose(axes), (low[0] - high[0]) / (mass * width))
-    return jnp.log(mass).sum(0), origin + la.matvec(root, shift), x + la.matvec(axes, shift)
+    region = region_of(system)
+
+    def between(low: Array, high: Array) -> tuple[Array, Array]:
+        """The mass between two planes across each axis, and the pull of each axis on its centre."""
+        (low_pdf, low_cdf), (high_pdf, high_cdf) = pdf_and_cdf(low / width), pdf_and_cdf(high / width)
+        masses = jnp.maximum(high_cdf - low_cdf, 1e-12)
+        return masses.prod(0), (low_pdf - high_pdf) / (masses * width)
+
+    far = 1e3 * region.periods
+    mass, pull = between((region.lower - far - x.T).T, (region.upper + far - x.T).T)
+    if region.has_holes:
+        kept, moment = mass, mass * pull
+        for lower, upper in jnp.clip(region.holes, region.lower - far, region.upper + far):
+            # A hole that goes right round a circle has no ends there.
+            gap, half = region.shortest((upper + lower) / 2 - x.T), (upper - lower) / 2
+            half = half + far * (2 * half >= region.widths)
+            lost, pull = between((gap - half).T, (gap + half).T)
+            kept, moment = kept - lost, moment - lost * pull
+        mass, pull = (
+            jnp.maximum(kept, 1e-12),
+            jnp.where(kept > _LEAST_KEPT, moment / jnp.maximum(kept, _LEAST_KEPT), 0.0),
+        )
+    shift = la.matvec(la.transpose(axes), pull)
+    return jnp.log(mass), origin + la.matvec(root, shift), x + la.matvec(axes, shift)
+
+
+def _unwrapped(images: Array, places: Array, base: Array, system: Map) -> Array:
+    """Images (d, k, ...) of places near `base` (d, ...), without the whole turns by which the map wraps them."""
+    if not any(system.periodic):
+        return images
+    places, base, system = jax.lax.stop_gradient((places, base, system))
+    steps = la.matvec(_apply(system.jacobian, base)[:, :, None], places - base[:, None])
+    misfit = (jax.lax.stop_gradient(images) - _apply(system, base)[:, None] - jnp.nan_to_num(steps)).T
+    return images + (region_of(system).shortest(misfit) - misfit).T
 
 
 def _apply(function: Callable[[Array], Array], x: Float[Array, "d ..."]) -> Array:
@@ -97,9 +142,10 @@ def _piece_widths(widest: Array, centers: Array, axes: Array, system: Map, noise
     """
     # Beyond 2σ so little mass is left that some ripple does no harm.
     places = centers[:, None, None] + axes[:, :, None] * np.array([-2.5, -1.5, 1.5, 2.5])[:, None]
-    images = _apply(system, places)
+    flat = places.reshape(len(places), -1, places.shape[-1])
+    images = _unwrapped(_apply(system, flat), flat, centers, system).reshape(places.shape)
     slopes = images[:, :, 1::2] - images[:, :, 0::2]
-    blur = _apply(noise, jnp.clip(centers.T, *system.domain).T)
+    blur = _apply(noise, region_of(system).clamp(centers.T).T)
     floor = 1e-12 * (la.diagonal(blur) + (slopes**2).sum((1, 2)) + (axes**2).sum(1))
     whiten, _ = whiteners(la.cholesky(blur + la.identity_like(blur) * floor))
     steepness = (la.matvec(whiten[:, :, None, None], slopes) ** 2).sum(0).max(1)
@@ -136,7 +182,7 @@ def _split(mixture: Mixture, system: Map, noise: Noise, structure: Structure, ru
     # Where f is undefined a trajectory has escaped. Such points are replaced, or they would spoil gradients.
     defined = jnp.isfinite(_apply(system, jax.lax.stop_gradient(probes))).all(0)
     stand_in = probes.reshape(dim, -1)[:, jnp.argmax(defined), None, None, None]
-    images = _apply(system, jnp.where(defined, probes, stand_in))
+    images = _unwrapped(_apply(system, jnp.where(defined, probes, stand_in)), probes, x, system)
     forward, backward = images[:, 1 : dim + 1], images[:, dim + 1 :]
     bend = (forward + backward - 2 * images[:, :1]) / (2 * _PROBE**2)
     if noise.function is None:
@@ -144,7 +190,7 @@ def _split(mixture: Mixture, system: Map, noise: Noise, structure: Structure, ru
     else:
         # The plain mean of Δ at ±√d σ on each axis is right to second order, and positive definite.
         near = x[:, None] + np.sqrt(dim) * jnp.concatenate([axes, -axes], 1)
-        blur = _apply(noise, jnp.clip(near.T, *system.domain).T).mean(2)
+        blur = _apply(noise, region_of(system).clamp(near.T).T).mean(2)
     blur = blur + 2 * la.matmul(bend, la.transpose(bend))
     defined = defined.all(0)
     blur = jnp.where(defined, blur, la.matmul(axes, la.transpose(axes)))
@@ -181,8 +227,8 @@ def make_pieces(mixture: Mixture, system: Map, noise: Noise, structure: Structur
     return jax.lax.fori_loop(0, -(-rule.count // _PIECES_PER_TURN), fill, blank)
 
 
-def _moments(piece: Pieces, y: Array, derivatives: bool) -> tuple[Array, ...]:
-    u = whitened(piece.whiten[..., 0], piece.mean[..., 0], y)
+def _moments(piece: Pieces, wrapping: Wrapping, derivatives: bool, y: Array) -> tuple[Array, ...]:
+    u = whitened(piece.whiten[..., 0], piece.mean[..., 0], y, wrapping)
     value = gaussian = exp(piece.log_peak - la.total(u * u) / 2)
     if piece.gate is not None:
         alpha = piece.gate[0] + la.total(piece.gate[1:] * u)
@@ -200,6 +246,7 @@ def _moments(piece: Pieces, y: Array, derivatives: bool) -> tuple[Array, ...]:
 
 def image_at(
     pieces: Pieces,
+    wrapping: Wrapping,
     count: Array | None,
     y: Float[Array, "d T"],
     derivatives: bool,
@@ -212,7 +259,7 @@ def image_at(
         return piece if chosen is None else jax.tree.map(lambda field: field[..., chosen, :], piece)
 
     def add(_: Array, piece: Pieces, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(jnp.add, sums, _moments(piece, y, derivatives)))
+        return tuple(map(jnp.add, sums, wrapping.total(partial(_moments, piece, wrapping, derivatives), y)))
 
     # A running sum over the pieces is several times faster than one array of them all.
     shape = pieces.log_peak.shape[1] if chosen is None else len(chosen), y.shape[1]

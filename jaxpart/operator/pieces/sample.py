@@ -14,8 +14,9 @@ from ..._numerics.compiling import kernel
 from ..._numerics.random import bits
 from ...gaussians.mixture import TILE, Mixture, widening
 from ...gaussians.normal import quasi_normal
-from ...systems.map import inside, unit_box
+from ...systems.map import region_of, unit_box
 from ...systems.noise import noisy_step
+from .image import overhang
 from .neighbours import choose_neighbours, tile_order
 from .shapes import Sizes
 from .terms import Operator, Terms, Tiles, over_tiles
@@ -39,6 +40,8 @@ class Sample(NamedTuple):
     """A generous estimate of the mass lost by cutting the lists of neighbours short."""
     returning: Array
     """The mass of ρ's Gaussians that lies outside the domain and maps back in."""
+    overhang: Float[Array, " d"]
+    """The mass that is lost because too few copies are summed round each circle."""
 
     @property
     def mass(self) -> Array:
@@ -73,13 +76,26 @@ def _draw(
     source = (turn + (bits(seed, -1) >> 33).astype(int)) % active
     normal = quasi_normal(seed, source + active * is_image, turn // active, 2 * dim)
     z = normal[:, :dim] * jnp.where(is_image, 1.0, widening(dim))[:, None]
-    x = mixture.centers[source] + (mixture.factors[source] * z[:, None]).sum(-1)
+    inside = (region := region_of(system)).inside
+    x = region.wrap(mixture.centers[source] + (mixture.factors[source] * z[:, None]).sum(-1))
     y = noisy_step(system, operator.noise, x[-pushed:], normal[-pushed:, dim:])
-    real = jnp.isfinite(y).all(1) & (inside(x[-pushed:], system.domain) | (not operator.rule.cut))
+    real = jnp.isfinite(y).all(1) & (inside(x[-pushed:]) | (not operator.rule.cut))
     # An image outside the domain tells nothing, and its place would only stretch a tile.
-    real &= inside(y, system.domain)
+    real &= inside(y)
     x = x.at[-pushed:].set(jnp.where(real[:, None], y, x[-pushed:]))
     return x, jnp.ones(size, bool).at[-pushed:].set(real)
+
+
+def _overhang(mixture: Mixture, terms: Terms) -> Array:
+    if not terms.wrapping.wraps:
+        return jnp.zeros(len(terms.centers))
+    lost = jnp.nan_to_num(overhang(terms.pieces, terms.wrapping))
+    lost = (
+        lost if terms.piece_count is None else lost * (jnp.arange(lost.shape[1]) < terms.piece_count)[:, None]
+    )
+    # The points are drawn from wider Gaussians, which must be summed as well.
+    wide = jnp.moveaxis(mixture.factors, 0, -1) * widening(len(terms.centers))
+    return (lost.sum(1) + terms.wrapping.beyond(wide) / 10) @ jnp.abs(terms.weights)
 
 
 @kernel(hot=True)
@@ -87,7 +103,7 @@ def draw_sample(
     mixture: Mixture, operator: Operator, terms: Terms, seed: Array | int, sizes: Sizes
 ) -> Sample:
     """Fresh points for a mixture whose active Gaussians come first."""
-    dim, domain, size, met = operator.system.dim, operator.system.domain, sizes.points, sizes.met
+    dim, inside, size, met = operator.system.dim, region_of(operator.system).inside, sizes.points, sizes.met
     middle, half = unit_box(operator.system)
     x, real = _draw(mixture, operator, seed, size)
     sparse = met < len(mixture.weights)
@@ -99,7 +115,7 @@ def draw_sample(
 
     def shares(near: Terms, y: Array) -> tuple[Array, Array, Array]:
         image = near.image(y)
-        drawn = (1 - _IMAGE_SHARE) * near.own(y, widening(dim)) + _IMAGE_SHARE * image * inside(y.T, domain)
+        drawn = (1 - _IMAGE_SHARE) * near.own(y, widening(dim)) + _IMAGE_SHARE * image * inside(y.T)
         return (near.weights != 0) / active @ drawn, near.own(y), image
 
     def relevance(y: Array) -> Array:
@@ -116,7 +132,16 @@ def draw_sample(
         return drawn, near.weights @ own, near.weights @ image
 
     drawn, density, image = over_tiles(values, terms, tiles)
-    volume, within = jnp.where(real & (drawn > 0), 1 / (size * drawn), 0), inside(x, domain)
+    volume, within = jnp.where(real & (drawn > 0), 1 / (size * drawn), 0), inside(x)
     volume, outside = jnp.where(within, volume, 0), jnp.where(within, 0, volume)
-    returns = inside(jax.vmap(jax.vmap(operator.system))(x), domain)
-    return Sample(tiles, volume, outside, density, image, spill, (outside * density * returns).sum())
+    returns = inside(jax.vmap(jax.vmap(operator.system))(x))
+    return Sample(
+        tiles,
+        volume,
+        outside,
+        density,
+        image,
+        spill,
+        (outside * density * returns).sum(),
+        _overhang(mixture, terms),
+    )

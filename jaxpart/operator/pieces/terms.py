@@ -4,6 +4,7 @@ Points come in tiles, and each tile meets only the Gaussians on its list of neig
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,20 @@ from ..._numerics.compiling import kernel
 from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp
 from ...gaussians.reshaping import polynomials
-from ...systems.map import Map
+from ...gaussians.wrapping import Wrapping
+from ...systems.map import Map, region_of
 from ...systems.noise import Noise
 from ...systems.structure import Structure
 from .image import Pieces, image_at, make_pieces
 from .splitting_rule import Rule
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Turns:
+    """See `Wrapping`."""
+
+    counts: tuple[int, ...] = ()
 
 
 class Operator(NamedTuple):
@@ -30,6 +40,11 @@ class Operator(NamedTuple):
     noise: Noise
     structure: Structure
     rule: Rule
+    turns: Turns = Turns()
+
+    @property
+    def wrapping(self) -> Wrapping:
+        return Wrapping(region_of(self.system), self.turns.counts)
 
     def finer(self) -> "Operator":
         return self._replace(rule=self.rule.finer())
@@ -44,41 +59,52 @@ class Terms(NamedTuple):
     log_peak: Float[Array, " N"]
     pieces: Pieces
     piece_count: Int[Array, ""] | None
+    wrapping: Wrapping
     chosen: Int[Array, " B"] | None = None
     """The Gaussians to take from `pieces`, if these have not been narrowed down like the other fields."""
 
     def near(self, neighbours: Int[Array, " B"] | None) -> "Terms":
         if neighbours is None:
             return self
-        near = jax.tree.map(lambda field: field[..., neighbours] if field.ndim else field, self)
+        near = jax.tree.map(
+            lambda field: field[..., neighbours] if field.ndim else field, self._replace(wrapping=None)
+        )  # type: ignore[arg-type]
+        near = near._replace(wrapping=self.wrapping)
         # Padded pieces are taken only as they are needed, since most are never used.
         return near if self.piece_count is None else near._replace(pieces=self.pieces, chosen=neighbours)
 
-    def local(self, y: Float[Array, "d T"]) -> Float[Array, "d N T"]:
-        """z: the points in each Gaussian's own coordinates."""
-        return whitened(self.whiten, self.centers, y)
+    def over_copies(
+        self, function: Callable[[Array, Array], Any], y: Float[Array, "d T"], widening: float = 1.0
+    ) -> Any:
+        """The sum over the copies of `function(φ, z)`, where z are the points in each Gaussian's own coordinates."""
+
+        def one(y: Array) -> Any:
+            z = whitened(self.whiten, self.centers, y, self.wrapping) / widening
+            return function(exp(self.log_peak[:, None] - la.total(z * z) / 2) / widening ** len(y), z)
+
+        return self.wrapping.total(one, y)
 
     def own(self, y: Float[Array, "d T"], widening: float = 1.0) -> Float[Array, "N T"]:
         """φ, optionally wider by a factor."""
-        z = self.local(y) / widening
-        return exp(self.log_peak[:, None] - la.total(z * z) / 2) / widening ** len(y)
+        return self.over_copies(lambda own, _: own, y, widening)
 
     def image(self, y: Float[Array, "d T"]) -> Float[Array, "N T"]:
         """Lφ."""
-        return image_at(self.pieces, self.piece_count, y, False, self.chosen)
+        return image_at(self.pieces, self.wrapping, self.piece_count, y, False, self.chosen)
 
     def derivatives(self, y: Float[Array, "d T"]) -> tuple[Float[Array, "F N T"], Float[Array, "F N T"]]:
         """The derivatives of φ and Lφ in log weight, centre and factor. The first are φ and Lφ themselves."""
-        z, own = self.local(y), self.own(y)
-        image = image_at(self.pieces, self.piece_count, y, True, self.chosen)
-        return polynomials(own, own * z, own * z[:, None] * z), image
+        image = image_at(self.pieces, self.wrapping, self.piece_count, y, True, self.chosen)
+        return self.over_copies(lambda own, z: polynomials(own, own * z, own * z[:, None] * z), y), image
 
 
 @kernel(hot=True)
 def make_terms(mixture: Mixture, operator: Operator) -> Terms:
     pieces = make_pieces(mixture, operator.system, operator.noise, operator.structure, operator.rule)
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
-    return Terms(mixture.weights, mixture.centers.T, whiten, log_peak, pieces, operator.rule.count)
+    return Terms(
+        mixture.weights, mixture.centers.T, whiten, log_peak, pieces, operator.rule.count, operator.wrapping
+    )
 
 
 class Tiles(NamedTuple):
