@@ -1,7 +1,7 @@
 """Runs jaxpart and its rivals in one run, at equal accuracy, on whatever device is present.
 
     pip install ".[bench]"
-    python experiments/benchmark.py [release] [solve] [simulate] [orbits] [noise] [sweep] [dimensions] [coupled]
+    python experiments/benchmark.py [release] [solve] [simulate] [orbits] [noise] [sweep] [dimensions] [coupled] [rare]
 
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
@@ -218,6 +218,18 @@ def job_coupled(sites):
     return times, f"{sizes}, γ {error:+.1e}, second moments {moments:.1e}, {result.message} ({note})"
 
 
+def job_rare(noise):
+    """Warm seconds for an error of 10%, from the run's own time and error, by both methods."""
+    jp = library()
+    system = jp.lozi(1.6)
+    times, rare = timed(lambda _: jp.rare_escape(system, noise), 1)
+    walk, run = timed(lambda k: jp.simulate(system, noise, TIMED_STEPS, k, bins=10), 1)
+    # An error of 10% takes a hundred escapes.
+    crossing = 100 * walk["warm"] / run.steps / (times["warm"] * (rare.log_escape_rate_error / 0.1) ** 2)
+    note = f"γ = {rare.escape_rate:.2g} ± {rare.log_escape_rate_error:.0%}"
+    return times, f"{note}; at equal error they would cross at γ = {crossing:.0e}"
+
+
 def measure(name, job, *arguments, cache=None, package=None):
     environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
@@ -300,6 +312,11 @@ def section_dimensions():
 def section_coupled():
     for sites in (2, 3):
         measure(f"{sites} coupled Lozi maps", "coupled", sites)
+
+
+def section_rare():
+    for noise in (0.005, 0.003):
+        measure(f"rare_escape, Lozi at a = 1.6, Δ = {noise}", "rare", noise)
 
 
 def peak_gibibytes():

@@ -1,15 +1,17 @@
 """A plain Nyström code, as a reference for jaxpart. It shares no code with the package, and uses JAX only to call f.
 
 The nodes are a tensor grid of Gauss-Legendre panels, and the kernel is the Gaussian itself, evaluated between
-nodes and images. There is no lattice and no adaptivity. The caller says where the map has kinks. Singular
+nodes and images. There is no lattice and no adaptivity. The caller says where the map has kinks. A circle is
+three copies of the kernel, and the panels end on the holes. Singular
 noise is taken only for a map of the form (g(x, y), x) with noise in x, on a square.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 from scipy.sparse.linalg import LinearOperator, eigs
 
 ORDER = 10
@@ -110,6 +112,8 @@ def _product_operator(axes, images, sigma):
     ]
     sources = np.flatnonzero(np.all(near, 0))
     labels = np.floor(images[sources] / (6 * sigma)).astype(int) @ [100_003, 1]
+    if not len(sources):
+        return lambda masses: 0.0
     order = np.argsort(labels)
     groups, blocks = np.split(sources[order], np.flatnonzero(np.diff(labels[order])) + 1), {}
 
@@ -136,6 +140,24 @@ def _delay_operator(nodes, weights, images, sigma):
     return lambda masses: ((masses.reshape(size, 1, size) @ kernel)[:, 0].T / weights).ravel()
 
 
+def _by_elimination(matrix, leaks):
+    """Inverse iteration on I − matrix, factored with no subtraction, as Grassmann, Taksar and Heyman do."""
+    leaks, pivots = leaks + 1e-200, np.zeros(len(leaks))
+    for k in range(len(leaks)):
+        pivots[k] = leaks[k] + matrix[k + 1 :, k].sum()
+        leaks[k + 1 :] += leaks[k] * matrix[k, k + 1 :] / pivots[k]
+        matrix[k + 1 :, k] /= pivots[k]
+        matrix[k + 1 :, k + 1 :] += np.outer(matrix[k + 1 :, k], matrix[k, k + 1 :])
+    factors, masses = -matrix, np.ones(len(leaks))
+    np.fill_diagonal(factors, pivots)
+    for _ in range(300):
+        masses = linalg.solve_triangular(
+            factors, linalg.solve_triangular(factors, masses, lower=True, unit_diagonal=True)
+        )
+        masses /= masses.sum()
+    return masses
+
+
 def _covariances(noise, points):
     values = np.asarray(jax.vmap(noise)(points)) if callable(noise) else np.asarray(noise, float)[None]
     dim = points.shape[1]
@@ -143,30 +165,40 @@ def _covariances(noise, points):
     return np.broadcast_to(values, (len(points), dim, dim))
 
 
-def _on_grid(system, noise, breaks, widths):
+def _on_grid(system, noise, breaks, widths, wells):
     lower, upper = map(np.asarray, system.domain)
+    holes, periods = (
+        np.asarray(getattr(system, "holes", np.zeros((0, 2, system.dim)))),
+        (upper - lower) * getattr(system, "periodic", 0),
+    )
+    shifts = np.unique(
+        [periods * turns for turns in itertools.product((-1, 0, 1), repeat=system.dim)], axis=0
+    )
+    breaks = [(*given, *edges) for given, edges in zip(breaks, holes.reshape(-1, system.dim).T, strict=True)]
     axes, weights = zip(*map(_axis, lower, upper, breaks, widths), strict=True)
     points, volumes = (
         np.stack(np.meshgrid(*v, indexing="ij"), -1).reshape(-1, len(axes)) for v in (axes, weights)
     )
     volumes, images = volumes.prod(1), np.nan_to_num(np.asarray(jax.vmap(system)(points)), nan=1e30)
     covariances = _covariances(noise, points)
+    open_ = ~((points[:, None] > holes[:, 0]) & (points[:, None] < holes[:, 1])).all(2).any(1)
     sigma, product = (
         np.sqrt(np.einsum("nii->ni", covariances)),
         len(axes) == 2 and not callable(noise) and np.ndim(noise) < 2,
     )
     if not sigma.all():
         assert np.array_equal(*axes) and np.allclose(images[:, 1], points[:, 0])
-        kernel = _delay_operator(axes[0], weights[0], images[:, 0], sigma[0, 0])
+        kernels = [_delay_operator(axes[0], weights[0], images[:, 0], sigma[0, 0])]
     else:
-        kernel = (
-            _product_operator(axes, images, sigma[0])
+        kernels = [
+            _product_operator(axes, images + shift, sigma[0])
             if product
-            else _sparse_operator(axes, images, covariances)
-        )
+            else _sparse_operator(axes, images + shift, covariances)
+            for shift in shifts
+        ]
 
     def step(masses):
-        return volumes * kernel(masses)
+        return open_ * volumes * sum(kernel(masses) for kernel in kernels)
 
     def settled(masses):
         for _ in range(30):
@@ -181,12 +213,22 @@ def _on_grid(system, noise, breaks, widths):
     if not covariances[:, 0, 1:].any():
         width = np.maximum(sigma, 1e-100)
         out = special.ndtr((lower - images) / width) + special.ndtr((images - upper) / width)
-        rate = -np.log1p(-masses @ (out[:, 0] + (1 - out[:, 0]) * out[:, 1:].sum(1)))
+        out = out * (periods == 0)
+        out = out[:, 0] + (1 - out[:, 0]) * out[:, 1:].sum(1)
+        for hole, shift in itertools.product(holes, shifts):
+            out += np.diff(special.ndtr((hole[:, None] - images - shift) / width), axis=0)[0].prod(1)
+        if wells:
+            dense = sum(_normal(points, images.T + shift, sigma.T) for shift in shifts)
+            masses = _by_elimination((open_ * volumes)[:, None] * dense, out)
+        rate = -np.log1p(-masses @ out)
     return Reference(rate, 0.0, points, volumes, masses, step, images, covariances)
 
 
-def reference(system, noise, breaks=(), width=6.75):
-    """`breaks` are kinks and jumps across the first axis. A panel is `width` σ wide, less where f is steep."""
+def reference(system, noise, breaks=(), width=6.75, wells=False):
+    """`breaks` are kinks and jumps across the first axis. A panel is `width` σ wide, less where f is steep.
+
+    The holes must not overlap or cross a seam. On a line, `wells` asks for masses of full relative precision.
+    """
     lower, upper = map(np.asarray, system.domain)
     x = np.random.default_rng(0).uniform(lower, upper, (4000, system.dim))
     covariances = _covariances(noise, x)
@@ -205,5 +247,5 @@ def reference(system, noise, breaks=(), width=6.75):
     breaks, widths = (
         ([breaks] * 2, np.full(2, widths[0] / 1.5)) if singular else ([breaks, ()][: system.dim], widths)
     )
-    coarse, fine = (_on_grid(system, noise, breaks, widths * factor) for factor in (1.4, 1))
+    coarse, fine = (_on_grid(system, noise, breaks, widths * factor, wells) for factor in (1.4, 1))
     return fine._replace(error=abs(fine.escape_rate - coarse.escape_rate))

@@ -1,6 +1,6 @@
 """Solves seeded random problems with default arguments, and checks each against the plain Nyström code.
 
-    python experiments/random_cases.py [--held-out | --seen] [--match TEXT] [--seeds 0:7] [--cold]
+    python experiments/random_cases.py [--held-out | --seen] [--match PATTERN] [--seeds 0:7] [--cold]
 
 With --cold each solve is only timed, as a first call in a process of its own. Exits with 1 if a result
 that did not warn is outside three error bars.
@@ -9,6 +9,7 @@ that did not warn is outside three error bars.
 import argparse
 import itertools
 import os
+import re
 import subprocess
 import sys
 import time
@@ -31,7 +32,14 @@ def timed_solve(case):
 
 def measure(family, seed):
     solution, seconds = timed_solve(case := draw(family, seed))
-    exact = reference(case.system, case.noise, family.breaks)
+    if family.check == "simulation":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jp.ConvergenceWarning)
+            exact = jp.simulate(case.system, case.noise)
+        slack, distance = 4 * exact.escape_rate_error, np.nan
+    else:
+        exact = reference(case.system, case.noise, family.breaks, wells=family.check == "wells")
+        slack, distance = exact.error + FLOOR, exact.distance(solution)
     error = abs(solution.escape_rate - exact.escape_rate)
     return {
         "name": f"{family.name} {seed}",
@@ -42,8 +50,8 @@ def measure(family, seed):
         "reference": exact.escape_rate,
         "error": error,
         "estimate": solution.escape_rate_error,
-        "covered": bool(error <= 3 * solution.escape_rate_error + exact.error + FLOOR),
-        "distance": exact.distance(solution),
+        "covered": bool(error <= 3 * solution.escape_rate_error + slack),
+        "distance": distance,
         "status": jp.Status(solution.status).name.lower(),
         "operator": solution.operator,
         "seconds": seconds,
@@ -71,11 +79,18 @@ def line(row):
 
 def summary(name, rows):
     good, seconds = [row for row in rows if row["status"] == "converged"], [row["seconds"] for row in rows]
-    worst = max((row["error"] / row["reference"] for row in good if row["reference"] > 1e-12), default=0)
+    worst = max(
+        (
+            row["error"] / row["reference"]
+            for row in good
+            if row["reference"] > 1e-12 and row["distance"] >= 0
+        ),
+        default=0,
+    )
     return (
         f"{name}: {len(good)} of {len(rows)} converged, {sum(map(is_wrong, rows))} outside three error bars with no "
         f"warning; worst relative error of γ {worst:.0e}, "
-        f"worst d {max((row['distance'] for row in good), default=0):.0e}; "
+        f"worst d {np.nanmax([0] + [row['distance'] for row in good]):.0e}; "
         f"seconds: median {np.median(seconds):.1f}, most {max(seconds):.0f}"
     )
 
@@ -96,7 +111,7 @@ def main():
     families = [
         f
         for f in FAMILIES
-        if options.match in f.name and not (options.seen if f.held_out else options.held_out)
+        if re.search(options.match, f.name) and not (options.seen if f.held_out else options.held_out)
     ]
     chosen = list(itertools.product(families, range(*map(int, options.seeds.split(":")))))
     if options.cold:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.ode import odeint
 
 import jaxpart as jp
 
@@ -23,6 +24,10 @@ class Family(NamedTuple):
     breaks: tuple[float, ...] = ()
     """Kinks and jumps across the first axis, which only the reference is told of."""
     held_out: bool = False
+    periodic: tuple[bool, ...] | bool = False
+    """Each circle runs from 0 to 1. With every axis a circle, every other case has a hole."""
+    check: str = "nodes"
+    """The reference: plain "nodes", elimination for "wells", or "simulation" for a curved break."""
 
 
 def ikeda(x, p):
@@ -49,6 +54,33 @@ def burgers(x, p):
 
 def predator_prey(x, p):
     return jnp.array([p[0] * x[0] * (1 - x[0]) - x[0] * x[1], p[1] * x[0] * x[1]])
+
+
+def wave(x):
+    return jnp.sin(2 * jnp.pi * x) / (2 * jnp.pi)
+
+
+def standard(x, p):
+    y = p[1] * x[1] + p[0] * wave(x[0])
+    return jnp.array([(x[0] + y) % 1, y])
+
+
+def baker(x, p):
+    return jnp.array([2 * x[0], p[0] * x[1] + (1 - p[0]) * jnp.floor(2 * x[0])])
+
+
+def switch_on_a_circle(x, p):
+    return jnp.where(
+        x @ x < p[1], jnp.array([p[0] * x[0] + 0.3, x[1] - x[0]]), jnp.array([0.4 * x[1], -0.7 * x[0]])
+    )
+
+
+def two_kinks(x, p):
+    return jnp.array([1 - p[0] * jnp.abs(x[0] + 0.3 * x[1]) - p[1] * jnp.abs(x[0] - 0.8 * x[1]), 0.6 * x[0]])
+
+
+def harvested(x, p):
+    return odeint(lambda y, t: p[0] * y - y**3 + p[1] * jnp.sin(2 * jnp.pi * t), x, jnp.array([0.0, 1.0]))[-1]
 
 
 FAMILIES = [
@@ -94,6 +126,37 @@ FAMILIES = [
     ),
     Family("Burgers", burgers, [(0.6, 0.8), (1.3, 1.75)], [-0.1, 0.1], held_out=True),
     Family("predator and prey", predator_prey, [(2.5, 3.6), (2.8, 3.4)], [0.3, 0.5], held_out=True),
+    Family(
+        "circle",
+        lambda x, p: x + p[0] - p[1] * wave(x),
+        [(0.0, 1.0), (0.2, 3.0)],
+        [0.3],
+        periodic=True,
+        check="wells",
+    ),
+    Family("beta", lambda x, p: p[0] * x % 1, [(1.3, 3.7)], [0.3], periodic=True),
+    Family("standard", lambda x, p: standard(x, (p[0], 1.0)) % 1, [(1.5, 6.0)], [0.3, 0.1], periodic=True),
+    Family("dissipative standard", standard, [(3.0, 7.0), (0.1, 0.5)], [0.3, 0.1], periodic=(True, False)),
+    Family("baker", baker, [(0.15, 0.45)], [0.3, 0.1], (0.5,), periodic=(True, False)),
+    Family(
+        "wells",
+        lambda x, p: p[0] * x - p[1] * wave(3 * x) + 0.01,
+        [(0.95, 0.99), (0.3, 0.5)],
+        [0.3],
+        check="wells",
+    ),
+    Family(
+        "cusp",
+        lambda x, p: 1 - p[0] * jnp.sqrt(jnp.abs(x)),
+        [(1.5, 2.0)],
+        [0.3],
+        tuple(np.outer([-1, 1], 0.25 ** np.arange(12)).ravel()),
+    ),
+    Family(
+        "switch on a circle", switch_on_a_circle, [(1.3, 1.8), (0.3, 0.7)], [0.1, 0.1], check="simulation"
+    ),
+    Family("two kinks", two_kinks, [(1.0, 1.5), (0.2, 0.6)], [0.1, 0.1], check="simulation"),
+    Family("ODE", harvested, [(0.3, 1.0), (0.5, 2.0)], [0.3], check="wells"),
 ]
 
 
@@ -106,7 +169,8 @@ class Case(NamedTuple):
 
 def _extent(family: Family, params: np.ndarray) -> np.ndarray:
     def step(x, _):
-        return family.f(x, params), x
+        # A little jitter, since doubling a float soon leaves zero.
+        return jnp.where(np.array(family.periodic), (family.f(x, params) + 1e-9) % 1, family.f(x, params)), x
 
     return np.asarray(jax.lax.scan(step, jnp.array(family.start), length=2000)[1])[200:]
 
@@ -123,9 +187,17 @@ def draw(family: Family, seed: int) -> Case:
     sides = 2, len(family.start)
     margins = np.sqrt(noise) * rng.uniform(1, 4, sides)
     margins += 0 if tight else np.maximum(np.ptp(points, axis=0), 0.5) * rng.uniform(0.25, 0.75, sides)
-    return Case(
-        family,
-        jp.Map(family.f, params, (points.min(0) - margins[0], points.max(0) + margins[1])),
-        noise,
-        tight,
+    # On a line with wells, the box holds several of them.
+    points = (
+        np.concatenate([points, -points]) * (1 + 2 * (family.name == "wells"))
+        if family.check == "wells"
+        else points
     )
+    box = np.where(family.periodic, [[0], [1]], [points.min(0) - margins[0], points.max(0) + margins[1]])
+    corner = rng.uniform(0, 0.7, len(family.start))
+    holes = (
+        [(corner, corner + rng.uniform(0.02, 0.3, len(corner)))]
+        if family.periodic is True and tight
+        else None
+    )
+    return Case(family, jp.Map(family.f, params, box, family.periodic, holes), noise, tight)

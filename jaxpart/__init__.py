@@ -17,6 +17,7 @@ from .orbits.covariance import SplitCovariance, periodic_covariance, split_covar
 from .orbits.search import Completeness, Orbit, Orbits, find_orbits
 from .orbits.track import track_orbit
 from .partition.optimal import Partition, optimal_partition
+from .sampling.rare.escape import RareEscape, rare_escape
 from .sampling.simulation import Simulation, simulate
 from .solution.grid import GridSolution, solve_on_grid
 from .solution.loading import load
@@ -37,6 +38,7 @@ __all__ = [
     "Orbit",
     "Orbits",
     "Partition",
+    "RareEscape",
     "Simulation",
     "Solution",
     "Spectrum",
@@ -60,6 +62,7 @@ __all__ = [
     "periodic_covariance",
     "plot",
     "quartic",
+    "rare_escape",
     "refit",
     "simulate",
     "solve",

@@ -12,10 +12,13 @@ import jaxpart as jp
 DATA = Path(__file__).parent / "data"
 NOISY_MAPS = json.loads((DATA / "noisy_maps.json").read_text(encoding="utf-8"))["rows"]
 ORDINARY_MAPS = json.loads((DATA / "ordinary_maps.json").read_text(encoding="utf-8"))["rows"]
+WRAPPED_MAPS = json.loads((DATA / "wrapped_maps.json").read_text(encoding="utf-8"))["rows"]
+RARE_RATES = json.loads((DATA / "rare_rates.json").read_text(encoding="utf-8"))["rows"]
 HENON_CYCLES = json.loads((DATA / "henon_cycles.json").read_text(encoding="utf-8"))["rows"]
 # Prime orbits by period, from a Biham-Wenzel relaxation (Hénon) or a linear solve (Lozi) of every itinerary.
 HENON_COUNTS = [2, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19, 32, 44, 72, 102, 166, 233, 364, 535]
 LOZI_COUNTS = [2, 1, 0, 1, 4, 6, 12, 15, 26, 38, 68, 119, 208, 346]
+LINE = jp.Map(lambda x, p: p["slope"] * x, {"slope": 0.5}, (-1, 1))
 
 
 def row_of(name, noise):
@@ -40,6 +43,12 @@ def ordinary_system(row):
         "tinkerbell": (tinkerbell, None),
     }[row["map"]]
     return jp.Map(f, params, row["domain"])
+
+
+def rare_system(name):
+    if name in ("lozi", "henon"):
+        return jp.lozi(1.6) if name == "lozi" else jp.henon(1.2)
+    return LINE if name == "line" else jp.Map(logistic, 3.7, (-0.2, 1.2))
 
 
 def solved(name, noise, method="refined", operator="auto"):

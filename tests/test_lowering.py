@@ -7,8 +7,8 @@ import warnings
 import jax
 import jax.numpy as jnp
 import pytest
-from gallery_cases import driven_lozi
-from references import DATA
+from gallery_cases import driven_lozi, two_wells
+from references import DATA, LINE
 
 import jaxpart as jp
 from jaxpart._numerics.compiling import Kernel
@@ -65,7 +65,12 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.periodic_covariance(jnp.zeros((1, 2, 2)), jnp.eye(2))
     jp.steps.image(jp.steps.init(solution, system, 0.05), system, 0.05, solution.centers)
     jp.simulate(system, 0.05, 10**5)
-    jp.solve_on_grid(system, 0.05)
+    jp.solve_on_grid(jp.standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01)
+    jp.solve_on_grid(jp.Map(two_wells, 0.02, (-3, 3)), 0.01)
+    jp.solve_on_grid(LINE, 0.01)
+    with pytest.warns(UserWarning, match="remainder"):
+        jp.solve_on_grid(jp.Map(lambda x, p: 2 * x % 1, None, (0, 1)), 0.01)
+    jp.rare_escape(jp.circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002, 0.5)
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

@@ -1,4 +1,4 @@
-"""Arguments, and the commands `solve` and `sweep`."""
+"""Arguments, and the commands `solve`, `sweep`, `rare` and `reproduce`."""
 
 import argparse
 import json
@@ -16,6 +16,7 @@ import numpy as np
 from .._version import __version__
 from ..analysis.distance import distance
 from ..partition.optimal import MAX_SIZE
+from ..sampling.rare.escape import rare_escape
 from ..sampling.simulation import simulate
 from ..solution.grid import solve_on_grid
 from ..solution.solution import Solution
@@ -23,7 +24,7 @@ from ..solution.solve import solve
 from ..sweep.driver import sweep
 from ..systems import examples
 from ..systems.map import Map, altered
-from .figures import NOISES, comparison_figure, reproduce
+from .figures import NOISES, comparison_figure, rare_figure, reproduce
 
 _MAPS = "lozi", "henon", "ikeda", "quartic", "coupled_lozi", "standard_map", "circle_map"
 
@@ -166,6 +167,31 @@ def _sweep(options: argparse.Namespace) -> None:
     result.to_csv(options.output or sys.stdout)
 
 
+def _rare(options: argparse.Namespace) -> None:
+    system, swept = _problem(options)
+    if swept:
+        raise ValueError("--param takes one value here. The result has the gradient in each parameter.")
+    _writable("--plot", options.plot)
+    if options.plot:
+        import matplotlib  # noqa: F401  (fail before the work, not after it)
+    noises = _values("--noise", options.noise)
+    rare = rare_escape(
+        system,
+        noises if len(noises) > 1 else noises[0],
+        options.tol,
+        options.key,
+        progress=False if options.quiet else None,
+    )
+    names = "noise", "escape_rate", "log_escape_rate", "log_escape_rate_error", "converged", "gradient"
+    fields = jax.tree.map(
+        lambda value: np.asarray(value).tolist(), {name: getattr(rare, name) for name in names}
+    )
+    print(json.dumps(fields, default=repr) if options.json else rare)
+    if options.plot:
+        rare_figure(rare).savefig(options.plot, dpi=130)
+        print(f"wrote {options.plot}", file=sys.stderr)
+
+
 def _reproduce(options: argparse.Namespace) -> None:
     noises = _values("--noise", options.noise) if options.noise else list(NOISES)
     print(reproduce(Path(options.output), noises, options.steps, False if options.quiet else None))
@@ -187,17 +213,18 @@ def _parser() -> argparse.ArgumentParser:
     problem.add_argument(
         "--hole", action="append", nargs="+", metavar="X", help="a hole's corners, as for --domain"
     )
-    problem.add_argument("--method", choices=["refined", "paper"], default="refined")
-    problem.add_argument(
+    fitted = _Parser(add_help=False)
+    fitted.add_argument("--method", choices=["refined", "paper"], default="refined")
+    fitted.add_argument(
         "--operator", choices=["auto", "nodes", "pieces"], default="auto", help="how L is applied (auto)"
     )
-    problem.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
-    problem.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
+    fitted.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
+    fitted.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
 
     parser = _Parser(prog="jaxpart", description="Stationary densities and escape rates of noisy maps.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    one = commands.add_parser("solve", parents=[problem, common], help="solve one problem")
+    one = commands.add_parser("solve", parents=[problem, fitted, common], help="solve one problem")
     one.add_argument(
         "--noise", nargs="+", required=True, help="a variance, d variances, or a covariance by rows"
     )
@@ -207,7 +234,7 @@ def _parser() -> argparse.ArgumentParser:
     one.add_argument("--plot", metavar="FILE.png", help="draw the partition and the density")
     one.set_defaults(run=_solve)
     many = commands.add_parser(
-        "sweep", parents=[problem, common], help="sweep noise and parameters; write CSV"
+        "sweep", parents=[problem, fitted, common], help="sweep noise and parameters; write CSV"
     )
     many.add_argument(
         "--noise", nargs="+", required=True, help="variances, or START:STOP:COUNT; --param takes these too"
@@ -217,6 +244,15 @@ def _parser() -> argparse.ArgumentParser:
         "--checkpoint", metavar="FOLDER", help="keep finished points here, and resume from them"
     )
     many.set_defaults(run=_sweep)
+    rare = commands.add_parser(
+        "rare", parents=[problem, common], help="a rate too small to simulate, from escape paths"
+    )
+    rare.add_argument("--noise", nargs="+", required=True, help="variances, or START:STOP:COUNT")
+    rare.add_argument("--tol", type=float, default=0.1, help="the error wanted in the log rate (%(default)s)")
+    rare.add_argument("--key", type=int, default=0, help="the seed (%(default)s)")
+    rare.add_argument("--json", action="store_true", help="print the result as JSON")
+    rare.add_argument("--plot", metavar="FILE.png", help="draw the paths, and for several noises the barrier")
+    rare.set_defaults(run=_rare)
     paper = commands.add_parser(
         "reproduce", parents=[common], help="draw the paper's figures and write their numbers"
     )

@@ -11,6 +11,7 @@ from .._checks import count
 from .._display import progress_bar
 from ..analysis.distance import distance
 from ..plot.frame import COLOURS
+from ..sampling.rare.escape import RareEscape
 from ..sampling.simulation import simulate
 from ..solution.grid import solve_on_grid
 from ..solution.solution import Solution
@@ -39,10 +40,19 @@ def _panels(*titles: str) -> tuple[Any, Any]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.4 * len(titles), 3.7), layout="constrained")
-    axes = figure.subplots(1, len(titles))
+    axes = figure.subplots(1, len(titles), squeeze=False)[0]
     for ax, title in zip(axes, titles, strict=True):
         ax.set_title(title)
     return figure, axes
+
+
+def rare_figure(rare: RareEscape) -> Any:
+    several = np.size(rare.noise) > 1
+    figure, axes = _panels(f"escape paths, Δ = {np.min(rare.noise):g}", *["escape rate"] * several)
+    plot.escape_paths(rare, ax=axes[0])
+    if several:
+        plot.barrier(rare, ax=axes[1])
+    return figure
 
 
 def comparison_figure(system: Map, solution: Solution, reference: Any) -> Any:

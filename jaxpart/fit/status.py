@@ -31,7 +31,7 @@ _MESSAGES = {
     ),
     Status.TOO_RARE: (
         "escape is too rare to resolve: γ lies far below the residual of the fit, so trust it only to its "
-        "error bar. Use stronger noise, a larger tol, or nodes in one or two dimensions."
+        "error bar. Use rare_escape for γ, or nodes in one or two dimensions."
     ),
     Status.SLOW_MIXING: (
         "trajectories do not forget their start, so the domain holds separate attractors or nearly so, and "

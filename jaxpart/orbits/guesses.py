@@ -13,6 +13,8 @@ from ..systems.map import Map, scaled_region, unit_box
 from ..systems.region import Region
 
 _WALKERS, _LENGTH = 2048, 256
+# Where each step solves an ODE.
+_DEAR_WALKERS = 256
 # Steps after which a trajectory that has not escaped is taken to be on an attractor.
 SETTLED = 128
 # Pieces are drawn this many times over, and those that close best are kept.
@@ -40,8 +42,8 @@ class Trajectories:
     def __init__(self, system: Map):
         rng = np.random.default_rng(0)
         # Nested boxes, since in many dimensions or a wide domain nearly every uniform start escapes.
-        starts = rng.uniform(-1, 1, (_WALKERS, system.dim))
-        starts[::2] *= 2.0 ** rng.uniform(-6, 0, (_WALKERS // 2, 1))
+        starts = rng.uniform(-1, 1, (_DEAR_WALKERS if system._integrates else _WALKERS, system.dim))
+        starts[::2] *= 2.0 ** rng.uniform(-6, 0, (len(starts) // 2, 1))
         self.region = scaled_region(system)
         self.points = np.asarray(_trajectories(system, starts))
         self.lifetimes = np.isfinite(self.points[..., 0]).sum(0)

@@ -4,7 +4,18 @@ Above two dimensions, `coordinates` picks the plane to show. Matplotlib is impor
 """
 
 from .curves import convergence, sweep
+from .escapes import barrier, escape_paths
 from .fields import density, difference
 from .geometry import ellipses, orbits, partition
 
-__all__ = ["convergence", "density", "difference", "ellipses", "orbits", "partition", "sweep"]
+__all__ = [
+    "barrier",
+    "convergence",
+    "density",
+    "difference",
+    "ellipses",
+    "escape_paths",
+    "orbits",
+    "partition",
+    "sweep",
+]

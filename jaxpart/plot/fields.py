@@ -8,7 +8,7 @@ import numpy as np
 from .._numerics.grids import product_grid
 from ..sampling.simulation import Simulation
 from ..solution.solution import Solution
-from .frame import DIVERGING, SEQUENTIAL, axes_or_new, next_colour, plane
+from .frame import DIVERGING, SEQUENTIAL, axes_or_new, draw_holes, next_colour, plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +48,7 @@ def _field(results: list[Any], ax: "Axes | None", coordinates: Any, quantity: st
     edges = [np.linspace(domain[0][i], domain[1][i], cells + 1) for i in shown]
     values, *subtracted = (_marginal(result, shown, edges) for result in results)
     values = values - sum(subtracted)
+    draw_holes(ax, results[0]._region, shown)
     if len(shown) == 1:
         ax.plot((edges[0][1:] + edges[0][:-1]) / 2, values, **{"color": next_colour(ax), **style})
         return ax

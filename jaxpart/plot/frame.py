@@ -2,7 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .. import _checks
+from ..systems.region import Region
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +26,19 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 def next_colour(ax: "Axes") -> str:
     return COLOURS[len(ax.containers or ax.lines) % len(COLOURS)]
+
+
+def draw_holes(ax: "Axes", region: Region, shown: list[int]) -> None:
+    """Hatched; in a marginal they are only outlined, since other parts of the domain lie behind them."""
+    from matplotlib.patches import Rectangle
+
+    boxes = np.clip(np.concatenate(region.copies(np.asarray(region.holes))), region.lower, region.upper)
+    look: dict[str, Any] = {"fill": False, "edgecolor": "0.55", "hatch": "///" * (len(shown) == region.dim)}
+    for lower, upper in boxes[(boxes[:, 1] > boxes[:, 0]).all(1)][..., shown]:
+        if len(shown) == 2:
+            ax.add_patch(Rectangle(tuple(lower), *(upper - lower), **look))
+        else:
+            ax.axvspan(lower[0], upper[0], **look)
 
 
 def plane(ax: "Axes", coordinates: Any, dim: int, height: str) -> list[int]:

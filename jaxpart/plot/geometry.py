@@ -10,8 +10,8 @@ from ..orbits.guesses import Trajectories
 from ..orbits.search import Orbit
 from ..partition.optimal import Partition
 from ..solution.solution import Solution
-from ..systems.map import Map, unit_box
-from .frame import SEQUENTIAL, axes_or_new, plane
+from ..systems.map import Map, region_of, unit_box
+from .frame import SEQUENTIAL, axes_or_new, draw_holes, plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,6 +85,8 @@ def partition(
         x = (middle + half * Trajectories(system).attractor(20_000))[:, shown]
         height = x[:, 1] if len(shown) == 2 else 0 * x[:, 0]
         ax.plot(x[:, 0], height, ".", color="k", markersize=0.6, markeredgewidth=0, rasterized=True)
+    if system is not None or isinstance(partition, Solution):
+        draw_holes(ax, partition._region if system is None else region_of(system), shown)  # type: ignore[union-attr]
     _by_period(ax, artist, periods)
     return ax
 
@@ -112,6 +114,7 @@ def ellipses(
     artist.set(array=sizes, cmap=SEQUENTIAL, norm=LogNorm())
     ax.add_collection(artist)
     ax.autoscale_view()
+    draw_holes(ax, solution._region, shown)
     ax.set_xlim(*(corner[shown[0]] for corner in solution.domain))
     if len(shown) == 2:
         ax.set_ylim(*(corner[shown[1]] for corner in solution.domain))

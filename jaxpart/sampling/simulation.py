@@ -223,5 +223,7 @@ def _rate(escapes: np.ndarray, batch_steps: np.ndarray) -> tuple[float, float, s
     ):
         doubt = "The escape rate drifts during the run, so the walkers have not settled. Raise burn_in."
     if 0 < escapes.sum() < _FEW_ESCAPES:
-        doubt = f"Only {escapes.sum()} walkers escaped, too few to measure γ. Raise steps."
+        doubt = (
+            f"Only {escapes.sum()} walkers escaped, too few to measure γ. Raise steps, or use rare_escape."
+        )
     return float(-np.log1p(-share)) + 0.0, float(error), doubt

@@ -81,9 +81,9 @@ def fixed_point(problem: Problem, settings: Settings, report: Callable[[], Any])
         return None
     try:
         return find_stationary(problem, settings.tol, MOST_ENTRIES, report)
-    except Unreached:
+    except Unreached as error:
         # Along a conserved coordinate, pieces give one of the many densities, and say so.
-        if settings.operator == "nodes":
+        if settings.operator == "nodes" or not error.conserved:
             raise
         return None
     except TooLarge:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import is_traced
 from ..systems.map import Map
-from ..systems.noise import Noise, as_noise
+from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.problem import Problem
 
 
@@ -26,14 +26,6 @@ class Plan(NamedTuple):
     def problem(self, index: int) -> Problem:
         noise, system = divmod(index, len(self.systems))
         return Problem(self.systems[system], self.noises[noise])
-
-
-def _is_one_noise(noise: Any, dim: int) -> bool:
-    if callable(noise) or isinstance(noise, str) or not np.iterable(noise):
-        return True
-    rows = list(noise)
-    square = len(rows) == dim and all(np.shape(row) == (dim,) for row in rows)
-    return square and np.array_equal(rows, np.transpose(rows))
 
 
 def _axis(name: str, values: Any) -> np.ndarray:
@@ -56,12 +48,10 @@ def make_plan(system: Map, noise: Any, params: Any) -> Plan:
         raise ValueError('params must map names other than "noise" to values, such as {"a": [1.8, 1.85]}.')
     coords = {}
     noise = list(noise) if np.iterable(noise) and not isinstance(noise, str) else noise
-    if _is_one_noise(noise, system.dim):
+    if noise_list(noise, system.dim) is None:
         noises = [as_noise(noise, system)]
     else:
         noises = [as_noise(item, system) for item in noise]
-        if not noises:
-            raise ValueError("noise is an empty list; give at least one value.")
         variances = all(not callable(item) and np.ndim(item) == 0 for item in noise)
         coords["noise"] = np.asarray(noise, dtype=float) if variances else np.arange(len(noises))
     axes = {name: _axis(name, values) for name, values in (params or {}).items()}

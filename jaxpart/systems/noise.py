@@ -113,3 +113,13 @@ def as_noise(noise: Any, system: Map) -> Noise:
         check_covariances(matrix[None], "")
     diagonal = value.ndim < 2 or dim == 1 or (not traced and not (matrix - np.diag(np.diag(matrix))).any())
     return Noise(matrix, None, diagonal=diagonal)
+
+
+def noise_list(noise: Any, dim: int) -> list[Any] | None:
+    """The items of a list of noises. None for one noise: a number, a function, or a symmetric d×d matrix."""
+    if callable(noise) or isinstance(noise, str) or not np.iterable(noise):
+        return None
+    if not (rows := list(noise)):
+        raise ValueError("noise is an empty list; give at least one value.")
+    square = len(rows) == dim and all(np.shape(row) == (dim,) for row in rows)
+    return None if square and np.array_equal(rows, np.transpose(rows)) else rows

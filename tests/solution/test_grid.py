@@ -33,7 +33,7 @@ def test_grid_gives_the_ornstein_uhlenbeck_gaussian_and_spectrum(noise):
     result = jp.solve_on_grid(LINEAR, noise)
     covariance = linalg.solve_discrete_lyapunov(MATRIX, np.array(noise))
     x = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 50)
-    assert result.escape_rate <= result.escape_rate_error < 1e-7
+    assert result.escape_rate + result.escape_rate_error < 1e-14
     exact = stats.multivariate_normal(cov=covariance).pdf(x)
     np.testing.assert_allclose(
         result.density(x), exact, atol=(1e-2 if noise[0] == noise[1] else 1e-5) * exact.max()
@@ -49,7 +49,7 @@ def test_grid_refusals_and_warnings():
     with pytest.raises(ValueError, match="system has 4 dimensions"):
         jp.solve_on_grid(jp.coupled_lozi(), 0.1)
     with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
-        assert not jp.solve_on_grid(jp.Map(two_wells, 0.0, (-3, 3)), 0.005).converged
+        assert not jp.solve_on_grid(jp.Map(two_wells, 0.0, (-3, 3)), 1e-4).converged
     with pytest.warns(jp.ConvergenceWarning, match="max_entries"):
         jp.solve_on_grid(jp.henon(), 0.05, tol=1e-9, max_entries=1_000_000)
 

@@ -122,7 +122,9 @@ def test_step_cap_warns(operator):
 @BOTH_SLOWLY
 def test_two_attractors_warn(operator):
     with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
-        assert not jp.solve(jp.Map(two_wells, 0.0, (-3, 3)), 0.005, operator=operator).converged
+        assert not jp.solve(
+            jp.Map(two_wells, 0.0, (-3, 3)), 1e-4 if operator == "nodes" else 0.005, operator=operator
+        ).converged
 
 
 def test_interrupt_leaves_the_library_usable(monkeypatch, capsys):

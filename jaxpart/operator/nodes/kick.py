@@ -35,7 +35,9 @@ _STRETCH = 1.02
 
 
 class Unreached(ValueError):
-    def __init__(self) -> None:
+    def __init__(self, conserved: bool = False) -> None:
+        self.conserved = conserved
+        """Whether the map leaves that direction as it is."""
         super().__init__(
             "noise never reaches some direction of the state, so there is no density. "
             "Add noise in that direction, or leave the coordinate out of the map."

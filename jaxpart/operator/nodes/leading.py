@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ _SLOW_DRIFT = 1000
 # A kernel with negative parts has no relative precision below this.
 _LEAST_SIGNED = 1e-40
 
-Parts = Float[Array, "wells n"]
+Parts: TypeAlias = Float[Array, "wells n"]
 
 
 def arnoldi(chain: Chain, start: Array, tol: Array | float) -> tuple[Array, Array]:

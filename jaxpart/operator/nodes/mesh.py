@@ -91,7 +91,8 @@ def survey(problem: Problem) -> Survey:
     slopes = np.nan_to_num(slopes)
     reached = noises[staying].mean(0) + np.einsum("kni,knj->ij", slopes, slopes) / staying.sum()
     if not np.linalg.det(reached) > _UNREACHED * np.diag(reached).prod():
-        raise Unreached
+        moves = problem.region.shortest(images - points)[staying] @ np.linalg.eigh(reached)[1][:, 0]
+        raise Unreached(bool(np.abs(moves).max() < 1e-6))
     return Survey(noises[staying] if problem.noise.function else noises[:1], mixed, problem.system.periodic)
 
 
@@ -194,7 +195,7 @@ def _measure(cells: _Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarra
         x = np.concatenate([_outwards(x[:, :1], x[:, 1:2]), x[:, 1:-1], _outwards(x[:, -1:], x[:, -2:-1])], 1)
         reach = np.where(kick.windowing.periodic, np.inf, kick.reach)
         low, high = ~(x >= -reach), ~(x <= 1 + reach)
-        matters = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
+        matters: np.ndarray = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
         slopes = np.sqrt((np.diff(y, axis=1) ** 2).sum(-1) / ((np.diff(u, axis=1) ** 2).sum(-1) + 1e-12))
         terms = np.nan_to_num(np.abs(np.tensordot(_last_terms(), g, (1, 1))).sum(0).max(-1), nan=np.inf)
         for table, values in [

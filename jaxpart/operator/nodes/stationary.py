@@ -122,10 +122,14 @@ class Meshes:
     def _seek_wells(self, pair: Eigenpair, chain: Chain, mesh: Mesh, closely: bool) -> bool:
         """Whether there are more than were known."""
         density, masses = (rows.sum(0) for rows in jax.device_get((pair.fields.masses, pair.parts)))
-        densities = [(density, masses, LEAST if closely else _DEPTH)]
+        densities: list[tuple[Any, ...]] = [(density, masses, LEAST if closely else _DEPTH)]
         if closely or self.problem.dim == 1:
             densities.append((*jax.device_get(evolved(chain, _EVOLVED_STEPS)), _EVOLVED_DEPTH))
-        views = [View(*seen, ratio) for ratio in (_DEEP, _SHALLOW)[: 1 + closely] for seen in densities]
+        views = [
+            View(seen[0], seen[1], seen[2], ratio)
+            for ratio in (_DEEP, _SHALLOW)[: 1 + closely]
+            for seen in densities
+        ]
         found = find_wells(jax.device_get(chain.lattice), mesh.kick, mesh.nodes, views)
         if found is None or len(found.names) <= len(pair.shares):
             return False
@@ -215,7 +219,7 @@ def _widened(meshes: Meshes, narrow: Level, tol: float, report: Callable[[], Any
     """With a cut-off wide enough for the rarest event that matters. If none is, that bounds γ."""
     level, blurred = narrow, any(narrow.mesh.kick.windowing.blurred)
     if blurred and abs(narrow.pair.escape_rate) < _LEAST_BLURRED:
-        meshes.negligible = _BEYOND_DOUBT
+        meshes.negligible = NEGLIGIBLE
     while not (_sees_escape(meshes, level, tol) and shares_known(level.pair)):
         if (mesh := _wider(meshes, level, tol)) is None:
             break
@@ -248,6 +252,16 @@ def _compare(meshes: Meshes, coarse: Level, fine: Level, tol: float) -> tuple[St
     return Stationary(float(rate), float(error), doubt, coarse, fine, meshes.wells, meshes.negligible), apart
 
 
+def _lost_in_blur(coarse: Level, fine: Level) -> bool:
+    """Whether γ is negligible, and so sensitive to the blur that no mesh within reach would resolve it."""
+    rates = np.abs([coarse.pair.escape_rate, fine.pair.escape_rate])
+    return (
+        any(fine.mesh.kick.windowing.blurred)
+        and rates.max() < NEGLIGIBLE / 10
+        and rates.max() > 2 * rates.min()
+    )
+
+
 def find_stationary(
     problem: Problem, tol: float, max_entries: float, report: Callable[[], Any]
 ) -> Stationary:
@@ -269,6 +283,8 @@ def find_stationary(
         if len(level.pair.shares) > len(last.pair.shares):
             last, was_apart = _widened(meshes, level, tol, report), False
             continue
+        if _lost_in_blur(last, level):
+            meshes.negligible = NEGLIGIBLE
         result, apart = _compare(meshes, last, level, tol)
         if result.doubt in (Doubt.NONE, Doubt.UNDETERMINED) or not np.isfinite(result.escape_rate):
             break
