@@ -8,6 +8,8 @@ nav:
   - Method: method.md
   - The fit on nodes: nodes.md
   - The fit by pieces: pieces.md
+  - Circles, holes and ODE maps: domains.md
+  - Rare escape: rare.md
   - Choosing a method: choosing.md
   - Derivatives and fitting: derivatives.md
   - Sweeps, GPUs and clusters: clusters.md

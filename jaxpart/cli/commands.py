@@ -1,11 +1,13 @@
 """Arguments, and the commands `solve`, `sweep`, `rare` and `reproduce`."""
 
 import argparse
+import io
 import json
 import math
 import os
 import runpy
 import sys
+import traceback
 import warnings
 from pathlib import Path
 from typing import Any, NoReturn
@@ -56,13 +58,31 @@ def _corners(name: str, texts: list[str], dim: int) -> tuple[list[float], list[f
     return values[:dim], values[dim:]
 
 
+def _run(file: str) -> dict[str, Any]:
+    """The names that a user's file defines. As for a script, modules beside it can be imported."""
+    folder = Path(file).resolve().parent
+    sys.path.insert(0, str(folder))
+    try:
+        return runpy.run_path(file)
+    except Exception as error:
+        causes = [cause for cause in (error, error.__cause__) if cause]
+        frames = [frame for cause in causes for frame in traceback.extract_tb(cause.__traceback__)]
+        own = [
+            frame
+            for frame in frames
+            if Path(frame.filename).is_file() and Path(frame.filename).resolve().parent == folder
+        ]
+        place = f"{own[-1].filename}, line {own[-1].lineno}" if own else file
+        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
+
+
 def _problem(options: argparse.Namespace) -> tuple[Map, dict[str, list[float]]]:
     """The map with its fixed parameters, and the parameters that have several values."""
     if options.map in _MAPS:
         system = getattr(examples, options.map)()
     else:
         file, _, name = options.map.rpartition(":")
-        system = runpy.run_path(file).get(name) if Path(file).is_file() else None
+        system = _run(file).get(name) if Path(file).is_file() else None
         if not isinstance(system, Map):
             raise ValueError(
                 f"map must be one of {', '.join(_MAPS)}, or FILE.py:NAME of a Map, not {options.map!r}."
@@ -265,10 +285,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _use_cache() -> None:
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpart"
         try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpart"
             folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
+        except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -277,6 +297,9 @@ def _use_cache() -> None:
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line. The exit code is 2 for bad input and 130 after Ctrl-C."""
     jax.config.update("jax_enable_x64", True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A code page may lack γ, and the output must not end there.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(arguments)
         if not options.no_cache:

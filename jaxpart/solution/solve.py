@@ -46,7 +46,8 @@ def solve(
         max_period: See `optimal_partition`.
         max_size: The most Gaussians. A larger partition is refused, unless the nodes can do without it.
         max_steps: The most steps of the optimiser: by default 80 when refined, 2000 for the paper's method.
-        seed: Selects the quasi-random points of the pieces. The same input and seed give the same result.
+        seed: Selects the quasi-random points of the pieces. The same input and seed give the same result; on a
+            GPU, to rounding.
         progress: Whether to show progress bars; by default only in a terminal or a notebook.
         operator: How L is applied. "nodes" is a quadrature that all the Gaussians share, in one or two
             dimensions. "pieces" takes each Gaussian through affine fits to the map, in any dimension. "auto"

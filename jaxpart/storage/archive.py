@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -20,19 +21,26 @@ Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 def dump(file: IO[bytes], kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"kind": kind, "library_version": __version__, **header})
-    np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, jaxpart=np.str_(text), **arrays)
+    if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
+        raise ValueError("params must hold only numbers and arrays to be saved.")
+    np.savez(file, format_version=FORMAT_VERSION, jaxpart=np.str_(text), **arrays)
 
 
 def write_archive(
     path: str | os.PathLike[str], kind: str, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
-    """Write beside `path`, then rename: a reader sees the old file or the new, never a part of one."""
-    target = Path(path).expanduser()
+    """Write beside `path`, then rename: a reader sees the old file or the new, never a part of one.
+
+    A symbolic link is followed, and a file that is replaced keeps its permissions.
+    """
+    target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"path must name a file in a folder that exists, not {str(path)!r}.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
+            if target.exists():
+                shutil.copymode(target, partial)
             dump(file, kind, header, arrays)
             file.flush()
             os.fsync(file.fileno())

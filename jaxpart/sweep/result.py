@@ -21,6 +21,11 @@ _COLUMNS = (
 )
 
 
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would take text that begins with one of these signs for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-−@\t\r")) else cell
+
+
 class Sweep(Tabulated):
     """Solutions on a grid of noise levels and parameters.
 
@@ -100,15 +105,15 @@ class Sweep(Tabulated):
     def to_csv(self, file: str | os.PathLike[str] | IO[str]) -> None:
         """Write one row for each point, to a path or an open text file."""
         if isinstance(file, str | os.PathLike):
-            with open(file, "w", newline="", encoding="utf-8") as opened:
+            with open(os.path.expanduser(file), "w", newline="", encoding="utf-8") as opened:
                 return self.to_csv(opened)
         columns = [
             *np.meshgrid(*self.coords.values(), indexing="ij"),
             *(getattr(self, name) for name in _COLUMNS),
         ]
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*self.coords, *_COLUMNS])
-        writer.writerows(zip(*(column.ravel().tolist() for column in columns), strict=True))
+        writer.writerow(map(_as_text, [*self.coords, *_COLUMNS]))
+        writer.writerows(zip(*(map(_as_text, column.ravel().tolist()) for column in columns), strict=True))
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [

@@ -126,7 +126,9 @@ class Region(eqx.Module):
 
 def make_region(domain: Any, periodic: Any = (), holes: Any = None) -> Region:
     dim = domain[0].shape[-1]
-    return Region(*domain, np.zeros((0, 2, dim)) if holes is None else holes, periodic or (False,) * dim)
+    return Region(
+        domain[0], domain[1], np.zeros((0, 2, dim)) if holes is None else holes, periodic or (False,) * dim
+    )
 
 
 def check_corners(domain: Any) -> tuple[Any, Any]:

@@ -25,7 +25,7 @@ def hint_at_remainders(system: Map) -> None:
     lower, upper = map(np.asarray, system.domain)
     ends = np.random.default_rng(0).uniform(lower, upper, (2, _LINES, system.dim))
     ends[:, 0] = lower, upper
-    images = np.nan_to_num(_images(system, np.linspace(*ends, _POINTS, axis=1)))
+    images = np.nan_to_num(_images(system, np.linspace(ends[0], ends[1], _POINTS, axis=1)))
     jumps, spans = np.abs(np.diff(images, axis=1)).max((0, 1)), np.ptp(images, axis=(0, 1))
     taken = (jumps > _WHOLE * spans) & (spans > (upper - lower) / 2) & ~np.array(system.periodic)
     if taken.any():

@@ -1,10 +1,13 @@
 import csv
+import io
 import json
 import subprocess
 import sys
+from unittest import mock
 
+import numpy as np
 import pytest
-from references import row_of
+from references import row_of, solved
 
 import jaxpart as jp
 from jaxpart.cli import main
@@ -76,3 +79,27 @@ def test_reproduce_and_compare(tmp_path, capsys):
         "refined",
         "grid",
     ]
+
+
+def test_error_in_a_module_beside_the_map_names_its_line(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "beside.py").write_text("def f(x, p):\n    return slope * x\n")
+    (tmp_path / "mine.py").write_text(
+        "import beside, jaxpart\nsystem = jaxpart.Map(beside.f, None, (0, 1))\n"
+    )
+    assert main(["solve", f"{tmp_path / 'mine.py'}:system", "--noise", "0.1"]) == 2
+    assert "beside.py, line 2: NameError" in capsys.readouterr().err
+
+
+def test_csv_on_a_code_page_and_with_no_home(monkeypatch):
+    def homeless():
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    monkeypatch.setattr("pathlib.Path.home", homeless)
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setattr("jaxpart.cli.commands.jax", mock.Mock(**{"config.jax_compilation_cache_dir": None}))
+    result = jp.Sweep({"noise": np.array([0.1, 0.2])}, [solved("lozi", 0.1)] * 2, ["γ is odd", "converged"])
+    monkeypatch.setattr("jaxpart.cli.commands.sweep", lambda *_, **__: result)
+    assert main(["sweep", "lozi", "--noise", "0.1", "0.2"]) == 0
+    assert output.buffer.getvalue().splitlines()[2].endswith(b"converged")

@@ -80,3 +80,17 @@ def test_truncated_foreign_and_newer_files(path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"path.*{reason}"):
             jp.load(path)
+
+
+def test_saving_keeps_a_link_and_a_private_mode(path):
+    path.chmod(0o600)
+    (link := path.with_name("link.npz")).symlink_to(path)
+    dataclasses.replace(solved("lozi", 0.1), params=7.0).save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600 and jp.load(path).params == 7
+
+
+def test_csv_in_the_home_folder_holds_no_formula(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    jp.Sweep({"=a": np.array([-1.0])}, [solved("lozi", 0.1)], ["@risk"]).to_csv("~/rates.csv")
+    header, row = (tmp_path / "rates.csv").read_text().splitlines()
+    assert header.startswith("'=a,") and row.startswith("-1.0,") and row.endswith(",'@risk")

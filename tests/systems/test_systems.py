@@ -162,3 +162,17 @@ def test_functions_that_call_lapack_are_kept_off_threads():
     assert not thread_safe(jp.lozi(), as_noise(lambda x: jnp.linalg.inv(matrix(x)), jp.lozi()))
     for routine in (jnp.linalg.cholesky, jnp.linalg.pinv, lambda m: jnp.linalg.eigh(m)[1]):
         assert not thread_safe(jp.Map(lambda x, p, g=routine: g(matrix(x)) @ x, None, jp.lozi().domain))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, p: jnp.linalg.qr(jnp.outer(x, x))[1][0],
+        lambda x, p: jax.lax.linalg.tridiagonal_solve(x.at[0].set(0), x + 3, x.at[-1].set(0), x[:, None])[
+            :, 0
+        ],
+    ],
+    ids=["QR", "tridiagonal"],
+)
+def test_maps_that_call_lapack_are_kept_off_threads(f):
+    assert not thread_safe(jp.Map(f, None, ([0] * 3, [1] * 3))) and thread_safe(jp.lozi())

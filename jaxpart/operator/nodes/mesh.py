@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -195,7 +195,7 @@ def _measure(cells: _Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarra
         x = np.concatenate([_outwards(x[:, :1], x[:, 1:2]), x[:, 1:-1], _outwards(x[:, -1:], x[:, -2:-1])], 1)
         reach = np.where(kick.windowing.periodic, np.inf, kick.reach)
         low, high = ~(x >= -reach), ~(x <= 1 + reach)
-        matters: np.ndarray = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
+        matters: Any = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
         slopes = np.sqrt((np.diff(y, axis=1) ** 2).sum(-1) / ((np.diff(u, axis=1) ** 2).sum(-1) + 1e-12))
         terms = np.nan_to_num(np.abs(np.tensordot(_last_terms(), g, (1, 1))).sum(0).max(-1), nan=np.inf)
         for table, values in [

@@ -66,10 +66,8 @@ class Terms(NamedTuple):
     def near(self, neighbours: Int[Array, " B"] | None) -> "Terms":
         if neighbours is None:
             return self
-        near = jax.tree.map(
-            lambda field: field[..., neighbours] if field.ndim else field, self._replace(wrapping=None)
-        )  # type: ignore[arg-type]
-        near = near._replace(wrapping=self.wrapping)
+        near = jax.tree.map(lambda field: field[..., neighbours] if field.ndim else field, self[:-2])
+        near = Terms._make((*near, self.wrapping, self.chosen))
         # Padded pieces are taken only as they are needed, since most are never used.
         return near if self.piece_count is None else near._replace(pieces=self.pieces, chosen=neighbours)
 

@@ -27,7 +27,7 @@ _LEAST_SURVIVAL, _MOST_STAGES = 0.02, 20_000
 _SIGNIFICANT, _LENGTH_SHARE = 2.5, 0.4
 # While runs are cheap, the error is taken this far below `tol`.
 _MARGIN = 0.5
-# In gradients of one coordinate of one step of a path, for each path of a run. On two cores, most of a minute, and four.
+# In gradients of one coordinate of one step, for each path of a run. On two cores, most of a minute, and four.
 _CHEAP, _MOST_WORK = 2e6, 1e7
 # A run has collapsed if fewer first paths than this, or fewer of the runs, carry the result.
 _FEW_ANCESTORS, _FEW_RUNS = 30, 4
