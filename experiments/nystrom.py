@@ -150,11 +150,14 @@ def _by_elimination(matrix, leaks):
         matrix[k + 1 :, k + 1 :] += np.outer(matrix[k + 1 :, k], matrix[k, k + 1 :])
     factors, masses = -matrix, np.ones(len(leaks))
     np.fill_diagonal(factors, pivots)
-    for _ in range(300):
+    for _ in range(20_000):
+        before = masses
         masses = linalg.solve_triangular(
             factors, linalg.solve_triangular(factors, masses, lower=True, unit_diagonal=True)
         )
         masses /= masses.sum()
+        if np.allclose(masses, before, 1e-11, 1e-250):
+            break
     return masses
 
 
