@@ -35,7 +35,8 @@ def measure(family, seed):
     if family.check == "simulation":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jp.ConvergenceWarning)
-            exact = jp.simulate(case.system, case.noise)
+            # A large population, since its bias would show where γ is large.
+            exact = jp.simulate(case.system, case.noise, walkers=2**18)
         slack, distance = 4 * exact.escape_rate_error, np.nan
     else:
         exact = reference(case.system, case.noise, family.breaks, wells=family.check == "wells")

@@ -22,6 +22,8 @@ from ...systems.region import Region
 _RIDGE = 1e-4
 # Mass counts as if within this many deviations, or a trace of it across a seam would set the variance.
 _FARTHEST = 50.0
+# The most mean square change of the weights. More would spoil ρ for the sake of a faint tail.
+_MOST_CHANGE = 1e-5
 
 
 class Moments(NamedTuple):
@@ -55,5 +57,6 @@ def with_moments(mixture: Mixture, wanted: Moments, region: Region) -> Mixture:
     weights = mixture.weights / (mixture.weights @ each[:, 0])
     gram = (each.T * weights) @ each + _RIDGE * jnp.eye(each.shape[1])
     tilt = la.least_squares(gram, (wanted.powers - weights @ each)[:, None])[:, 0]
-    weights = weights * jnp.exp(jnp.tanh(each @ tilt))
+    size = jax.lax.stop_gradient(jnp.abs(weights * each[:, 0]) @ jnp.tanh(each @ tilt) ** 2)
+    weights = weights * jnp.exp(jnp.tanh(each @ tilt) / jnp.sqrt(jnp.maximum(size / _MOST_CHANGE, 1)))
     return mixture._replace(weights=weights / (weights @ each[:, 0]))

@@ -125,12 +125,14 @@ class Meshes:
         densities: list[tuple[Any, ...]] = [(density, masses, LEAST if closely else _DEPTH)]
         if closely or self.problem.dim == 1:
             densities.append((*jax.device_get(evolved(chain, _EVOLVED_STEPS)), _EVOLVED_DEPTH))
+        # A core that was drawn at one ratio can hide those of the other, so both orders are tried.
+        orders = [[_DEEP, _SHALLOW], [_SHALLOW, _DEEP]] if closely else [[_DEEP]]
         views = [
-            View(seen[0], seen[1], seen[2], ratio)
-            for ratio in (_DEEP, _SHALLOW)[: 1 + closely]
-            for seen in densities
+            [View(seen[0], seen[1], seen[2], ratio) for ratio in order for seen in densities]
+            for order in orders
         ]
-        found = find_wells(jax.device_get(chain.lattice), mesh.kick, mesh.nodes, views)
+        tries = (find_wells(jax.device_get(chain.lattice), mesh.kick, mesh.nodes, each) for each in views)
+        found = max(filter(None, tries), key=lambda wells: len(wells.names), default=None)
         if found is None or len(found.names) <= len(pair.shares):
             return False
         self.wells = found
