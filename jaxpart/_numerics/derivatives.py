@@ -64,10 +64,15 @@ def held(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         return function(*arguments, **static)
 
 
+def ravel_floats(tree: Any) -> tuple[Array, Any, Any]:
+    """The floats of a pytree as one vector, the function that undoes that, and the other leaves."""
+    floats, rest = eqx.partition(tree, lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
+    return *ravel_pytree(floats), rest
+
+
 def in_both_modes(function: Callable[..., Array], *arguments: Any) -> Array:
     """A call of a function that has only reverse derivatives, with forward ones too. Its result should be small."""
-    floats, rest = eqx.partition(arguments, lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
-    flat, unravel = ravel_pytree(floats)
+    flat, unravel, rest = ravel_floats(arguments)
     return _both_modes(lambda flat, rest: function(*eqx.combine(unravel(flat), rest)), flat, rest)
 
 

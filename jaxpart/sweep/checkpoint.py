@@ -9,22 +9,16 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._numerics.compiling import kernel
 from ..fit.settings import Settings
 from ..solution.solution import Solution
 from ..storage.archive import dump, parse, read_archive, write_archive
 from ..storage.record import from_record, to_record
-from ..systems.map import Map
+from ..systems.map import images_at
 from ..systems.noise import noise_at
 from .plan import Plan
 
 _PROBES = 256
 _MANIFEST = "sweep.npz"
-
-
-@kernel
-def _images(system: Map, x: jax.Array) -> jax.Array:
-    return jax.vmap(system)(x)
 
 
 def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
@@ -37,7 +31,7 @@ def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
         "domain": domain,
         "periodic": np.flatnonzero(system.periodic),
         "holes": np.concatenate([np.ravel(system.holes) for system in plan.systems]),
-        "map": np.stack([(np.asarray(_images(system, x)) - domain[0]) / width for system in plan.systems]),
+        "map": np.stack([(np.asarray(images_at(system, x)) - domain[0]) / width for system in plan.systems]),
         "noise": np.stack([np.asarray(noise_at(noise, x[: _PROBES // 8])) for noise in plan.noises]),
         "axes": np.concatenate(list(plan.coords.values())),
     }

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import is_traced, require_x64
+from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
 from .programs import equations, integrates
 from .region import Region, as_holes, check_corners, check_holes, check_periodic, make_region
@@ -197,6 +198,11 @@ def lift(system: Map, x: Float[Array, " d"]) -> Float[Array, " d"]:
     return jnp.where(
         finite, in_both_modes(bare, system, x) if system._reverse_only else bare(system, x), jnp.nan
     )
+
+
+@kernel
+def images_at(system: Map, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    return jax.vmap(system)(x)
 
 
 def check_system(system: Any) -> Map:

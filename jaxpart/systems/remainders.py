@@ -1,22 +1,14 @@
 """A hint for a map that takes a remainder on an axis that is not periodic."""
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from .._checks import warn
-from .._numerics.compiling import kernel
-from .map import Map, bare
+from .map import Map, bare, images_at
 from .programs import primitives
 
 _LINES, _POINTS = 8, 1024
 # A remainder jumps across the whole range of its values, up to the spacing of the points.
 _WHOLE = 0.95
-
-
-@kernel
-def _images(system: Map, x: Float[Array, "lines points d"]) -> Array:
-    return jax.vmap(jax.vmap(system))(x)
 
 
 def hint_at_remainders(system: Map) -> None:
@@ -25,7 +17,8 @@ def hint_at_remainders(system: Map) -> None:
     lower, upper = map(np.asarray, system.domain)
     ends = np.random.default_rng(0).uniform(lower, upper, (2, _LINES, system.dim))
     ends[:, 0] = lower, upper
-    images = np.nan_to_num(_images(system, np.linspace(ends[0], ends[1], _POINTS, axis=1)))
+    lines = np.linspace(ends[0], ends[1], _POINTS, axis=1)
+    images = np.nan_to_num(images_at(system, lines.reshape(-1, system.dim))).reshape(lines.shape)
     jumps, spans = np.abs(np.diff(images, axis=1)).max((0, 1)), np.ptp(images, axis=(0, 1))
     taken = (jumps > _WHOLE * spans) & (spans > (upper - lower) / 2) & ~np.array(system.periodic)
     if taken.any():

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
-from .map import Map, region_of, unit_box
+from .map import Map, region_of, scaled_region, unit_box
 from .noise import Noise, noise_at
 from .programs import primitives
 
@@ -85,7 +85,7 @@ def find_structure(system: Map, noise: Noise) -> Structure:
     u = np.random.default_rng(0).uniform(-1, 1, (_PROBES, dim))
     u[::2] *= 0.5
     # A map that is affine on one turn of a circle may still jump at the seam.
-    region, u = region_of(system).rescaled(-1, 1), u * (1 + np.array(system.periodic))
+    region, u = scaled_region(system), u * (1 + np.array(system.periodic))
     samples = [[np.asarray(part) for part in _probe(s, noise, u)] for s in (system, _nudged(system))]
     general = Structure(np.stack([middle, middle]), np.diag(1 / half), dim, False)
     if not all(np.isfinite(array).all() for array in samples[0]):

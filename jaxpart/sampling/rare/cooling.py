@@ -5,16 +5,16 @@ escape. This is the sequential Monte Carlo sampler of Del Moral, Doucet and Jasr
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.compiling import kernel
+from ..._numerics.derivatives import ravel_floats
 from ..._numerics.random import bits
 from ...systems.map import region_of
 from ...systems.problem import Problem
@@ -159,18 +159,12 @@ def _with_holes(problem: Problem, points: Points, scale: Array) -> Float[Array, 
     return steps + jax.lax.stop_gradient(jnp.where(depths < 1, 4 - 6 * depths, 0.0)) * depths
 
 
-def real_parameters(params: Any) -> tuple[Array, Any, Any]:
-    """The floats among the parameters as one vector, the function that undoes that, and the others."""
-    floats, rest = eqx.partition(params, lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
-    return *ravel_pytree(floats), rest
-
-
 @kernel
 def read(problem: Problem, cloud: Cloud, library: Array, stream: int) -> Reading:
     (paths, ancestors, scale, log_chance, *_), (points, _, size) = cloud, cloud.paths.points.shape
     plain, steps = _plain(problem, library, scale, stream, points, 4 * size), paths.last.sum() // size
     keys, alive = jax.random.split(jax.random.key(bits(stream, 2) >> 1), size), plain.alive[steps]
-    flat, unravel, rest = real_parameters(problem.system.params)
+    flat, unravel, rest = ravel_floats(problem.system.params)
 
     def surrogate(flat: Array) -> tuple[Array, tuple[Array, Array]]:
         params = eqx.combine(unravel(flat), rest)

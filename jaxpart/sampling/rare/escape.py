@@ -9,13 +9,13 @@ import numpy as np
 
 from ..._checks import count, fraction, is_traced, random_key, warn
 from ..._display import Tabulated, progress_bar
+from ..._numerics.derivatives import ravel_floats
 from ...systems.map import Map, check_system, region_of
 from ...systems.noise import as_noise, noise_at, noise_list
 from ...systems.problem import Problem
 from ...systems.remainders import hint_at_remainders
 from ..mixing import glimpse, mixing_doubt
 from ..walkers import Population
-from .cooling import real_parameters
 from .estimate import Runs, estimate
 
 _WALKERS, _BURN_IN, _BATCHES, _BATCH_STEPS = 2048, 2000, 32, 32
@@ -43,7 +43,7 @@ class RareEscape(Tabulated):
     paths: np.ndarray
     """Typical escapes, of shape (n, T, d). The last point of each has left the domain."""
     noise: Any
-    """Δ as it was given if that was a number, and otherwise the mean variance on the paths."""
+    """Δ as it was given if that was a number, and otherwise the mean variance over ρ."""
 
     @property
     def escape_rate(self) -> Any:
@@ -149,7 +149,7 @@ def rare_escape(
     pool, mixed = _sample_of_density(problem, keys[0])
     with progress_bar(progress, "paths", unit="run") as bar:
         seed = int(jax.random.bits(keys[1], (), np.uint64)) >> 2
-        readings, (log_chance, error, weights, *_), doubts = estimate(
+        readings, (log_chance, error, weights), doubts = estimate(
             Runs(problem, -levels, pool, size, seed, bar.update), tol, max_length
         )
     if not mixed:
@@ -173,7 +173,7 @@ def rare_escape(
         ]
     )
     unit = np.einsum("nii->", noise_at(problem.noise, pool[:512])) / (512 * system.dim)
-    unravel, index = real_parameters(system.params)[1], order if listed else order[0]
+    unravel, index = ravel_floats(system.params)[1], order if listed else order[0]
 
     def as_params(rows: np.ndarray) -> Any:
         return jax.tree.map(lambda *leaves: np.stack(leaves)[index], *map(unravel, stretch[:, None] * rows))
