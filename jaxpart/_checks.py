@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._numerics.devices import unused_card
+
 
 class ConvergenceWarning(UserWarning):
     """A result fell short of what was asked. The text names the cause and what to try."""
@@ -28,6 +30,21 @@ def require_x64() -> None:
         raise ValueError(
             "jaxpart needs 64-bit floats, and jax_enable_x64 is off. Add this line after `import jax`: "
             'jax.config.update("jax_enable_x64", True)'
+        )
+
+
+_told: list[bool] = []
+
+
+def notice_fallback() -> None:
+    """Says once that a GPU lies idle."""
+    if not _told and jax.config.jax_default_device is None and unused_card():
+        _told.append(True)
+        warn(
+            f"This machine has an NVIDIA card, but JAX {jax.__version__} runs on the CPU. Install the plugin of the "
+            f'same version, as with pip install "jax[cuda12]=={jax.__version__}", and restart. To choose the CPU, set '
+            "JAX_PLATFORMS=cpu.",
+            UserWarning,
         )
 
 

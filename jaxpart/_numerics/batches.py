@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .devices import on_cpu
 from .threads import side_by_side
 
 # Numbers in one intermediate array: a CPU wants them in its cache, and a GPU wants all its lanes busy.
@@ -37,7 +38,7 @@ def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray, threa
 def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: int) -> Any:
     """`vmap` over as many items at a time as suit the device, in a compiled loop."""
     length = len(jax.tree.leaves(items)[0])
-    budget = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
+    budget = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
     size = max(1, budget // numbers_per_item)
     if size >= length:
         return jax.vmap(function)(items)

@@ -16,6 +16,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .devices import on_cpu
+
 # Several times what one sweep uses, and about 6000 of the 65,000 memory maps that Linux allows.
 _MOST_KEPT = 128
 # XLA leaves half of each AVX-512 register unused by default, which makes sums of Gaussians twice as slow.
@@ -47,8 +49,6 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 @cache
 def _options(hot: bool) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
     return next(filter(_accepted, [_ALWAYS if hot else _ALWAYS | _QUICK, _ALWAYS]), None)
 
 
@@ -68,10 +68,12 @@ class Kernel:
 
     def _entry(self, signature: Any, traced: bool) -> _Entry:
         with _lock:
-            kept, key = _kept[traced], (self, signature)
+            kept, key = _kept[traced], (self, signature, cpu := on_cpu())
             if key not in kept:
                 # JAX accepts options only on an outermost `jit`.
-                kept[key] = _Entry(self.jitted(None if traced else _options(self._hot)), compiled=traced)
+                kept[key] = _Entry(
+                    self.jitted(_options(self._hot) if cpu and not traced else None), compiled=traced
+                )
                 if len(kept) > _MOST_KEPT:
                     kept.popitem(last=False)[1].jitted.clear_cache()
             kept.move_to_end(key)

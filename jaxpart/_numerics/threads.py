@@ -6,12 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
+from importlib import import_module
 from typing import Any
 
 import jax
 
+from .devices import on_cpu
+
 # More threads than this would only queue for the interpreter.
 _MOST_THREADS = 8
+# Before JAX 0.8 this was experimental.
+_enable_x64 = getattr(jax, "enable_x64", None) or import_module("jax.experimental").enable_x64
 
 
 def thread_count() -> int:
@@ -34,7 +39,7 @@ def in_background(function: Callable[[], Any]) -> Future[Any]:
 
     def work() -> Any:
         # A setting that the caller made in a `with` block holds only on the caller's thread.
-        with jax.enable_x64(True), jax.default_device(device):
+        with _enable_x64(True), jax.default_device(device):
             return function()
 
     return _pool().submit(work)
@@ -42,7 +47,7 @@ def in_background(function: Callable[[], Any]) -> Future[Any]:
 
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], allowed: bool = True) -> list[Any]:
     """`function` of each item. It must wait for its kernel's result, or the threads gain nothing."""
-    if not allowed or len(items) < 2 or jax.default_backend() != "cpu":
+    if not allowed or len(items) < 2 or not on_cpu():
         return list(map(function, items))
     futures = [in_background(partial(function, item)) for item in items]
     try:

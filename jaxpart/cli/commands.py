@@ -144,8 +144,6 @@ def _solve(options: argparse.Namespace) -> None:
         raise ValueError("--param takes one value here; for several, use jaxpart sweep.")
     _writable("--save", options.save)
     _writable("--plot", options.plot)
-    if options.plot:
-        import matplotlib  # noqa: F401  (fail before the work, not after it)
     values, dim = np.array(_values("--noise", options.noise)), system.dim
     noise = values[0] if len(values) == 1 else values.reshape(dim, dim) if len(values) == dim**2 else values
     shared = {"max_size": options.max_size, "progress": False if options.quiet else None}
@@ -192,8 +190,6 @@ def _rare(options: argparse.Namespace) -> None:
     if swept:
         raise ValueError("--param takes one value here. The result has the gradient in each parameter.")
     _writable("--plot", options.plot)
-    if options.plot:
-        import matplotlib  # noqa: F401  (fail before the work, not after it)
     noises = _values("--noise", options.noise)
     rare = rare_escape(
         system,

@@ -17,10 +17,8 @@ COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("jaxpart.plot needs Matplotlib: pip install matplotlib") from error
+    from matplotlib import pyplot
+
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 

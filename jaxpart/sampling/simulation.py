@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import count, random_key, warn
 from .._display import progress_bar
+from .._numerics.devices import on_cpu
 from .._numerics.grids import product_grid
 from .._numerics.threads import side_by_side
 from ..solution.pointwise import Pointwise
@@ -100,7 +101,7 @@ def _fine_bins(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _population_count(walkers: int) -> int:
     """It does not depend on the number of cores, so neither does the result."""
-    most = min(walkers // _POPULATION, _MOST_POPULATIONS) if jax.default_backend() == "cpu" else 1
+    most = min(walkers // _POPULATION, _MOST_POPULATIONS) if on_cpu() else 1
     return max(parts for parts in range(1, max(most, 1) + 1) if walkers % parts == 0)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._numerics.compiling import Kernel
+from .._numerics.devices import on_cpu
 from .._numerics.linalg import UNROLLED
 from .._numerics.tasks import Call, Task, one_at_a_time
 from .._numerics.threads import in_background, thread_count
@@ -84,7 +85,7 @@ def _signature(call: Call) -> Any:
 
 def lanes_for(mesh: Mesh, dim: int) -> int:
     """How many calls may run at once. One CPU device has cores to spare, unless LAPACK needs them; see `linalg`."""
-    return thread_count() if jax.default_backend() == "cpu" and mesh.size == 1 and dim <= UNROLLED else 1
+    return thread_count() if on_cpu() and mesh.size == 1 and dim <= UNROLLED else 1
 
 
 def run_together(

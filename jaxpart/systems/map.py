@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import is_traced, require_x64
+from .._checks import is_traced, notice_fallback, require_x64
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
 from .programs import equations, integrates
@@ -208,6 +208,7 @@ def images_at(system: Map, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
 def check_system(system: Any) -> Map:
     """What every solver asks of its `system` argument."""
     require_x64()
+    notice_fallback()
     if not isinstance(system, Map):
         raise ValueError(
             f"system must be a Map, such as jp.lozi() or jp.Map(f, params, domain), not {system!r}."

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..._numerics import linalg as la
 from ..._numerics.batches import scan_chunks
 from ..._numerics.compiling import kernel
+from ..._numerics.devices import on_cpu
 from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp
 from ...gaussians.reshaping import matched, move, polynomials
@@ -66,7 +67,7 @@ def _over_tiles(
 
     # Jitted only so that it is traced once, for its shapes and for the loop.
     function = jax.jit(function)
-    chunk = 1 if jax.default_backend() == "cpu" else math.gcd(len(lists), 128)
+    chunk = 1 if on_cpu() else math.gcd(len(lists), 128)
     shapes = jax.eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lists, *more)))[0])
     blank = jax.tree.map(lambda x: jnp.zeros((size, len(x)), x.dtype), shapes)
     sums, rest = scan_chunks(body, blank, (lists, *more), chunk, target.used)

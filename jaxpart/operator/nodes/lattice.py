@@ -16,6 +16,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.batches import scan_chunks
+from ..._numerics.devices import on_cpu
 from ...gaussians.normal import exp
 from ...systems.region import Region
 from .holes import fates
@@ -169,7 +170,7 @@ def _rows(lattice: Lattice, windows: Windows) -> Int[Array, "n rows 1"]:
 
 def _chunk(windows: Windows, count: Array | None) -> int:
     size = len(windows.starts)
-    if count is None or jax.default_backend() != "cpu":
+    if count is None or not on_cpu():
         return math.gcd(size, _LARGE_CHUNK)
     numbers = math.prod(factor.shape[1] for factor in windows.factors)
     return math.gcd(size, 1 << max(_CACHED_NUMBERS // numbers, 8).bit_length() - 1)
