@@ -67,7 +67,7 @@ def scan_chunks(
 
     So padding costs no time. With a `count` of None all the chunks are taken, and reverse derivatives exist.
     """
-    chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), items)
+    chunks = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), items)
     if count is None:
         carry, results = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, chunks)
     else:
@@ -88,7 +88,7 @@ def scan_chunks(
         carry, results = jax.lax.fori_loop(
             0, -(-count // size), lambda k, s: step(k, fetch(k), s), (start, blank)
         )
-    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+    return carry, jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), results)
 
 
 def on_ladder(size: int, least: int, ratio: int) -> int:

@@ -16,7 +16,7 @@ from .devices import on_cpu
 # More threads than this would only queue for the interpreter.
 _MOST_THREADS = 8
 # Before JAX 0.8 this was experimental.
-_enable_x64 = getattr(jax, "enable_x64", None) or import_module("jax.experimental").enable_x64
+_enable_x64 = import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
 
 
 def thread_count() -> int:

@@ -9,9 +9,9 @@ from jaxtyping import Array
 from ..fit.nodes.plan import NodePlan
 from ..fit.nodes.refinement import MOST_ENTRIES
 from ..operator.nodes.chain import field_values
+from ..operator.nodes.levels import Meshes
 from ..operator.nodes.mesh import TooLarge
 from ..operator.nodes.modes import Modes
-from ..operator.nodes.stationary import Meshes
 from ..solution.solution import Solution
 from ..systems.problem import Problem
 

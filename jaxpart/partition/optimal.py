@@ -70,6 +70,13 @@ class Partition(Tabulated, eqx.Module):
         return [*rows, ("cover", f"{self.cover:.3f}"), ("marginal orbits", str(self.marginal_orbits))]
 
 
+def empty_partition(dim: int) -> Partition:
+    """Stands for one that was not built."""
+    points, matrices, none = np.zeros((0, dim)), np.zeros((0, dim, dim)), np.zeros(0, int)
+    structure = Structure(np.zeros((2, dim)), np.eye(dim), dim, False)
+    return Partition(points, matrices, none, matrices, none, np.float64("nan"), 0, False, structure, False)
+
+
 def _recent_novelty(history: list[tuple[int, int]], size: int) -> float | None:
     """The share of the latest `size` periodic points that were kept; None if there are fewer."""
     offered = kept = 0

@@ -39,7 +39,13 @@ _MOST_BOXES = 10**5
 Report = Callable[[float], None]
 
 
-def _solution(outcome: Outcome, problem: Problem, partition: Partition, settings: Settings) -> Solution:
+def make_solution(
+    outcome: Outcome,
+    problem: Problem,
+    partition: Partition,
+    settings: Settings,
+    put: Callable[[Any], Any] = jax.device_put,
+) -> Solution:
     weights, centers, factors = outcome.mixture
     return Solution(
         escape_rate=np.float64(outcome.escape_rate),
@@ -47,10 +53,10 @@ def _solution(outcome: Outcome, problem: Problem, partition: Partition, settings
         converged=outcome.status == Status.CONVERGED,
         status=int(outcome.status),
         residual=np.float64(outcome.residual),
-        weights=jax.device_put(weights),
-        centers=jax.device_put(centers),
-        covariances=jax.device_put(factors @ factors.mT),
-        history=jax.device_put(np.array(outcome.history)),
+        weights=put(weights),
+        centers=put(centers),
+        covariances=put(factors @ factors.mT),
+        history=put(np.array(outcome.history)),
         partition=partition,
         domain=problem.system.domain,
         params=problem.system.params,
@@ -100,7 +106,7 @@ def on_nodes(
 ) -> Solution | None:
     if found is None:
         return None
-    return _solution(
+    return make_solution(
         fit_to_nodes(problem, found, start.basis, settings, report), problem, start.partition, settings
     )
 
@@ -146,7 +152,7 @@ def on_pieces(
     assert isinstance(outcome.numerics, Numerics)
     wrapping = Wrapping(region_of(problem.system), outcome.numerics.turns)
     mass = np.asarray((yield from call(masses, resized(mixture, length), wrapping)))[:size] @ mixture.weights
-    return _solution(
+    return make_solution(
         outcome._replace(mixture=mixture._replace(weights=mixture.weights / mass)),
         problem,
         partition,

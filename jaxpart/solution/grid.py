@@ -14,9 +14,10 @@ from .._numerics.grids import product_grid
 from ..operator.nodes.cells import whole_cells
 from ..operator.nodes.chain import field_values
 from ..operator.nodes.eigenpair import bounding_box
+from ..operator.nodes.levels import Level
 from ..operator.nodes.mesh import TooLarge
 from ..operator.nodes.modes import Modes
-from ..operator.nodes.stationary import Doubt, Level, find_stationary
+from ..operator.nodes.stationary import Doubt, find_stationary
 from ..systems.map import Map, check_observable, region_of
 from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders

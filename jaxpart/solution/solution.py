@@ -135,12 +135,7 @@ class Solution(Tabulated, eqx.Module):
 
     def average(self, observable: Callable[[Array], Any]) -> Any:
         """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
-        checked = check_observable(observable, self.dim)
-        # Compiled afresh, since an observable may close over values that have changed.
-        values = jax.jit(lambda mixture, box: integrals(mixture, box, checked, smooth=False))(
-            self._mixture, self._wrapping
-        )
-        return jax.tree.map(lambda value: jnp.tensordot(self.weights, value, 1), values)
+        return averaging(observable, self.dim)(self._mixture, self._wrapping, False)
 
     def sample(self, key: Any, n: int) -> Float[Array, "n d"]:
         """`n` independent points from ρ; where ρ is negative, from its positive part."""
@@ -167,6 +162,20 @@ class Solution(Tabulated, eqx.Module):
             ("negative mass", f"{self.negative_mass:.2g}"),
             ("converged", "yes" if self.converged else f"no: {self.message}"),
         ]
+
+
+def averaging(observable: Any, dim: int) -> Callable[[Mixture, Wrapping, bool], Any]:
+    """The average of an observable over any mixture, by the rule for `smooth` functions or the finer one.
+
+    It is compiled afresh, since an observable may close over values that have changed.
+    """
+    checked = check_observable(observable, dim)
+
+    def average(mixture: Mixture, wrapping: Wrapping, smooth: bool) -> Any:
+        values = integrals(mixture, wrapping, checked, smooth)
+        return jax.tree.map(lambda value: jnp.tensordot(mixture.weights, value, 1), values)
+
+    return jax.jit(average, static_argnums=2)
 
 
 def check_solution(solution: Any, system: Map) -> None:

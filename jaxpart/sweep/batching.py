@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import cache, partial
 from typing import Any
@@ -12,13 +12,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._numerics.compiling import Kernel
-from .._numerics.devices import on_cpu
+from .._numerics.devices import Halving, memory_limit, on_cpu
 from .._numerics.linalg import UNROLLED
 from .._numerics.tasks import Call, Task, one_at_a_time
 from .._numerics.threads import in_background, thread_count
 from ..fit.pieces.gauss_newton import DIRECT_PARAMETERS
 from ..gaussians.mixture import parameters_per_gaussian
 from ..operator.pieces.shapes import capacity_for, sizes_for
+from .plan import stack
 
 MOST_SHAPES = 4
 # On a CPU a chunk should fit in the cache, since more gains nothing there.
@@ -50,7 +51,7 @@ def default_chunk(capacity: int, dim: int) -> int:
     sizes, features = sizes_for(capacity, dim), parameters_per_gaussian(dim)
     # The Jacobian, its rearranged copy and the normal equations dominate.
     need = 12 * sizes.points * sizes.met * features + 24 * min(features * capacity, DIRECT_PARAMETERS) ** 2
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    memory = memory_limit()
     return int(np.clip((memory // 4 if memory else _CPU_BYTES) // need, 1, _MOST_PER_DEVICE))
 
 
@@ -67,13 +68,12 @@ def stacked(kernel: Callable[..., Any], mesh: Mesh, chunk: int) -> Callable[...,
     return Kernel(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False), hot=True)
 
 
-def _serve(calls: list[Call], mesh: Mesh, chunk: int) -> list[Any]:
+def _serve(mesh: Mesh, calls: Sequence[Call], chunk: int) -> list[Any]:
     kernel, width = calls[0].kernel, chunk * mesh.size
     if width == 1:
         return [jax.block_until_ready(kernel(*calls[0].arguments))]
     filled = [call.arguments for call in calls] + [calls[0].arguments] * (width - len(calls))
-    arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
-    arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
+    arguments = jax.device_put(stack(filled), NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
     results = jax.device_get(stacked(kernel, mesh, chunk)(*arguments))
     return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(calls))]
 
@@ -92,7 +92,7 @@ def run_together(
     tasks: Iterable[tuple[int, Task[Any]]], mesh: Mesh, chunk: int, lanes: int
 ) -> Iterator[tuple[int, Any]]:
     """Yields each task's label with its result, or with the exception that ended it, as soon as it ends."""
-    width, queue = chunk * mesh.size, iter(tasks)
+    width, queue, sizes = chunk * mesh.size, iter(tasks), Halving(chunk)
     alive: dict[int, Generator[Call, Any, Any]] = {}
     waiting: dict[int, Call] = {}
     running: dict[Future[list[Any]], list[int]] = {}
@@ -115,7 +115,7 @@ def run_together(
                 groups[_signature(call)].append(label)
             labels = max(groups.values(), key=lambda group: min(len(group), width))[:width]
             calls = [waiting.pop(label) for label in labels]
-            running[in_background(partial(_serve, calls, mesh, chunk))] = labels
+            running[in_background(partial(sizes.run, partial(_serve, mesh), calls, mesh.size))] = labels
         if not running:
             return
         for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -1,24 +1,27 @@
-"""Keeps a sweep's finished points on disk, and shares them between processes."""
+"""Keeps a sweep's finished points on disk."""
 
-import io
 import os
-import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from .._numerics.compiling import kernel
 from ..fit.settings import Settings
 from ..solution.solution import Solution
-from ..storage.archive import dump, parse, read_archive, write_archive
-from ..storage.record import from_record, to_record
-from ..systems.map import images_at
+from ..storage.archive import Record, read_archive, write_archive
+from ..storage.record import from_record
+from ..systems.map import Map
 from ..systems.noise import noise_at
-from .plan import Plan
+from .plan import Plan, Point, stack
 
 _PROBES = 256
 _MANIFEST = "sweep.npz"
+
+
+@kernel
+def _images(systems: Map, x: np.ndarray) -> jax.Array:
+    return jax.lax.map(lambda system: jax.vmap(system)(x), systems)
 
 
 def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
@@ -26,13 +29,18 @@ def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
     domain = np.asarray(plan.systems[0].domain)
     x = np.random.default_rng(0).uniform(domain[0], domain[1], (_PROBES, domain.shape[1]))
     width = domain[1] - domain[0]
-    system = plan.systems[0]
+    system, few = plan.systems[0], x[: _PROBES // 8]
     return {
         "domain": domain,
         "periodic": np.flatnonzero(system.periodic),
         "holes": np.concatenate([np.ravel(system.holes) for system in plan.systems]),
-        "map": np.stack([(np.asarray(images_at(system, x)) - domain[0]) / width for system in plan.systems]),
-        "noise": np.stack([np.asarray(noise_at(noise, x[: _PROBES // 8])) for noise in plan.noises]),
+        "map": (np.asarray(_images(stack(plan.systems), x)) - domain[0]) / width,
+        "noise": np.stack(
+            [
+                noise_at(noise, few) if noise.function else np.tile(noise.matrix, (len(few), 1, 1))
+                for noise in plan.noises
+            ]
+        ),
         "axes": np.concatenate(list(plan.coords.values())),
     }
 
@@ -68,51 +76,28 @@ class Checkpoint:
         if changed:
             raise ValueError(refusal.format(f"belongs to a different problem (other {', '.join(changed)})"))
 
-    def _file(self, index: int) -> Path:
-        return self.folder / f"point-{index}.npz"
+    def _file(self, name: str, index: int) -> Path:
+        return self.folder / f"{name}-{index}.npz"
 
-    def read(self, index: int) -> Solution | None:
-        """None if the point is not there, or is damaged and so has to be solved again."""
+    def _read(self, name: str, index: int, kind: str) -> Record | None:
         try:
-            return Solution(**from_record(*read_archive(self._file(index), "solution")))
+            return read_archive(self._file(name, index), kind)
         except (FileNotFoundError, ValueError):
             return None
 
-    def write(self, index: int, solution: Solution) -> None:
-        solution.save(self._file(index))
+    def holds(self, index: int) -> bool:
+        return self._file("point", index).exists()
 
+    def read(self, index: int) -> Point | None:
+        """None if the point is not there, or is damaged and so has to be solved again."""
+        record, slopes = self._read("point", index, "solution"), self._read("gradient", index, "gradient")
+        try:
+            return record and Point(Solution(**from_record(*record)), slopes and slopes[1]["slopes"])
+        except ValueError:
+            return None
 
-def _gather_bytes(data: bytes) -> list[bytes]:
-    lengths = multihost_utils.process_allgather(np.array(len(data)))
-    rows = multihost_utils.process_allgather(np.frombuffer(data.ljust(int(lengths.max()), b"\0"), np.uint8))
-    return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
-
-
-def share_sizes(sizes: np.ndarray) -> np.ndarray:
-    """Each process knows the partition sizes of its own points, and has zeros for the others."""
-    return sizes if jax.process_count() == 1 else multihost_utils.process_allgather(sizes).max(0)
-
-
-def share_results(results: dict[int, Solution | str]) -> dict[int, Solution | str]:
-    """Every process's solutions and failures."""
-    if jax.process_count() == 1:
-        return results
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as bundle:
-        for index, result in results.items():
-            entry = io.BytesIO()
-            if not isinstance(result, str):
-                dump(entry, "solution", *to_record(result))
-            bundle.writestr(
-                f"{index}.txt" if isinstance(result, str) else f"{index}.npz", entry.getvalue() or str(result)
-            )
-    shared: dict[int, Solution | str] = {}
-    for data in _gather_bytes(buffer.getvalue()):
-        with zipfile.ZipFile(io.BytesIO(data)) as bundle:
-            for name in bundle.namelist():
-                content, index = bundle.read(name), int(Path(name).stem)
-                if name.endswith(".txt"):
-                    shared[index] = content.decode()
-                else:
-                    shared[index] = Solution(**from_record(*parse(io.BytesIO(content), "solution", name)))
-    return shared
+    def write(self, index: int, point: Point) -> None:
+        if point.slopes is not None:
+            write_archive(self._file("gradient", index), "gradient", {}, {"slopes": point.slopes})
+        if isinstance(point.result, Solution):
+            point.result.save(self._file("point", index))

@@ -1,61 +1,100 @@
 """A sweep from start to finish."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._checks import count, warn
-from .._display import progress_bar
+from .._display import progress_bar, with_progress
+from ..fit.outcome import Outcome
 from ..fit.settings import Numerics, Settings, check_settings
 from ..fit.start import Start, make_start
 from ..fit.status import Status
+from ..gaussians.mixture import Mixture
 from ..orbits.search import Search
 from ..partition.catalog import Catalog
-from ..partition.optimal import Partition
-from ..solution.fitting import check_operator
+from ..partition.optimal import empty_partition
+from ..solution.fitting import check_operator, make_solution
 from ..solution.solution import Solution
 from ..systems.map import Map, check_system
-from ..systems.noise import Noise
+from ..systems.problem import Problem
 from ..systems.remainders import hint_at_remainders
-from ..systems.structure import Structure
-from .checkpoint import Checkpoint, share_results, share_sizes
-from .plan import Plan, make_plan
+from ..systems.structure import thread_safe
+from .bands import Bands
+from .checkpoint import Checkpoint
+from .finishing import compact, on_lattice
+from .plan import Plan, Point, make_plan
 from .points import solve_points
 from .result import Sweep
+from .sharing import shared_points
+from .slopes import slopes_by_refit, unpack
+
+# Catalogs that are kept, of a few megabytes each, and points whose partitions stand for all.
+_CATALOGS, _GAUGES = 16, 8
+_LOST = "its process stopped before it. Run the same call again."
 
 
 def _describe(error: Exception) -> str:
     return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
 
 
-def _starts(plan: Plan, indices: list[int], settings: Settings) -> Iterator[tuple[int, Start | str]]:
-    """Each point's partition, or why it has none. Points with the same map share one catalog of orbits."""
-    catalog = None
-    for index in sorted(indices, key=lambda index: index % len(plan.systems)):
-        system, noise = plan.problem(index)
+class Starts:
+    """Each point's partition. Points in a row that have the same map share one catalog of orbits."""
+
+    def __init__(self, plan: Plan, settings: Settings):
+        self.plan, self.settings, self._catalogs = plan, settings, dict[int, Catalog]()
+
+    def by_map(self, indices: Iterable[int]) -> list[int]:
+        return sorted(indices, key=lambda index: index % len(self.plan.systems))
+
+    def __call__(self, index: int) -> Start:
+        (system, noise), number = self.plan.problem(index), index % len(self.plan.systems)
+        if number not in self._catalogs:
+            self._catalogs = dict(list(self._catalogs.items())[1 - _CATALOGS :]) | {
+                number: Catalog(Search(system))
+            }
+        return make_start(self._catalogs[number], noise, self.settings, False)
+
+    def finished(self, index: int, solution: Solution) -> Solution:
+        return compact(solution, self.plan.problem(index), self(index))
+
+
+def _one_by_one(
+    starts: Starts, indices: list[int], chunk_size: int | None, threads: bool, progress: bool | None
+) -> Iterator[tuple[int, Solution | str]]:
+    plan, found = starts.plan, dict[int, Start]()
+    # These choose the padding of pieces, so that neither resuming nor more processes change it.
+    gauges = set(np.linspace(0, plan.size - 1, _GAUGES).astype(int).tolist())
+    gauges = gauges if indices and not starts.settings.tries_nodes(plan.systems[0].dim) else set()
+    for index in with_progress(starts.by_map({*indices, *gauges}), progress, "partitions", "point"):
         try:
-            if catalog is None or catalog.system is not system:
-                catalog = Catalog(Search(system))
-            start: Start | str = make_start(catalog, noise, settings, False)
+            found[index] = starts(index)
         except Exception as error:
-            start = _describe(error)
-        yield index, start
+            if index in indices:
+                yield index, _describe(error)
+    sizes = [len(found[index].partition) for index in gauges & set(found)]
+    wanted = {index: found[index] for index in indices if index in found}
+    for index, result in solve_points(plan, wanted, sizes, starts.settings, chunk_size, threads):
+        yield index, _describe(result) if isinstance(result, Exception) else result
 
 
-def _unsolved(system: Map, noise: Noise, settings: Settings) -> Solution:
+def _with_slopes(point: Point, problem: Problem) -> Point:
+    if isinstance(point.result, str) or (point.slopes is not None and np.isfinite(point.slopes).all()):
+        return point
+    try:
+        return point._replace(slopes=slopes_by_refit(point.result, problem))
+    except (ValueError, jax.errors.JaxRuntimeError):
+        return point
+
+
+def _unsolved(problem: Problem, settings: Settings) -> Solution:
     """Stands for a point that could not be solved: everything computed from it is NaN."""
-    dim, nan = system.dim, np.float64("nan")
-    points, matrices, none = np.zeros((0, dim)), np.zeros((0, dim, dim)), np.zeros(0, int)
-    structure = Structure(np.zeros((2, dim)), np.eye(dim), dim, False)
-    partition = Partition(points, matrices, none, matrices, none, nan, 0, False, structure, False)
-    return Solution(
-        nan, np.float64("inf"), False, int(Status.FAILED), nan, np.full(1, nan), np.zeros((1, dim)), np.eye(dim)[None],
-        np.zeros(0), partition, system.domain, system.params, noise.matrix, settings, Numerics(False, 0, 1, 2, False),
-        system.periodic, system.holes,
-    )  # fmt: skip
+    mixture = Mixture(np.full(1, np.nan), np.zeros((1, problem.dim)), np.eye(problem.dim)[None])
+    outcome = Outcome(mixture, np.nan, np.inf, np.nan, Status.FAILED, [], Numerics(False, 0, 1, 2, False))
+    return make_solution(outcome, problem, empty_partition(problem.dim), settings, np.asarray)
 
 
 def sweep(
@@ -66,13 +105,14 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    gradient: bool = False,
     **options: Any,
 ) -> Sweep:
     """`solve` at every combination of noise levels and parameter values.
 
-    Orbits and unit covariances are computed once for each map, and the fits run side by side on all local
-    devices. After `jax.distributed.initialize`, every process makes the
-    same call, does its share, and gets the whole result. A point that fails spoils no other.
+    On nodes, neighbouring points share their panels and run in chunks, each of which is one program on one of the
+    local devices. After `jax.distributed.initialize`, every process makes the same call, does its share, and gets
+    the whole result. Each point has its own error and status, and one that fails spoils no other.
 
     Args:
         system: The map. To sweep its parameters, they must be a dict.
@@ -80,8 +120,10 @@ def sweep(
             symmetric d×d matrix is one fixed noise; for one fixed list of d variances, give their `np.diag`.
         params: Lists of values by name, such as `{"a": [1.8, 1.85]}`.
         checkpoint: A folder in which each point is saved as it finishes. The same call resumes from it.
-        chunk_size: With pieces, the problems per device under one `vmap`; by default, what suits its memory.
+        chunk_size: The points on each device under one `vmap`; by default, what suits its memory. It is halved
+            if that runs out.
         progress: Whether to show progress bars; by default only in a terminal or a notebook.
+        gradient: Whether to add ∂γ/∂Δ and ∂γ/∂params at every point.
         **options: Other arguments of `solve`, such as `tol`, `method` and `operator`.
 
     Examples:
@@ -93,41 +135,72 @@ def sweep(
     check_operator(system, settings)
     hint_at_remainders(system)
     chunk_size = None if chunk_size is None else count("chunk_size", chunk_size)
+    if not isinstance(gradient, bool | np.bool_) or (gradient and settings.method == "paper"):
+        raise ValueError('gradient must be True or False, and needs method="refined".')
     saved = None if checkpoint is None else Checkpoint(checkpoint, plan, settings)
-    mine = range(jax.process_index(), plan.size, jax.process_count())
-    results: dict[int, Solution | str] = {}
-    for index in mine:
-        if saved and (solution := saved.read(index)):
-            results[index] = solution
-    starts = {}
-    with progress_bar(progress, "partitions", len(mine) - len(results), "point") as bar:
-        for index, start in _starts(plan, [index for index in mine if index not in results], settings):
-            if isinstance(start, str):
-                results[index] = start
-            else:
-                starts[index] = start
+    mine, starts = range(jax.process_index(), plan.size, jax.process_count()), Starts(plan, settings)
+    threads = all(
+        thread_safe(system, noise) for noise in {noise.function: noise for noise in plan.noises}.values()
+    )
+
+    with shared_points() as points, progress_bar(progress, "sweep", len(mine), "point") as bar:
+
+        def keep(index: int, point: Point, fresh: bool = True) -> None:
+            points[index] = _with_slopes(point, plan.problem(index)) if gradient else point
+            if saved and (fresh or points[index] is not point):
+                saved.write(index, points[index])
             bar.update()
-    with progress_bar(progress, "sweep", len(starts), "point") as bar:
-        # The padding depends on all the points, so that resuming or more processes change no result.
-        sizes = np.zeros(plan.size, int)
-        for index, known in (results | starts).items():
-            sizes[index] = 0 if isinstance(known, str) else len(known.partition)
-        for index, result in solve_points(plan, starts, share_sizes(sizes), settings, chunk_size):
-            results[index] = _describe(result) if isinstance(result, Exception) else result
-            if saved and isinstance(result, Solution):
-                saved.write(index, result)
-            bar.update()
-    return _collect(plan, share_results(results), settings)
+
+        for index in mine:
+            # A band finds a missing gradient faster than a refit would.
+            if (
+                saved
+                and (point := saved.read(index))
+                and not (gradient and point.slopes is None and on_lattice(point.result))
+            ):
+                keep(index, point, fresh=False)
+        for index, point in Bands(plan, settings, chunk_size, gradient).solve(
+            [i for i in mine if i not in points], threads
+        ):
+            keep(index, point)
+        for index, result in _one_by_one(
+            starts, [i for i in mine if i not in points], chunk_size, threads, progress
+        ):
+            keep(index, Point(result))
+
+    # Where each machine has its own folder, each then holds every point.
+    for index in points.keys() - set(mine):
+        if saved and not saved.holds(index):
+            saved.write(index, points[index])
+    return _collect(
+        starts, [points.get(index, Point(_LOST)) for index in range(plan.size)], gradient, progress
+    )
 
 
-def _collect(plan: Plan, results: dict[int, Solution | str], settings: Settings) -> Sweep:
-    ordered = [results[index] for index in range(plan.size)]
+def _collect(starts: Starts, points: list[Point], gradient: bool, progress: bool | None) -> Sweep:
+    plan, results = starts.plan, [point.result for point in points]
     solutions = [
-        _unsolved(*plan.problem(i), settings) if isinstance(r, str) else r for i, r in enumerate(ordered)
+        _unsolved(plan.problem(i), starts.settings) if isinstance(r, str) else r
+        for i, r in enumerate(results)
     ]
-    result = Sweep(plan.coords, solutions, [r if isinstance(r, str) else r.message for r in ordered])
+    result = Sweep(plan.coords, solutions, [r if isinstance(r, str) else r.message for r in results])
+    result._unfinished = dict.fromkeys(
+        starts.by_map(i for i, s in enumerate(solutions) if on_lattice(s)), starts.finished
+    )
+    result._progress = progress
     if failures := result.message[~result.converged].tolist():
         warn(
             f"{len(failures)} of {plan.size} points did not converge; see .message. The first: {failures[0]}"
         )
+    if gradient:
+        slopes = [point.slopes for point in points]
+        result.noise_gradient, result.params_gradient = unpack(plan, slopes, result.shape)
+        lacking = [
+            s.converged and (v is None or not np.isfinite(v).all())
+            for s, v in zip(solutions, slopes, strict=True)
+        ]
+        if any(lacking):
+            warn(
+                f"At {sum(lacking)} of {plan.size} points the gradient failed, and is NaN. Take differences of γ there."
+            )
     return result

@@ -1,12 +1,14 @@
 """The points of a sweep."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._checks import is_traced
+from ..solution.solution import Solution
 from ..systems.map import Map
 from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.problem import Problem
@@ -18,6 +20,8 @@ class Plan(NamedTuple):
     coords: dict[str, np.ndarray]
     noises: list[Noise]
     systems: list[Map]
+    form: int | None
+    """How many axes each noise had as the user gave it; None if there is a function among them."""
 
     @property
     def size(self) -> int:
@@ -25,7 +29,17 @@ class Plan(NamedTuple):
 
     def problem(self, index: int) -> Problem:
         noise, system = divmod(index, len(self.systems))
-        return Problem(self.systems[system], self.noises[noise])
+        return Problem(self.systems[system], self.noises[noise].following(self.systems[system]))
+
+
+class Point(NamedTuple):
+    result: Solution | str
+    """A solution, or why there is none."""
+    slopes: np.ndarray | None = None
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _axis(name: str, values: Any) -> np.ndarray:
@@ -63,4 +77,7 @@ def make_plan(system: Map, noise: Any, params: Any) -> Plan:
         system.with_params(**dict(zip(axes, values, strict=True)))
         for values in itertools.product(*axes.values())
     ]
-    return Plan(coords | axes, noises, systems)
+    given = noise if "noise" in coords else [noise]
+    return Plan(
+        coords | axes, noises, systems, None if any(map(callable, given)) else max(map(np.ndim, given))
+    )

@@ -1,6 +1,7 @@
-"""Solves the points of a sweep: on nodes one to a core or a device, and the rest by pieces in chunks."""
+"""Solves the points that no band answered: on nodes one to a core or a device, and by pieces in chunks."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import as_completed
 from functools import partial
@@ -10,12 +11,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._numerics.devices import local_devices
 from .._numerics.threads import alongside
 from ..fit.settings import Settings
 from ..fit.start import Start
+from ..operator.pieces.shapes import capacity_for
 from ..solution.fitting import better, fixed_point, needs_pieces, on_nodes, on_pieces
 from ..solution.solution import Solution
-from ..systems.structure import thread_safe
 from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .plan import Plan
 
@@ -23,8 +25,6 @@ from .plan import Plan
 def _on_nodes(
     plan: Plan, starts: dict[int, Start], settings: Settings, threads: bool
 ) -> Iterator[tuple[int, Solution | Exception | None]]:
-    devices = jax.local_devices() if jax.local_device_count() > 1 else [jax.config.jax_default_device]
-
     def one(device: Any, index: int) -> tuple[int, Solution | Exception | None]:
         problem = plan.problem(index)
         try:
@@ -36,7 +36,7 @@ def _on_nodes(
             return index, error
 
     with alongside() as (start, check):
-        points = [partial(one, *point) for point in zip(itertools.cycle(devices), starts)]
+        points = [partial(one, *point) for point in zip(itertools.cycle(local_devices()), starts)]
         if threads:
             yield from (future.result() for future in as_completed(map(start, points)))
         else:
@@ -44,13 +44,17 @@ def _on_nodes(
 
 
 def solve_points(
-    plan: Plan, starts: dict[int, Start], sizes: np.ndarray, settings: Settings, chunk_size: int | None
+    plan: Plan,
+    starts: dict[int, Start],
+    sizes: list[int],
+    settings: Settings,
+    chunk_size: int | None,
+    threads: bool,
 ) -> Iterator[tuple[int, Solution | Exception]]:
     """Each point's solution, or the error that ended it, as soon as it ends.
 
-    `sizes` are those of the partitions of all the points, of every process.
+    `sizes` are those of some of the partitions, and choose the lengths to which the bases of pieces are padded.
     """
-    dim, threads = plan.systems[0].dim, all(thread_safe(plan.systems[0], noise) for noise in plan.noises)
     firsts: dict[int, Solution | None] = {}
     for index, first in _on_nodes(plan, starts, settings, threads):
         try:
@@ -62,18 +66,20 @@ def solve_points(
         assert first is not None
         yield index, first
 
-    capacities, mesh = (
-        choose_capacities(sizes.tolist(), dim),
-        Mesh(np.array(jax.local_devices()), ("points",)),
-    )
-    for capacity in sorted(set(capacities.values())):
+    dim, groups = plan.systems[0].dim, defaultdict(list)
+    capacities = sorted(choose_capacities(sizes, dim).values())
+    for index in sorted(firsts):
+        least = capacity_for(len(starts[index].partition), dim)
+        groups[next((capacity for capacity in capacities if capacity >= least), least)].append(index)
+    for capacity, members in sorted(groups.items()):
+        mesh = Mesh(np.array(local_devices()[: len(members)]), ("points",))
         tasks = (
             (index, on_pieces(plan.problem(index), starts[index], settings, capacity, lambda _: None))
-            for index in starts
-            if index in firsts and capacities[sizes[index]] == capacity
+            for index in members
         )
         # The paper's bases are not padded, so no two have one shape.
         chunk = 1 if settings.method == "paper" else chunk_size or default_chunk(capacity, dim)
+        chunk = min(chunk, len(members) // mesh.size)
         for index, second in run_together(tasks, mesh, chunk, lanes_for(mesh, dim) if threads else 1):
             yield (
                 index,

@@ -1,24 +1,35 @@
 """The result of a sweep."""
 
 import csv
+import dataclasses
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
+import jax
 import numpy as np
 
-from .._display import Tabulated
-from ..solution.solution import Solution
+from .._display import Tabulated, with_progress
+from .._numerics.batches import on_ladder, pad_rows
+from ..solution.solution import Solution, averaging
+from .finishing import on_lattice
 
-_COLUMNS = (
-    "escape_rate",
-    "escape_rate_error",
-    "converged",
-    "residual",
-    "partition_size",
-    "basis_size",
-    "message",
-)
+_FIT_COLUMNS = "residual", "partition_size", "basis_size"
+_COLUMNS = "escape_rate", "escape_rate_error", "converged", *_FIT_COLUMNS, "message"
+
+
+def _padded(solution: Solution) -> Solution:
+    """With one of a few numbers of Gaussians, so that the points share compiled code."""
+    weights, centers, covariances = map(
+        np.asarray, (solution.weights, solution.centers, solution.covariances)
+    )
+    length = on_ladder(len(weights), 32, 2)
+    return dataclasses.replace(
+        solution,
+        weights=pad_rows(weights, length, blank=True),
+        centers=pad_rows(centers, length),
+        covariances=pad_rows(covariances, length),
+    )
 
 
 def _as_text(cell: Any) -> Any:
@@ -31,6 +42,9 @@ class Sweep(Tabulated):
 
     Its arrays have one axis for each entry of `coords`. `sweep[i]` or `sweep[i, j]` is a `Solution`. A point
     that could not be solved has NaN for γ, and its `message` says why.
+
+    On nodes γ, its gradient, `average` and `density` need no partition. So a point's partition and its compact
+    fit are made when they are first asked for: by indexing, `residual`, `partition_size` or `basis_size`.
     """
 
     def __init__(self, coords: dict[str, np.ndarray], solutions: list[Solution], messages: list[str]):
@@ -40,9 +54,37 @@ class Sweep(Tabulated):
         self._solutions = np.fromiter(solutions, object, len(solutions)).reshape(self.shape)
         self.message = np.array(messages).reshape(self.shape)
         """For each point, "converged" or the cause of the failure."""
+        self.noise_gradient: np.ndarray | None = None
+        """∂γ/∂Δ after `gradient=True`, with further axes if Δ was given as variances or matrices.
 
-    def _each(self, function: Callable[[Solution], Any]) -> np.ndarray:
-        values = np.array([function(solution) for solution in self._solutions.flat])
+        For a function it is the derivative in a factor on Δ, at 1."""
+        self.params_gradient: Any = None
+        """∂γ/∂params after `gradient=True`: shaped like the params, with the sweep's axes before each one's own."""
+        self._fitted = self._solutions.copy()
+        self._unfinished: dict[int, Callable[[int, Solution], Solution]] = {}
+        self._progress: bool | None = None
+
+    def _finished(self, index: Any = ...) -> Any:
+        chosen = set(np.ravel(np.arange(self._fitted.size).reshape(self.shape)[index]).tolist())
+        if wanted := [place for place in self._unfinished if place in chosen]:
+            for place in with_progress(wanted, self._progress, "fits", "point"):
+                self._fitted.flat[place] = self._unfinished[place](place, self._solutions.flat[place])
+                del self._unfinished[place]
+        return self._fitted[index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is unfinished refers to the user's functions, which may not pickle.
+        self._finished()
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(state["coords"], list(state["_solutions"].flat), state["message"].ravel().tolist())  # type: ignore[misc]
+        vars(self).update(state)
+
+    def _each(self, function: Callable[[Solution], Any], fitted: bool = False) -> np.ndarray:
+        values = np.array(
+            [function(solution) for solution in (self._finished() if fitted else self._solutions).flat]
+        )
         return values.reshape(self.shape + values.shape[1:])
 
     @property
@@ -68,51 +110,72 @@ class Sweep(Tabulated):
     @property
     def residual(self) -> np.ndarray:
         """See `Solution.residual`."""
-        return self._each(lambda solution: solution.residual)
+        return self._each(lambda solution: solution.residual, fitted=True)
 
     @property
     def partition_size(self) -> np.ndarray:
         """N of the optimal partition."""
-        return self._each(lambda solution: len(solution.partition))
+        return self._each(lambda solution: len(solution.partition), fitted=True)
 
     @property
     def basis_size(self) -> np.ndarray:
         """The number of Gaussians in the fit."""
-        return self._each(lambda solution: np.isfinite(solution.weights).sum())
+        return self._each(lambda solution: np.isfinite(solution.weights).sum(), fitted=True)
 
     def average(self, observable: Callable[[Any], Any]) -> np.ndarray:
         """`Solution.average` at each point, for an observable that returns a number or an array."""
-        return self._each(lambda solution: solution.average(observable))
+        average = averaging(observable, self._solutions.flat[0].dim)
+
+        def one(solution: Solution) -> Any:
+            # The thousands of Gaussians of a plane's lattice sample an observable finely enough by themselves.
+            smooth, solution = on_lattice(solution) and solution.dim == 2, _padded(solution)
+            return average(solution._mixture, solution._wrapping, smooth)
+
+        return self._each(one)
+
+    def density(self, x: Any, coordinates: Sequence[int] | None = None) -> np.ndarray:
+        """`Solution.density` at each point, or its `marginal` in the given `coordinates`."""
+        if coordinates is None:
+            return self._each(lambda solution: _padded(solution).density(x))
+        return self._each(lambda solution: _padded(solution).marginal(x, coordinates))
 
     def __getitem__(self, index: Any) -> Any:
-        return self._solutions[index]
+        return self._finished(index)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._solutions)
+        return map(self._finished, range(len(self)))
 
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset`, labelled by `coords`."""
+    def _columns(self, fits: bool) -> dict[str, np.ndarray]:
+        """A gradient has one for each number in Δ and in the params, such as `params_gradient_a`."""
+        columns = {name: getattr(self, name) for name in _COLUMNS if fits or name not in _FIT_COLUMNS}
+        gradients = {"noise_gradient": self.noise_gradient, "params_gradient": self.params_gradient}
+        for path, values in jax.tree.leaves_with_path(gradients):
+            name = jax.tree_util.keystr(path, simple=True, separator="_")
+            for entry in np.ndindex(values.shape[len(self.shape) :]):
+                columns["_".join([name, *map(str, entry)])] = values[..., *entry]
+        return columns
+
+    def to_xarray(self, *, fits: bool = True) -> Any:
+        """An `xarray.Dataset`, labelled by `coords`. With `fits=False` it lacks the variables that need the fits."""
         try:
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: pip install xarray") from error
-        variables = {name: (list(self.coords), getattr(self, name)) for name in _COLUMNS}
+        variables = {name: (list(self.coords), values) for name, values in self._columns(fits).items()}
         return xarray.Dataset(variables, self.coords, self._solutions.flat[0].settings._asdict())
 
-    def to_csv(self, file: str | os.PathLike[str] | IO[str]) -> None:
-        """Write one row for each point, to a path or an open text file."""
+    def to_csv(self, file: str | os.PathLike[str] | IO[str], *, fits: bool = True) -> None:
+        """Write one row for each point, to a path or an open text file. `fits` is as in `to_xarray`."""
+        table = self._columns(fits)
         if isinstance(file, str | os.PathLike):
             with open(os.path.expanduser(file), "w", newline="", encoding="utf-8") as opened:
-                return self.to_csv(opened)
-        columns = [
-            *np.meshgrid(*self.coords.values(), indexing="ij"),
-            *(getattr(self, name) for name in _COLUMNS),
-        ]
+                return self.to_csv(opened, fits=fits)
+        columns = [*np.meshgrid(*self.coords.values(), indexing="ij"), *table.values()]
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, [*self.coords, *_COLUMNS]))
+        writer.writerow(map(_as_text, [*self.coords, *table]))
         writer.writerows(zip(*(map(_as_text, column.ravel().tolist()) for column in columns), strict=True))
 
     def _rows(self) -> list[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """The four forms of noise, as one covariance function."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -24,10 +25,18 @@ class Noise(eqx.Module):
 
     matrix: Float[Array, "d d"] | None
     function: Callable[..., Any] | None = eqx.field(static=True)
-    constants: tuple[Array, ...] = ()
+    constants: tuple[Any, ...] = ()
     """Further arguments of the function."""
     diagonal: bool = eqx.field(static=True, default=False)
     """Whether Δ is known to be diagonal, and so is its derivative."""
+    owner: Callable[..., Any] | None = eqx.field(static=True, default=None)
+    """The `f` of the map whose params are the last of the constants, if this noise depends on them."""
+
+    def following(self, system: Map) -> "Noise":
+        """At the parameters of `system`."""
+        if self.owner is None or self.owner != system.f:
+            return self
+        return dataclasses.replace(self, constants=(*self.constants[:-1], system.params))
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         if self.function is None:
@@ -89,7 +98,7 @@ def as_noise(noise: Any, system: Map) -> Noise:
     """Check a user's `noise`. Under `jit` or `grad` only its shape can be checked."""
     dim = system.dim
     if isinstance(noise, Noise):
-        return noise
+        return noise.following(system)
     if callable(noise):
         _check_shape(shape := real_program("noise", noise, dim).out_avals[0].shape, dim)
         result = Noise(None, noise, diagonal=len(shape) < 2 or dim == 1)

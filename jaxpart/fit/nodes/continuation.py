@@ -1,7 +1,6 @@
 """Carries a fit on nodes to nearby parameters, at fixed shapes and differentiably."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,22 +14,13 @@ from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
 from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import move, resized
-from ...operator.nodes.cells import Cells, cells_of
-from ...operator.nodes.chain import Nodes, local_values, make_chain
+from ...operator.nodes.accuracy import allowed_distance, meets, rate_and_error, shares_known
+from ...operator.nodes.cells import Cells
 from ...operator.nodes.eigenpair import (
     Eigenpair,
-    bounding_box,
-    leading_pair,
-    needs_power_steps,
-    pair_of_wells,
-    parts_as_fields,
-    polished,
 )
 from ...operator.nodes.holes import without_holes
-from ...operator.nodes.hopping import shares_of
-from ...operator.nodes.lattice import lattice_over, within
-from ...operator.nodes.leading import MOST_RUNS, hopping_rates, implicit
-from ...operator.nodes.stationary import allowed_distance, meets, rate_and_error, shares_known
+from ...operator.nodes.leading import MOST_RUNS
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..outcome import Carried
@@ -39,7 +29,8 @@ from ..status import Status
 from .descent import aim_for
 from .growth import take
 from .moments import moments_of, with_moments
-from .plan import NodePlan, Padded, Shapes, mean_variances, pad_plan, rescaled, with_empty
+from .plan import NodePlan, pad_plan, shapes_for, with_empty
+from .rebuilding import Effort, both_nodes, both_pairs, moving_pair
 from .refinement import NEAR_AIM, from_units
 from .regression import (
     FIRST_DAMPING,
@@ -66,59 +57,6 @@ _COLD, _MOST_MATCHES = 1e-3, 12
 _IDLE, _MOST_IDLE = 0.9, 4
 # The damping, tolerance and cap of the solve for the Gaussians' derivatives.
 _DAMPING, _CG_TOL, _CG_STEPS = 1e-9, 1e-8, 1000
-
-
-def _nodes(problem: Problem, panels: Array, shapes: Shapes, movable: bool) -> tuple[Nodes, Array]:
-    cells, fits = cells_of(problem, panels, shapes.cut, shapes.cells, movable)
-    points, volumes = cells.points.reshape(-1, problem.dim), cells.volumes.ravel()
-    images, noises = local_values(*jax.lax.stop_gradient((problem, points)))
-    if movable:
-        # Where f is undefined or a node counts for nothing, another stands in, or it would spoil gradients.
-        usable = (jnp.isfinite(images).all(1) & (volumes > 0))[:, None]
-        moving, noises = local_values(problem, jnp.where(usable, points, points[jnp.argmax(usable)]))
-        images = jnp.where(usable, moving, images)
-    return Nodes(
-        points,
-        volumes,
-        images,
-        noises,
-        (cells.volumes.sum(1) > 0).sum() * cells.volumes.shape[1],
-        problem.region,
-    ), fits
-
-
-@kernel(static_argnames="shapes")
-def _both_nodes(problem: Problem, panels: Array, shapes: Shapes) -> tuple[Nodes, Array]:
-    return jax.lax.map(lambda panels: _nodes(problem, panels, shapes, False), panels)
-
-
-def _solved(plan: Padded, shapes: Shapes, diagonal: bool, mesh: tuple[Any, ...]) -> Eigenpair:
-    """On one of the two meshes."""
-    which, panels, kick, nodes, fits = mesh
-    kick = rescaled(kick, mean_variances(nodes), plan.variances)
-    lattice = within(lattice_over(bounding_box(panels), kick), kick, shapes.lattice)
-    chain = make_chain(nodes, kick, lattice, shapes.lattice, diagonal)
-    runs = MOST_RUNS[nodes.region.dim]
-    if plan.wells is None:
-        pair = leading_pair(chain, nodes, kick, which, _INNER)
-        pair = polished(
-            chain, pair, _STEADY, runs * needs_power_steps(pair.escape_rate) * (not nodes.region.closed)
-        )
-    else:
-        pair = pair_of_wells(chain, nodes, kick, plan.wells, which, _STEADY, runs)
-    return pair._replace(flaw=jnp.where(fits, pair.flaw, jnp.inf))
-
-
-@kernel(static_argnames=("shapes", "diagonal"))
-def _both_pairs(
-    plan: Padded, meshes: tuple[Nodes, Array], shapes: Shapes, diagonal: bool
-) -> tuple[Eigenpair, Eigenpair, Array]:
-    """The coarse eigenpair, the fine one, and its nodes. It takes no map, so one compilation serves them all."""
-    pairs = jax.lax.map(
-        partial(_solved, plan, shapes, diagonal), (jnp.arange(2), plan.panels, plan.kicks, *meshes)
-    )
-    coarse, fine = (jax.tree.map(lambda x, i=i: x[i], pairs) for i in (0, 1))
-    return coarse, fine, meshes[0].points[1]
 
 
 def _descend(
@@ -221,23 +159,6 @@ def _optimum(
     return _Optimum(mixture, residual, distance(on(cells, coarse).values, checks), fitted, target, near.lists)
 
 
-@kernel(static_argnames="shapes")
-def _moving_pair(problem: Problem, pair: Eigenpair, plan: Padded, shapes: Shapes) -> tuple[Eigenpair, Array]:
-    """The fine eigenpair and its nodes once more, now with their derivatives. Their memory does not depend on the
-    number of steps that found them."""
-    (lattice, kick, _), nodes = pair.fields, _nodes(problem, plan.panels[1], shapes, True)[0]
-    chain = make_chain(nodes._replace(used=None), kick, lattice, shapes.lattice, problem.noise.diagonal)
-    cores = (
-        jnp.ones_like(pair.parts)
-        if plan.wells is None
-        else plan.wells.cores(jax.lax.stop_gradient(nodes.points))
-    )
-    parts = implicit(chain, pair.parts, cores, nodes.used)
-    shares = shares_of(hopping_rates(chain, parts, cores))
-    rate, fields = chain.escape_rate(shares @ parts), parts_as_fields(chain, kick, parts)
-    return pair._replace(escape_rate=rate, parts=parts, shares=shares, fields=fields), nodes.points
-
-
 @kernel
 def _moving_gaussians(
     optimum: _Optimum, pair: Eigenpair, number: Array, points: Array, region: Region
@@ -288,13 +209,13 @@ def carry_on_nodes(
     mixture: Mixture, plan: NodePlan, problem: Problem, residual: Array, tol: float
 ) -> Carried:
     """From Gaussians in unit coordinates, whose d was `residual`."""
-    (padded, shapes), region, wells = (
-        pad_plan(plan),
-        problem.region,
-        list(_wells(mixture, plan, residual, tol)),
+    shapes, region, wells = shapes_for(plan), problem.region, list(_wells(mixture, plan, residual, tol))
+    padded = pad_plan(plan, shapes.cells)
+    meshes = held(both_nodes, problem, padded.panels, shapes=shapes)
+    effort = Effort(_INNER, _STEADY, MOST_RUNS[problem.dim])
+    coarse, fine, points = held(
+        both_pairs, padded, meshes, effort, shapes=shapes, diagonal=problem.noise.diagonal
     )
-    meshes = held(_both_nodes, problem, padded.panels, shapes=shapes)
-    coarse, fine, points = held(_both_pairs, padded, meshes, shapes=shapes, diagonal=problem.noise.diagonal)
     optima = [
         held(_optimum, well, coarse, fine, points, region, met=min(plan.met, len(well.mixture.weights)))
         for well in wells
@@ -303,7 +224,7 @@ def carry_on_nodes(
     rate, *verdict = held(_verdict, coarse, fine, fits, padded.negligible, tol=tol)
     mixtures = [optimum.mixture for optimum in optima]
     if is_traced(problem):
-        fine, points = _moving_pair(problem, fine, padded, shapes=shapes)
+        fine, points = moving_pair(problem, fine, padded, shapes=shapes)
         rate = jnp.where(rate > 0, fine.escape_rate, 0.0)
         mixtures = [
             _moving_gaussians(o, fine, well.number, points, region)

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 
 from ..._checks import is_traced
 from ..._numerics.batches import on_ladder
+from ...operator.nodes.accuracy import NEGLIGIBLE
 from ...operator.nodes.cells import ORDER
 from ...operator.nodes.chain import Nodes
 from ...operator.nodes.kick import Kick, closing
 from ...operator.nodes.mesh import Mesh
-from ...operator.nodes.stationary import NEGLIGIBLE, Stationary
+from ...operator.nodes.stationary import Stationary
 from ...operator.nodes.wells import Wells
 
 # The lattice follows the noise down to this share of the variance that it was made for.
@@ -50,7 +51,7 @@ def mean_variances(nodes: Nodes) -> Float[Array, " d"]:
     return variances[0] if len(variances) == 1 else nodes.volumes @ variances / nodes.volumes.sum()
 
 
-def _cells(mesh: Mesh) -> int:
+def cell_count(mesh: Mesh) -> int:
     """A hole may move off its panels, and cuts others in two."""
     return (
         len(mesh.nodes.points) // ORDER ** mesh.panels.shape[-1]
@@ -70,7 +71,7 @@ def make_node_plan(found: Stationary, tiles: list[np.ndarray], sizes: list[int],
         tiles=tuple(tiles),
         sizes=tuple(sizes),
         level=fine.number,
-        cells=max(_cells(level.mesh) for level in levels),
+        cells=max(cell_count(level.mesh) for level in levels),
         cut=max(level.mesh.cut for level in levels),
         lattice=max(int(level.pair.fields.lattice.shape.prod()) for level in levels),
         met=met,
@@ -99,11 +100,16 @@ def with_empty(boxes: Any, length: int) -> Any:
     return boxes[(np.arange(length) * real)[:, None], np.arange(2) * real[:, None]]
 
 
-def pad_plan(plan: NodePlan) -> tuple[Padded, Shapes]:
-    dim, module = len(plan.variances), jnp if is_traced(plan) else np
+def shapes_for(plan: NodePlan) -> Shapes:
+    dim = len(plan.variances)
     cut = on_ladder(2 * plan.cut + 4, 8, 2)
     cells = on_ladder(plan.cells + 2 * cut, 256, 2)
     lattice = on_ladder(math.ceil(plan.lattice / _LEAST_SCALE ** (dim / 2)), 2**12, 2)
+    return Shapes(cells, cut, lattice)
+
+
+def pad_plan(plan: NodePlan, cells: int) -> Padded:
+    module = jnp if is_traced(plan) else np
     coarse, fine = (kick.windowing for kick in plan.kicks)
     windowing = dataclasses.replace(
         fine,
@@ -115,7 +121,7 @@ def pad_plan(plan: NodePlan) -> tuple[Padded, Shapes]:
         lambda *pair: module.stack(pair), *(kick._replace(windowing=windowing) for kick in plan.kicks)
     )
     panels = module.stack([with_empty(boxes, cells) for boxes in plan.panels])
-    return Padded(panels, kicks, plan.variances, plan.wells, plan.negligible), Shapes(cells, cut, lattice)
+    return Padded(panels, kicks, plan.variances, plan.wells, plan.negligible)
 
 
 def rescaled(kick: Kick, now: Array, then: Array) -> Kick:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ...gaussians.mixture import Mixture
+from ...operator.nodes.chain import Field
 from ...operator.nodes.eigenpair import bounding_box
 from ...operator.nodes.stationary import Doubt, Stationary
 from ...systems.problem import Problem
@@ -16,7 +17,7 @@ from ..settings import Settings, loosest_residual
 from ..status import Status
 from .descent import Regression, aim_for
 from .growth import joined
-from .moments import moments_of
+from .moments import Moments, moments_of
 from .plan import make_node_plan
 from .target import choose_tiles
 
@@ -45,9 +46,7 @@ def from_units(mixture: Mixture, domain: Any) -> Mixture:
     return Mixture(mixture.weights, domain[0] + mixture.centers * widths, mixture.factors * widths[:, None])
 
 
-def _status(found: Stationary, ending: Status, distance: float, aim: float, tol: float) -> Status:
-    if found.doubt is not Doubt.NONE:
-        return _STATUS[found.doubt]
+def _status(ending: Status, distance: float, aim: float, tol: float) -> Status:
     good = distance <= (
         min(NEAR_AIM * aim, loosest_residual(tol)) if ending == Status.STEP_LIMIT else loosest_residual(tol)
     )
@@ -62,6 +61,28 @@ def _across_seams(start: Mixture, region: Region) -> Mixture:
     return Mixture(start.weights[index], boxes[copy, index].mean(1), start.factors[index])
 
 
+def first_gaussians(start: Mixture | None, problem: Problem) -> Mixture | None:
+    start = None if start is None else in_units(start, jax.device_get(problem.system.domain))
+    return _across_seams(start, jax.device_get(problem.region)) if start and problem.region.wraps else start
+
+
+def regress(
+    field: Field,
+    tiles: np.ndarray,
+    moments: Moments,
+    region: Region,
+    start: Mixture | None,
+    settings: Settings,
+    report: Callable[[float], None],
+) -> tuple[Regression, Status]:
+    """Gaussians for a density of mass 1, in unit coordinates."""
+    fit = Regression(field, tiles, region, settings, report)
+    fit.warm_up(start)
+    ending = fit.descend()
+    fit.finish(moments)
+    return fit, _status(ending, fit.distance, aim_for(settings.tol, fit.size, fit.blurred), settings.tol)
+
+
 def fit_to_nodes(
     problem: Problem,
     found: Stationary,
@@ -70,31 +91,15 @@ def fit_to_nodes(
     report: Callable[[float], None],
 ) -> Outcome:
     """Each well is fitted by itself, so that one with a tiny share is as exact as the others."""
-    (_, _, mesh, pair), domain, region = (
-        found.fine,
-        jax.device_get(problem.system.domain),
-        found.fine.mesh.nodes.region,
-    )
-    start = None if start is None else in_units(start, domain)
-    start = _across_seams(start, region) if start is not None and region.wraps else start
+    (_, _, mesh, pair), start = found.fine, first_gaussians(start, problem)
     shared = settings._replace(max_size=max(settings.max_size // len(pair.shares), 1))
     fits, statuses, size = [], [], 0 if start is None else len(start.weights)
     for well, masses in enumerate(pair.parts):
-        field = pair.fields.part(well)
-        fit = Regression(
-            field,
-            choose_tiles(field, bounding_box(mesh.panels), size // len(pair.shares)),
-            region,
-            shared,
-            report,
-        )
-        fit.warm_up(start)
-        ending = fit.descend()
-        fit.finish(moments_of(mesh.nodes.points, masses))
+        field, moments = pair.fields.part(well), moments_of(mesh.nodes.points, masses)
+        tiles = choose_tiles(field, bounding_box(mesh.panels), size // len(pair.shares))
+        fit, status = regress(field, tiles, moments, mesh.nodes.region, start, shared, report)
         fits.append(fit)
-        statuses.append(
-            _status(found, ending, fit.distance, aim_for(settings.tol, fit.size, fit.blurred), settings.tol)
-        )
+        statuses.append(_STATUS[found.doubt] or status)
     bases = [
         fit.basis._replace(weights=share * fit.basis.weights)
         for fit, share in zip(fits, pair.shares, strict=True)
@@ -103,7 +108,7 @@ def fit_to_nodes(
     plan = make_node_plan(
         found, [fit.tiles for fit in fits], [fit.size for fit in fits], max(fit.met for fit in fits)
     )
-    mixture = from_units(joined(*bases), domain)
+    mixture = from_units(joined(*bases), jax.device_get(problem.system.domain))
     return Outcome(
         mixture, found.escape_rate, found.error, worst.distance, max(statuses), worst.history, plan
     )

@@ -162,12 +162,16 @@ def bounding_box(panels: Any) -> Any:
     return panels[:, 0].min(0), panels[:, 1].max(0)
 
 
+def padded_length(size: int, dim: int) -> int:
+    return on_ladder(size, _LEAST_LENGTH[dim], 4)
+
+
 def chain_on(mesh: Mesh, diagonal: bool) -> tuple[Chain, Nodes]:
     """The chain, and the nodes padded to its length."""
     lattice, (size, dim) = lattice_over(bounding_box(mesh.panels), mesh.kick), mesh.nodes.points.shape
     if (points := math.prod(lattice.shape.tolist())) > _LONGEST_LATTICE:
         raise TooLarge
-    size = on_ladder(size, _LEAST_LENGTH[dim], 4)
+    size = padded_length(size, dim)
     where, volumes, images, noises, count, region = mesh.nodes
     noises = pad_rows(noises, size) if len(noises) > 1 else noises
     nodes = Nodes(

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.batches import in_batches, on_ladder, pad_rows
 from ..._numerics.compiling import kernel
+from ...systems.map import Map
+from ...systems.noise import Noise
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.structure import thread_safe
@@ -34,6 +37,8 @@ _MOST_PARTS = 8
 _BEFORE_PRUNING = 2
 # Two steps of noise that are correlated to within this leave a direction out.
 _UNREACHED = 1e-12
+# Images are clipped to this many widths of the domain.
+_FAR = 1e9
 _POINTS_PER_CALL, _PANELS_PER_CALL, _CUTS_PER_CALL = 2**12, 2**9, 2**4
 # A batch of ODE solves takes as many steps as its hardest one.
 _SOLVES_PER_CALL = 2**9
@@ -96,6 +101,24 @@ def survey(problem: Problem) -> Survey:
     return Survey(noises[staying] if problem.noise.function else noises[:1], mixed, problem.system.periodic)
 
 
+class Others(NamedTuple):
+    """Further problems that a mesh must serve."""
+
+    systems: Map | None = None
+    """The map at other parameters, stacked."""
+    stronger: float = 1.0
+    """The largest factor on the noise."""
+
+
+@kernel
+def _extremes(systems: Map, noise: Noise, points: Array) -> Float[Array, "n 2 d"]:
+    def widen(bounds: Array, system: Map) -> tuple[Array, None]:
+        images = jnp.clip(jax.vmap(Problem(system, noise).image)(points), -_FAR, _FAR)
+        return jnp.stack([jnp.fmin(bounds[:, 0], images), jnp.fmax(bounds[:, 1], images)], 1), None
+
+    return jax.lax.scan(widen, jnp.full((len(points), 2, points.shape[1]), jnp.nan), systems)[0]
+
+
 class _Sampled(NamedTuple):
     """Cells with the map and the noise on them."""
 
@@ -104,6 +127,8 @@ class _Sampled(NamedTuple):
     volumes: np.ndarray
     images: np.ndarray
     noises: np.ndarray
+    bounds: np.ndarray
+    """The corners of a box round each cell's images, under every map that the mesh serves."""
 
     def of(self, chosen: np.ndarray) -> "_Sampled":
         """The cells of the panels where `chosen` is true, numbered as among those."""
@@ -122,7 +147,7 @@ def _unwrapped(images: np.ndarray, region: Region) -> np.ndarray:
     return grid.reshape(images.shape)
 
 
-def _sample(problem: Problem, panels: np.ndarray) -> _Sampled:
+def _sample(problem: Problem, systems: Map | None, panels: np.ndarray) -> _Sampled:
     cut = in_batches(partial(crossed, problem), _PANELS_PER_CALL, panels)
     owners, (points, volumes) = np.flatnonzero(~cut), whole_cells(panels[~cut])
     if cut.any():
@@ -136,27 +161,30 @@ def _sample(problem: Problem, panels: np.ndarray) -> _Sampled:
     images, noises = (
         x.reshape(*volumes.shape, *x.shape[1:]) for x in probe(problem, points.reshape(-1, problem.dim))
     )
-    images = np.where(np.isfinite(images).all(2, keepdims=True), np.clip(images, -1e9, 1e9), np.nan)
+    images = np.where(np.isfinite(images).all(2, keepdims=True), np.clip(images, -_FAR, _FAR), np.nan)
+    reached = images = _unwrapped(images, problem.region)
+    if systems is not None:
+        reached = in_batches(
+            partial(_extremes, systems, problem.noise), _POINTS_PER_CALL, points.reshape(-1, problem.dim)
+        )
+        reached = reached.reshape(len(points), -1, problem.dim)
+    bounds = np.stack([np.fmin.reduce(reached, 1), np.fmax.reduce(reached, 1)], 1)
     return _Sampled(
-        owners,
-        points,
-        volumes,
-        _unwrapped(images, problem.region),
-        noises if problem.noise.function else noises[:, :1],
+        owners, points, volumes, images, noises if problem.noise.function else noises[:, :1], bounds
     )
 
 
-def _targets(cells: _Sampled, region: Region, kick: Kick) -> tuple[np.ndarray, np.ndarray]:
+def _targets(cells: _Sampled, region: Region, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Boxes round all that a step can reach from each cell, NaN where there is none, and the cells' panels."""
-    lower, upper = np.fmin.reduce(cells.images, 1), np.fmax.reduce(cells.images, 1)
+    lower, upper = cells.bounds[:, 0], cells.bounds[:, 1]
     # The outermost nodes lie 2% inside their cell. An image that seems to span a quarter of a circle may have gone
     # round it between two nodes.
-    margin = (upper - lower) / 20 + kick.reach + (upper - lower > 1 / 4) * region.periods
+    margin = (upper - lower) / 20 + reach + (upper - lower > 1 / 4) * region.periods
     boxes = region.copies(np.stack([lower - margin, upper + margin], 1))
     return np.concatenate(boxes), np.tile(cells.owners, len(boxes))
 
 
-def _outside_holes(panels: np.ndarray, region: Region) -> np.ndarray:
+def outside_holes(panels: np.ndarray, region: Region) -> np.ndarray:
     length = on_ladder(2 * len(panels), 2**10, 4)
     while not (result := without_holes(pad_rows(panels, length, blank=True), region))[1]:
         length *= 4
@@ -243,16 +271,23 @@ def _warped(panels: np.ndarray, level: int) -> np.ndarray:
 
 
 def make_mesh(
-    problem: Problem, known: Survey, level: int, radius: float, most_nodes: Callable[[Kick], float]
+    problem: Problem,
+    known: Survey,
+    level: int,
+    radius: float,
+    most_nodes: Callable[[Kick], float],
+    others: Others | None = None,
 ) -> Mesh:
     """Divides the panels until all are fine enough, dropping those that nothing reaches."""
     dim, region, kick = problem.dim, problem.region, divide_kick(*known, level, radius)
+    systems, stronger = others or Others()
+    sample, reach = partial(_sample, problem, systems), kick.reach * math.sqrt(stronger)
     # These are numbered evenly, and warped where they are used.
     even = _first_panels(kick, level)
-    cells = _sample(problem, _warped(even, level))
+    cells = sample(_warped(even, level))
     parts = _parts(cells, _warped(even, level), kick, level)
     while True:
-        kept = reachable(_warped(even, level), *_targets(cells, region, kick), kick.reach)
+        kept = reachable(_warped(even, level), *_targets(cells, region, reach), reach)
         if not kept.any():
             raise ValueError(
                 "domain holds no periodic orbit, and loses every trajectory at once. Give one that "
@@ -265,7 +300,7 @@ def make_mesh(
         if done.all():
             break
         fresh = _divide(even[~done], parts[~done])
-        new = _sample(problem, _warped(fresh, level))
+        new = sample(_warped(fresh, level))
         even, parts = (
             np.concatenate([even[done], fresh]),
             np.concatenate([parts[done], _parts(new, _warped(fresh, level), kick, level)]),
@@ -276,12 +311,12 @@ def make_mesh(
             )
         )
     if region.has_holes:
-        if not len(panels := _outside_holes(_warped(even, level), region)):
+        if not len(panels := outside_holes(_warped(even, level), region)):
             raise ValueError(
                 "holes catch every trajectory at once. Make them smaller, or the noise stronger."
             )
-        cells = _sample(problem, panels)
-    points, volumes, images, noises = (field.reshape(-1, *field.shape[2:]) for field in cells[1:])
+        cells = sample(panels)
+    points, volumes, images, noises = (field.reshape(-1, *field.shape[2:]) for field in cells[1:5])
     nodes = Nodes(
         points,
         volumes,

@@ -12,6 +12,10 @@ from .chain import Nodes
 from .kick import Kick
 from .lattice import Lattice
 
+# Wells are sought down to these shares of the peak: in the eigenvector, and on a line also after some steps.
+DEPTH, EVOLVED_DEPTH, EVOLVED_STEPS = 1e-17, 1e-40, 48
+# The ratio of the levels at which they are sought: at first, and in a close look.
+DEEP, SHALLOW = 100.0, 3.0
 # Peaks that pass this share of their mass round among them are one well. It must keep the second share in a step.
 _LINKED, _KEPT = 1e-3, 0.3
 
