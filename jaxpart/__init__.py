@@ -10,15 +10,19 @@ from ._checks import ConvergenceWarning
 from ._version import __version__
 from .analysis.distance import distance
 from .analysis.inverse import Estimate, fit_escape_rate, fit_samples
+from .analysis.reduction import return_map, return_time, time_average
 from .analysis.spectrum import Spectrum, autocorrelation, spectrum
 from .fit.paper import cost
 from .fit.status import Status
 from .orbits.covariance import SplitCovariance, periodic_covariance, split_covariance
-from .orbits.search import Completeness, Orbit, Orbits, find_orbits
+from .orbits.orbit import Completeness, FlowOrbit, Orbit, Orbits
+from .orbits.search import find_orbits
 from .orbits.track import track_orbit
 from .partition.optimal import Partition, optimal_partition
+from .sampling.flow_simulation import FlowSimulation
 from .sampling.rare.escape import RareEscape, rare_escape
-from .sampling.simulation import Simulation, simulate
+from .sampling.result import Simulation
+from .sampling.simulation import simulate
 from .solution.grid import GridSolution, solve_on_grid
 from .solution.loading import load
 from .solution.refit import refit
@@ -26,7 +30,18 @@ from .solution.solution import Solution
 from .solution.solve import solve
 from .sweep.driver import sweep
 from .sweep.result import Sweep
-from .systems.examples import circle_map, coupled_lozi, henon, ikeda, lozi, quartic, standard_map
+from .systems.examples import (
+    circle_map,
+    coupled_lozi,
+    henon,
+    ikeda,
+    lorenz,
+    lozi,
+    quartic,
+    rossler,
+    standard_map,
+)
+from .systems.flow import Flow, Section
 from .systems.map import Map
 
 __all__ = [
@@ -35,6 +50,15 @@ __all__ = [
     "Estimate",
     "GridSolution",
     "Map",
+    "Flow",
+    "FlowOrbit",
+    "FlowSimulation",
+    "Section",
+    "lorenz",
+    "rossler",
+    "return_map",
+    "return_time",
+    "time_average",
     "Orbit",
     "Orbits",
     "Partition",

@@ -14,7 +14,7 @@ from functools import cache, partial, update_wrapper, wraps
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+import jax.extend.core
 
 from .devices import on_cpu
 
@@ -25,6 +25,8 @@ _MOST_KEPT = 128
 _ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 4}
 # These halve the time to compile, and slow down only long inner loops.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Older releases of JAX have it in another module.
+_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
 
 @dataclass
@@ -94,9 +96,9 @@ class Kernel:
 
 def _at_top_level() -> bool:
     """Whether no transformation is being traced. Inside one, a map may close over traced values."""
-    here = get_opaque_trace_state()
+    here = _trace_state()
     with jax.core.eval_context():
-        return bool(here == get_opaque_trace_state())
+        return bool(here == _trace_state())
 
 
 def kernel(function: Callable[..., Any] | None = None, **arguments: Any) -> Any:

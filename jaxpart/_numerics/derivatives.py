@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._checks import is_traced
@@ -70,22 +71,41 @@ def ravel_floats(tree: Any) -> tuple[Array, Any, Any]:
     return *ravel_pytree(floats), rest
 
 
-def in_both_modes(function: Callable[..., Array], *arguments: Any) -> Array:
-    """A call of a function that has only reverse derivatives, with forward ones too. Its result should be small."""
-    flat, unravel, rest = ravel_floats(arguments)
-    return _both_modes(lambda flat, rest: function(*eqx.combine(unravel(flat), rest)), flat, rest)
+def concrete(tree: Any, remedy: str) -> Any:
+    """The values on the host. Under a bare `grad` or `jacfwd` there are such, and under `jit` or `vmap` not."""
+    if is_traced(tree := jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)):
+        raise ValueError(remedy)
+    return jax.device_get(tree)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _both_modes(function: Callable[..., Array], flat: Array, rest: Any) -> Array:
-    return function(flat, rest)
+def in_both_modes(function: Callable[..., Array], *arguments: Any, jacobian: Any = jax.jacrev) -> Array:
+    """A call of a function that has derivatives only by `jacobian`, with those of the other mode too.
+
+    Each derivative forms the Jacobian in the arguments that move.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    return _both_modes(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), jacobian, *leaves)
 
 
-@_both_modes.defjvp
-def _both_modes_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def with_jacobian(flat: Array, rest: Any) -> Array:
-        jacobian, value = jax.jacrev(lambda flat: (function(flat, rest),) * 2, has_aux=True)(flat)
-        return jnp.concatenate([value[..., None], jacobian], -1)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _both_modes(function: Callable[..., Array], jacobian: Any, *leaves: Any) -> Array:
+    return function(*leaves)
 
-    both = _both_modes(with_jacobian, *primals)
-    return both[..., 0], both[..., 1:] @ tangents[0]
+
+@partial(_both_modes.defjvp, symbolic_zeros=True)
+def _both_modes_jvp(
+    function: Callable[..., Array], jacobian: Any, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    moving = [k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and t.dtype.kind == "f"]
+
+    def with_jacobian(*leaves: Any) -> Array:
+        flat, unravel = ravel_pytree({k: leaves[k] for k in moving})
+
+        def twice(flat: Array) -> tuple[Array, Array]:
+            return (function(*(dict(enumerate(leaves)) | unravel(flat)).values()),) * 2
+
+        slopes, value = jacobian(twice, has_aux=True)(flat)
+        return jnp.concatenate([value[..., None], slopes], -1)
+
+    both = _both_modes(with_jacobian, jacobian, *primals)
+    return both[..., 0], both[..., 1:] @ ravel_pytree([tangents[k] for k in moving])[0]

@@ -11,12 +11,14 @@ from ..partition.catalog import Catalog
 from ..partition.optimal import Partition, build_partition, partition_doubt
 from ..systems.map import unit_box
 from ..systems.noise import Noise, noise_at
+from ..systems.passage import Passage
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
 
 _ON_ATTRACTOR = 48
 # Where each step solves an ODE, longer orbits would cost far more than the Gaussians that a fit on nodes adds.
-_DEAR_PERIOD = 3
+# The cost of a user's solver is not known. That of a flow's is modest.
+_DEAR_PERIOD, _FLOW_PERIOD = 3, 10
 
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:
@@ -71,7 +73,7 @@ def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: boo
     """The optimal partition, and its Gaussians."""
     longest = settings.max_period
     if catalog.system._integrates and settings.tries_nodes(catalog.system.dim):
-        longest = min(longest, _DEAR_PERIOD)
+        longest = min(longest, _FLOW_PERIOD if isinstance(catalog.system.f, Passage) else _DEAR_PERIOD)
     partition, refusal = build_partition(
         catalog, noise, settings.overlap, longest, settings.max_size, progress
     )

@@ -24,9 +24,9 @@ _SINGULAR_PIVOT = 1e-4
 _MAX_STEP = 0.5
 
 
-def batch_for(dim: int) -> int:
-    """Large matrices gain nothing from a large batch, and would only pay for its padding."""
-    return BATCH if dim <= la.UNROLLED else BATCH // 8
+def batch_for(system: Map) -> int:
+    """Large matrices and ODE solvers gain nothing from a large batch, and would only pay for its padding."""
+    return BATCH if system.dim <= la.UNROLLED and not system._integrates else BATCH // 8
 
 
 def capacity_for(period: int) -> int:
@@ -39,9 +39,9 @@ def iterate(system: Map, cycles: Array, period: Array | int, stable: bool) -> tu
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # The stable step calls the map once for each point, and the quick one twice.
-        if stable or system._integrates:
+        if stable:
             steps, size, error, pivot, growth = stable_correction(
-                system, carry[0], period, system._reverse_only
+                system, carry[0], period, system._integrates or system._reverse_only
             )
         else:
             steps, size, error, pivot, growth = quick_correction(system, carry[0], period)
@@ -62,9 +62,9 @@ def wrapped(system: Map, cycles: Array) -> Array:
 
 
 def closing_tolerance(system: Map) -> Array:
-    """A few hundred roundings of a coordinate, in units of the domain."""
+    """A few hundred roundings of a coordinate, in units of the domain, and more where a long loop gathers them."""
     middle, half = unit_box(system)
-    return 256 * np.finfo(float).eps * (1 + (abs(middle) / half).max())
+    return (2**16 if system._integrates else 2**8) * np.finfo(float).eps * (1 + (abs(middle) / half).max())
 
 
 def pad(cycles: np.ndarray, batch: int) -> np.ndarray:
@@ -90,7 +90,7 @@ class Closed(NamedTuple):
 
 
 def _advance(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> list[np.ndarray]:
-    period, batch = guesses.shape[1], batch_for(system.dim)
+    period, batch = guesses.shape[1], batch_for(system)
 
     def one(start: int) -> tuple[np.ndarray, np.ndarray]:
         moved, measures = iterate(system, pad(guesses[start : start + batch], batch), period, stable)

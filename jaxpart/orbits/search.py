@@ -1,24 +1,24 @@
 """The search for all prime orbits, shortest first."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from functools import partial
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array
 
 from .._checks import count, warn
-from .._display import Tabulated, progress_bar
+from .._display import progress_bar
 from .._numerics.compiling import kernel
+from ..systems.flow import Flow, Section, check_flow
 from ..systems.map import Map, check_system, scaled_region, unit_box
 from ..systems.structure import thread_safe
 from .census import Census
-from .covariance import MARGINAL
+from .flows import ROUGH, crossing_map, flow_orbits
 from .guesses import Trajectories, make_guesses
 from .multipliers import schur_monodromy
 from .newton import BATCH, close, closing_tolerance, pad
+from .orbit import Completeness, Orbit, Orbits, by_modulus
 from .shooting import linearize
 
 # A period is complete once its rarest orbit has been met this often, and the last half of the guesses
@@ -31,66 +31,6 @@ _CONTINUUM = 16
 _LEAST_GUESSES = 8 * BATCH
 _MOST_GUESSES_PER_ORBIT = 2000
 _MOST_GUESSES_PER_ROUND = 64 * BATCH
-
-
-class Orbit(eqx.Module):
-    """A prime periodic orbit."""
-
-    points: Float[Array, "period d"]
-    """The points, in the order in which the map visits them."""
-    multipliers: Complex[Array, " d"]
-    """The Floquet multipliers Λ, by decreasing modulus."""
-
-    @property
-    def period(self) -> int:
-        """The number of points."""
-        return self.points.shape[-2]
-
-    @property
-    def marginal(self) -> Array:
-        """Whether a multiplier lies on the unit circle, so that the orbit has no neighbourhood."""
-        return (abs(abs(self.multipliers) - 1) < MARGINAL).any(-1)
-
-    def __repr__(self) -> str:
-        return f"Orbit(period={self.period}, points[0]={self.points[0]}, multipliers={self.multipliers})"
-
-
-class Completeness(NamedTuple):
-    """How sure the search is of one period. This is statistical evidence, not a proof."""
-
-    found: int
-    """The number of prime orbits found."""
-    complete: bool
-    """Whether every orbit was met several times, and the last half of the guesses found none."""
-    expected_missing: float
-    """A capture-recapture estimate of the number of orbits not found."""
-    fewest_hits: int
-    """How many guesses led to the orbit that was hardest to find."""
-    guesses: int
-    """How many guesses were tried."""
-
-
-class Orbits(Tabulated, list[Orbit]):
-    """A list of orbits, shortest first, with the `completeness` of each period."""
-
-    def __init__(self, orbits: Iterable[Orbit], completeness: dict[int, Completeness]):
-        super().__init__(orbits)
-        self.completeness = completeness
-
-    @property
-    def complete(self) -> bool:
-        """Whether every period is complete."""
-        return all(report.complete for report in self.completeness.values())
-
-    def _rows(self) -> list[tuple[str, str]]:
-        return [
-            (
-                f"period {period}",
-                f"{report.found} found, "
-                + ("complete" if report.complete else f"perhaps {report.expected_missing:.1f} missing"),
-            )
-            for period, report in self.completeness.items()
-        ]
 
 
 class Search:
@@ -112,7 +52,7 @@ class Search:
         last_new, size = 0, least // 2
         while True:
             guesses, parents = make_guesses(rng, self.trajectories, self.known, period, size)
-            stable = bool(self._expansion * period > np.log(_QUICK_GROWTH))
+            stable = self.system._integrates or bool(self._expansion * period > np.log(_QUICK_GROWTH))
             closed = close(self.system, guesses, stable, self._threads)
             self._expansion = max(self._expansion, np.log(closed.growth.max(initial=1)) / period)
             if census.add(closed, parents):
@@ -147,16 +87,11 @@ def jacobians_along(system: Map, cycles: Array) -> Array:
     return jax.vmap(lambda u: linearize(system, u)[1])(cycles)
 
 
-def by_modulus(multipliers: Array) -> Array:
-    module = jnp if isinstance(multipliers, jax.Array) else np
-    order = module.lexsort((-multipliers.imag, -abs(multipliers)), axis=-1)
-    return module.take_along_axis(multipliers, order, -1)
-
-
-def _orbits(system: Map, cycles: np.ndarray) -> Iterable[Orbit]:
+def _orbits(system: Map, known: Iterable[np.ndarray]) -> Iterable[Orbit]:
     middle, half = map(np.asarray, unit_box(system))
-    for start in range(0, len(cycles), BATCH):
-        batch = cycles[start : start + BATCH]
+    for batch in (
+        cycles[start : start + BATCH] for cycles in known for start in range(0, len(cycles), BATCH)
+    ):
         reduced = schur_monodromy(jacobians_along(system, pad(batch, BATCH)), batch.shape[1])
         multipliers = np.linalg.eigvals(np.moveaxis(np.asarray(reduced), -1, 0)).astype(complex)
         yield from map(Orbit, middle + half * batch, by_modulus(multipliers))
@@ -171,7 +106,12 @@ def no_orbit_error(system: Map, max_period: int) -> ValueError:
 
 
 def find_orbits(
-    system: Map, max_period: int = 10, *, max_points: int = 1_000_000, progress: bool | None = None
+    system: Map | Flow,
+    max_period: int = 10,
+    *,
+    max_points: int = 1_000_000,
+    progress: bool | None = None,
+    section: Section | None = None,
 ) -> Orbits:
     """Each prime periodic orbit inside the domain, once, shortest first.
 
@@ -182,29 +122,36 @@ def find_orbits(
     not happen, a `ConvergenceWarning` says so, and `completeness` has the details.
 
     Args:
-        system: The map.
-        max_period: The longest period.
+        system: The map or the flow.
+        max_period: The longest period. For a flow it counts crossings of the section, or periods of the forcing.
         max_points: A request that would return more periodic points than this is refused.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+        section: For a flow that is not forced. Only orbits that cross it are found, each as a `FlowOrbit`.
 
     Examples:
         >>> orbits = jp.find_orbits(jp.henon(), max_period=4)
         >>> [orbit.period for orbit in orbits], orbits.complete
         ([1, 1, 2, 4], True)
     """
-    search = Search(check_system(system))
+    describe = partial(_orbits, system)
+    if isinstance(system, Flow):
+        describe = partial(flow_orbits, check_flow(system, section), section)
+        system = crossing_map(system, section, ROUGH)
+    elif section is not None:
+        raise ValueError("section is for a Flow. Leave it out for a map.")
+    search, least = Search(check_system(system)), _LEAST_GUESSES // (4 if system._integrates else 1)
     max_period, max_points = count("max_period", max_period), count("max_points", max_points)
     reports = {}
     with progress_bar(progress, "orbits", max_period, "period") as bar:
         for period in range(1, max_period + 1):
-            reports[period] = search.run(period, _LEAST_GUESSES, _ENOUGH_HITS, 64 * max_points)
+            reports[period] = search.run(period, least, _ENOUGH_HITS, 64 * max_points)
             if (expected := search.expected_points(max_period)) > max_points:
                 raise ValueError(
                     f"max_period={max_period} would give about {expected:.0e} periodic points, above the "
                     f"limit max_points={max_points}. Lower max_period or raise max_points."
                 )
             bar.update()
-    orbits = Orbits((orbit for cycles in search.known.values() for orbit in _orbits(system, cycles)), reports)
+    orbits = Orbits(describe(search.known.values()), reports)
     if not orbits:
         raise no_orbit_error(system, max_period)
     if doubtful := [period for period, report in reports.items() if not report.complete]:

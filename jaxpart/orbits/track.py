@@ -6,11 +6,14 @@ from jax import Array
 
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
+from ..systems.flow import Flow, check_flow
 from ..systems.map import Map, check_system, scaled_region, unit_box
 from .census import is_prime
+from .flows import EXACT, crossing_map, track_cycle
 from .multipliers import schur_monodromy
 from .newton import closing_tolerance, wrapped
-from .search import Orbit, by_modulus, jacobians_along
+from .orbit import FlowOrbit, Orbit, by_modulus
+from .search import jacobians_along
 from .shooting import stable_correction
 
 _STEPS = 24
@@ -40,11 +43,12 @@ def _track(points: Array, system: Map) -> Orbit:
     return Orbit(mask * (middle + half * cycle[..., 0]), mask * by_modulus(multipliers))
 
 
-def track_orbit(orbit: Orbit, system: Map) -> Orbit:
+def track_orbit(orbit: Orbit, system: Map | Flow) -> Orbit:
     """The same orbit at the parameters of `system`. Pure: jit, grad, jacfwd and vmap work.
 
     Newton starts from `orbit`, so the parameters should be near its own. Where the orbit no longer exists,
-    or enters a hole, the result is NaN. A multiplier that coincides with another has no derivative.
+    or enters a hole, the result is NaN. A multiplier that coincides with another has no derivative. An
+    orbit of a flow keeps its section, and its `time` has derivatives too.
 
     Examples:
         >>> fixed = jp.find_orbits(jp.lozi(), 1)[0]
@@ -55,7 +59,12 @@ def track_orbit(orbit: Orbit, system: Map) -> Orbit:
         >>> bool(jax.grad(width)(1.85) < 0)
         True
     """
+    if isinstance(system, Flow):
+        if not isinstance(orbit, FlowOrbit) or orbit.points.shape[-1] != system.dim:
+            raise ValueError(f"orbit must be an item of find_orbits, for a flow in {system.dim} dimensions.")
+        u = orbit.points if orbit.section is None else orbit.section.coordinates(orbit.points)
+        return track_cycle(u, crossing_map(check_flow(system, orbit.section), orbit.section, EXACT))
     check_system(system)
-    if not isinstance(orbit, Orbit) or orbit.points.shape[-1] != system.dim:
+    if not isinstance(orbit, Orbit) or isinstance(orbit, FlowOrbit) or orbit.points.shape[-1] != system.dim:
         raise ValueError(f"orbit must be an item of find_orbits, for a map in {system.dim} dimensions.")
     return _track(orbit.points, system)

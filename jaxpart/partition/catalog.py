@@ -81,7 +81,7 @@ def _axes(expanding: Array, contracting: Array, expanding_dims: Array) -> tuple[
 def _level(system: Map, noise: Noise, cycles: np.ndarray) -> Level:
     size, period, dim = cycles.shape
     parts, dims, regular = np.zeros((2, size, period, dim, dim)), np.zeros(size, int), np.zeros(size, bool)
-    per_call = batch_for(dim) // 4
+    per_call = batch_for(system) // 4
     for start in range(0, size, per_call):
         batch = slice(start, start + per_call)
         used = len(cycles[batch])

@@ -164,7 +164,9 @@ def build_partition(
         marginal_orbits=marginal,
         finished=finished,
         structure=find_structure(system, noise),
-        reenters=region.has_holes or _reenters(system, centers, axes),
+        reenters=region.has_holes
+        or (system._integrates and system.dim <= 2)
+        or _reenters(system, centers, axes),
     )
     return partition, refusal
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._numerics.grids import product_grid
-from ..sampling.simulation import Simulation
+from ..sampling.result import Simulation
 from ..solution.solution import Solution
 from .frame import DIVERGING, SEQUENTIAL, axes_or_new, draw_holes, next_colour, plane
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from ..orbits.guesses import Trajectories
-from ..orbits.search import Orbit
+from ..orbits.orbit import Orbit
 from ..partition.optimal import Partition
 from ..solution.solution import Solution
 from ..systems.map import Map, region_of, unit_box

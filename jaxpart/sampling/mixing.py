@@ -1,5 +1,6 @@
 """Whether the walkers of a simulation have forgotten where they started."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,18 +28,24 @@ def _features(x: np.ndarray, region: Region) -> np.ndarray:
     return np.concatenate([u, u * u], -1)
 
 
+def glimpse_of(states: Iterable[np.ndarray], region: Region) -> Glimpse:
+    """From the walkers at each time of a window."""
+    sums, squares, length = 0.0, 0.0, 0
+    for features in (_features(x, region) for x in states):
+        sums, squares, length = sums + features, squares + (features**2).mean(0), length + 1
+    means = np.asarray(sums) / length
+    return Glimpse(means, np.maximum(squares / length - means.mean(0) ** 2, 0) + 1e-14)
+
+
 def glimpse(populations: list[Population], region: Region) -> Glimpse:
     """Takes a few steps, which are not part of the result."""
-    sums, squares = 0.0, 0.0
-    for _ in range(_WINDOW):
+
+    def stepped() -> np.ndarray:
         for population in populations:
             population.run(1, 1)
-        features = _features(
-            np.concatenate([np.asarray(population.x).T for population in populations]), region
-        )
-        sums, squares = sums + features, squares + (features**2).mean(0)
-    means = np.asarray(sums) / _WINDOW
-    return Glimpse(means, np.maximum(squares / _WINDOW - means.mean(0) ** 2, 0) + 1e-14)
+        return np.concatenate([np.asarray(population.x).T for population in populations])
+
+    return glimpse_of((stepped() for _ in range(_WINDOW)), region)
 
 
 def mixing_doubt(first: Glimpse, track: list[np.ndarray], last: Glimpse, region: Region) -> str:

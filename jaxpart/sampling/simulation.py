@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import dataclass
 from operator import methodcaller
 from typing import Any
 
@@ -13,90 +12,31 @@ import numpy as np
 from .._checks import count, random_key, warn
 from .._display import progress_bar
 from .._numerics.devices import on_cpu
-from .._numerics.grids import product_grid
 from .._numerics.threads import side_by_side
-from ..solution.pointwise import Pointwise
+from ..systems.flow import Flow, Section
 from ..systems.map import Map, check_system, region_of
 from ..systems.noise import as_noise
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
+from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
+from .result import BATCHES, BINS, Simulation, check_bins, rate_of
 from .walkers import Population
 
-# Batches of time whose scatter gives the standard error. Each should outlast the map's memory.
-_BATCHES, _LEAST_BATCH_STEPS = 32, 64
+_LEAST_BATCH_STEPS = 64
 _WALKERS = 256, 8192
 # On a CPU the walkers form separate populations of at least this size, which run on separate cores.
 _POPULATION, _MOST_POPULATIONS = 4096, 8
 _BURN_IN = 500
 # Lost walkers restart once about this share of them is waiting.
 _LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
-_BINS = {1: 2000, 2: 800}
-_MOST_BINS = 10**8
 # States kept for averages above two dimensions, and steps in one call, between which Ctrl-C is heard.
 _KEPT_NUMBERS, _STEPS_PER_CALL = 2**23, 2**22
-_FEW_ESCAPES = 10
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Simulation(Pointwise):
-    """The result of `simulate`. Its `escape_rate_error` is one standard error."""
-
-    histogram: np.ndarray
-    """ρ in each bin, with one axis for each coordinate."""
-    samples: np.ndarray
-    """States spread evenly over the run, of shape (n, d). Above two dimensions `average` uses these."""
-    steps: int
-    """The number of steps counted, over all walkers."""
-    escapes: int
-    """How many of them ended outside the domain."""
-    _fine_masses: np.ndarray
-
-    def _centers(self, bins: tuple[int, ...]) -> np.ndarray:
-        shares = product_grid([(np.arange(size) + 0.5) / size for size in bins])
-        return self.domain[0] + shares * (self.domain[1] - self.domain[0])
-
-    @property
-    def _bin_widths(self) -> np.ndarray:
-        return (self.domain[1] - self.domain[0]) / self.histogram.shape
-
-    def _inside_density(self, x: np.ndarray) -> np.ndarray:
-        index = np.minimum((x - self.domain[0]) // self._bin_widths, np.array(self.histogram.shape) - 1)
-        return self.histogram[tuple(index.astype(int).T)]
-
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._centers(self.histogram.shape), np.full(self.histogram.size, self._bin_widths.prod())
-
-    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.dim > 2:
-            return self.samples, np.full(len(self.samples), 1 / len(self.samples))
-        masses = self._fine_masses.ravel()
-        return self._centers(self._fine_masses.shape)[masses > 0], masses[masses > 0]
-
-    def _rows(self) -> list[tuple[str, str]]:
-        bins = " × ".join(map(str, self.histogram.shape))
-        return [
-            *super()._rows(),
-            ("steps", f"{self.steps:.3g}"),
-            ("escapes", str(self.escapes)),
-            ("bins", bins),
-        ]
-
-
-def _bins(bins: Any, dim: int) -> tuple[int, ...]:
-    if bins is None:
-        bins = _BINS.get(dim, max(1, int(2 ** (20 / dim))))
-    shape = tuple(count("bins", size) for size in (bins if np.ndim(bins) else [bins] * dim))
-    if len(shape) != dim or math.prod(shape) > _MOST_BINS:
-        raise ValueError(
-            f"bins must be one number or {dim}, with at most {_MOST_BINS:.0e} bins in all, not {bins!r}."
-        )
-    return shape
 
 
 def _fine_bins(shape: tuple[int, ...]) -> tuple[int, ...]:
     """In one and two dimensions coarse bins are counted in parts, so that averages stay accurate."""
-    return tuple(size * math.ceil(_BINS.get(len(shape), 1) / size) for size in shape)
+    return tuple(size * math.ceil(BINS.get(len(shape), 1) / size) for size in shape)
 
 
 def _population_count(walkers: int) -> int:
@@ -120,15 +60,18 @@ def _settle(populations: list[Population], burn_in: int, batch_steps: int, threa
 
 
 def simulate(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     steps: int = 10**8,
     key: Any = 0,
     *,
     bins: Any = None,
     walkers: int | None = None,
-    burn_in: int = _BURN_IN,
+    burn_in: int | None = None,
     progress: bool | None = None,
+    section: Section | None = None,
+    time_step: float | None = None,
+    domain: Any = None,
 ) -> Simulation:
     """ρ and γ from a histogram of Langevin trajectories, in memory that does not grow with `steps`.
 
@@ -136,33 +79,47 @@ def simulate(
     one over its size. Then γ = −log(1 − escapes/steps). If the walkers have not forgotten where they
     started, as between wells that they seldom leave, a `ConvergenceWarning` says so.
 
+    A flow gives a `FlowSimulation`. It is run again at twice the time step, and the change enters its errors.
+
     Args:
-        system: The map.
+        system: The map or the flow.
         noise: Δ, in any of the forms that `solve` takes.
         steps: Steps over all walkers, rounded up to fill 32 batches.
         key: A JAX key or an integer seed.
         bins: Bins per axis: by default 2000 in 1-d, 800 in 2-d, and at most a million in all above that.
+            For a flow, as many as its samples can fill.
         walkers: Trajectories run side by side: by default up to 8192. A GPU wants more. On a CPU each
             4096 form a population with a core of its own, up to eight.
-        burn_in: Steps of each walker that are not counted.
+        burn_in: Steps of each walker that are not counted: by default 500 for a map and 8192 for a flow.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+        section: For a flow, gives the density of its crossings. A forced flow is always seen once a period.
+        time_step: For a flow. By default a tenth of its fastest time scale.
+        domain: For a section, the box of the histogram. By default it holds all the crossings.
 
     Examples:
         >>> run = jp.simulate(jp.lozi(), 0.1, steps=10**6, key=jax.random.key(0))
         >>> abs(run.escape_rate - 0.065) < 4 * run.escape_rate_error
         True
     """
+    steps, key = count("steps", steps), random_key(key)
+    walkers = None if walkers is None else count("walkers", walkers, least=2)
+    burn_in = None if burn_in is None else count("burn_in", burn_in, 0)
+    if isinstance(system, Flow):
+        return simulate_flow(
+            system, noise, section, key, steps, walkers, burn_in, time_step, bins, domain, progress
+        )
+    if not (section is None and time_step is None and domain is None):
+        raise ValueError("section, time_step and domain are for a Flow. Leave them out for a map.")
     noise = as_noise(noise, check_system(system))
-    steps, burn_in, shape = count("steps", steps), count("burn_in", burn_in, 0), _bins(bins, system.dim)
+    burn_in, shape = _BURN_IN if burn_in is None else burn_in, check_bins(bins, system.dim)
     if walkers is None:
         walkers = int(
-            np.clip(1 << (steps // (_BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
+            np.clip(1 << (steps // (BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
         )
-    walkers, key = count("walkers", walkers, least=2), random_key(key)
     hint_at_remainders(system)
-    batch_steps = math.ceil(steps / (_BATCHES * walkers))
+    batch_steps = math.ceil(steps / (BATCHES * walkers))
     parts, fine = _population_count(walkers), _fine_bins(shape)
-    counter = jnp.int32 if 2 * _BATCHES * batch_steps * walkers // parts < 2**31 else int
+    counter = jnp.int32 if 2 * BATCHES * batch_steps * walkers // parts < 2**31 else int
     populations = [
         Population(system, noise, part, walkers // parts, fine, counter)
         for part in jax.random.split(key, parts)
@@ -173,12 +130,12 @@ def simulate(
     first, track = glimpse(populations, region), []
     for population in populations:
         population.take_visits()
-    snapshots = max(1, _KEPT_NUMBERS // (_BATCHES * walkers * system.dim)) if system.dim > 2 else 1
+    snapshots = max(1, _KEPT_NUMBERS // (BATCHES * walkers * system.dim)) if system.dim > 2 else 1
     calls = min(legs, max(snapshots, math.ceil(batch_steps * walkers / _STEPS_PER_CALL)))
     lengths = np.diff(np.linspace(0, legs, calls + 1).astype(int)).tolist()
-    tallies, samples = np.zeros((_BATCHES, 2), int), []
-    with progress_bar(progress, "simulate", _BATCHES * calls, "block") as bar:
-        for batch, (index, length) in itertools.product(range(_BATCHES), enumerate(lengths)):
+    tallies, samples = np.zeros((BATCHES, 2), int), []
+    with progress_bar(progress, "simulate", BATCHES * calls, "block") as bar:
+        for batch, (index, length) in itertools.product(range(BATCHES), enumerate(lengths)):
             tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations, threads))
             if index >= calls - snapshots:
                 samples += [np.asarray(population.x).T for population in populations]
@@ -187,7 +144,7 @@ def simulate(
             bar.update()
     domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
     visits = np.sum([population.take_visits() for population in populations], 0, float)
-    rate, error, doubt = _rate(*tallies.T)
+    rate, error, doubt = rate_of(*tallies.T)
     if doubt := mixing_doubt(first, track, glimpse(populations, region), region) or doubt:
         warn(doubt)
     error = 0.0 if region.closed and not rate else error
@@ -209,22 +166,3 @@ def simulate(
         masses,
         _region=region,
     )
-
-
-def _rate(escapes: np.ndarray, batch_steps: np.ndarray) -> tuple[float, float, str]:
-    """γ, its standard error, and any reason to doubt them."""
-    shares, steps = escapes / batch_steps, batch_steps.sum()
-    share = escapes.sum() / steps
-    error = max(shares.std(ddof=1) / np.sqrt(len(shares)), 1 / steps) / (1 - share)
-    early, late = np.split(shares, 2)
-    doubt = ""
-    if (
-        abs(early.mean() - late.mean())
-        > 5 * np.sqrt((early.var(ddof=1) + late.var(ddof=1)) / len(late)) + 10 / steps
-    ):
-        doubt = "The escape rate drifts during the run, so the walkers have not settled. Raise burn_in."
-    if 0 < escapes.sum() < _FEW_ESCAPES:
-        doubt = (
-            f"Only {escapes.sum()} walkers escaped, too few to measure γ. Raise steps, or use rare_escape."
-        )
-    return float(-np.log1p(-share)) + 0.0, float(error), doubt

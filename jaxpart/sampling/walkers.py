@@ -16,7 +16,30 @@ from ..systems.map import Map, lift, region_of, unit_box
 from ..systems.noise import Noise
 
 
-def _restart(x: Array, lost: Array, draw: Array) -> Array:
+def kicked(noise: Noise, x: Array, image: Array, kick: Array) -> Array:
+    """The image of x after the noise there, from a standard normal `kick`."""
+    return image + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))
+
+
+def first_states(system: Any, key: Array, size: int) -> Array:
+    """In nested boxes, since in many dimensions nearly every uniform start escapes at once."""
+    middle, half = (np.asarray(vector)[:, None] for vector in unit_box(system))
+    scale = np.where(np.arange(size) % 2, 1.0, np.geomspace(1, 1 / 64, size))
+    return middle + half * scale * jax.random.uniform(key, (system.dim, size), minval=-1)
+
+
+def first_stream(key: Array) -> int:
+    return int(jax.random.bits(key, (), jnp.uint64)) >> 2
+
+
+def lost_all(walkers: int) -> ValueError:
+    return ValueError(
+        f"All {walkers} walkers left the domain at once. Give a domain that holds the attractor or repeller, weaker "
+        "noise, or more walkers."
+    )
+
+
+def restart(x: Array, lost: Array, draw: Array) -> Array:
     """Each lost walker copies the one a random distance along the ring. If that is lost too it tries again,
     so it gets a uniformly chosen survivor."""
     walkers = len(lost)
@@ -54,10 +77,8 @@ def _advance(
     middle, region = unit_box(system)[0][:, None], region_of(system)
 
     def move(x: Array, kick: Array) -> Array:
-        kicked = lift(system, x) + sum(
-            column * part for column, part in zip(noise.root(x).T, kick, strict=True)
-        )
-        return jnp.where(np.array(region.periodic), region.clamp(kicked), kicked) if region.wraps else kicked
+        x = kicked(noise, x, lift(system, x), kick)
+        return jnp.where(np.array(region.periodic), region.clamp(x), x) if region.wraps else x
 
     def step(_: Array, kicks: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, place, counts = carry
@@ -75,7 +96,7 @@ def _advance(
         (x, counts, escapes), draw = carry, bits(stream, k)
         start = x, jnp.where(jnp.isnan(x[0]), nowhere, 0).astype(jnp.int32), counts
         x, place, counts = fetching_loop(stride, lambda j: normal(bits(draw, 1 + j), x.shape), step, start)
-        return _restart(x, place == nowhere, draw), counts, escapes + (place == nowhere).sum()
+        return restart(x, place == nowhere, draw), counts, escapes + (place == nowhere).sum()
 
     x, counts, escapes = jax.lax.fori_loop(0, legs, leg, (x, counts.at[-1].set(0), jnp.zeros((), int)))
     return x, counts, jnp.stack([escapes, legs * stride * walkers - counts[-1] + escapes])
@@ -85,12 +106,9 @@ class Population:
     def __init__(self, system: Map, noise: Noise, key: Array, size: int, bins: tuple[int, ...], counter: Any):
         start_key, stream_key = jax.random.split(key)
         self._problem, self._bins = (system, noise), bins
-        self._streams = itertools.count(int(jax.random.bits(stream_key, (), jnp.uint64)) >> 2)
+        self._streams = itertools.count(first_stream(stream_key))
         self._counts = jnp.zeros(math.prod(bins) + 1, counter)
-        # Nested boxes, since in many dimensions nearly every uniform start escapes at once.
-        middle, half = (np.asarray(vector)[:, None] for vector in unit_box(system))
-        scale = np.where(np.arange(size) % 2, 1.0, np.geomspace(1, 1 / 64, size))
-        self.x = middle + half * scale * jax.random.uniform(start_key, (system.dim, size), minval=-1)
+        self.x = first_states(system, start_key, size)
 
     def take_visits(self) -> np.ndarray:
         """The histogram since the last call."""
@@ -103,8 +121,5 @@ class Population:
             *self._problem, self.x, self._counts, next(self._streams), legs, stride, self._bins
         )
         if np.isnan(np.asarray(self.x)[0, 0]):
-            raise ValueError(
-                f"All {self.x.shape[1]} walkers left the domain at once. Give a domain that holds the "
-                "attractor or repeller, weaker noise, or more walkers."
-            )
+            raise lost_all(self.x.shape[1])
         return np.asarray(tally)

@@ -32,7 +32,7 @@ def _hoisted(system: Map, noise: Noise) -> Problem:
         )
     elif is_traced(holes := system.holes):
         system = altered(system, holes=holes)
-    if (function := noise.function) is not None:
+    if (function := noise.function) is not None and not noise.constants:
         pure_noise, closed_over = jax.closure_convert(lambda x: function(x), x)
         noise = Noise(None, pure_noise, tuple(closed_over), noise.diagonal) if closed_over else noise
     return Problem(system, noise)

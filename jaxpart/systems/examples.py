@@ -1,4 +1,4 @@
-"""Maps from the literature. Each is an ordinary `Map`: no solver knows them by name."""
+"""Maps and flows from the literature. Each is an ordinary `Map` or `Flow`: no solver knows them by name."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import count
+from .flow import Flow
 from .map import Map
 
 _PLANE = ((-2.5, -2.5), (2.5, 2.5))
@@ -45,10 +46,20 @@ def _circle(x: Array, p: dict[str, Array]) -> Array:
     return x + p["omega"] - p["k"] * jnp.sin(2 * jnp.pi * x) / (2 * jnp.pi)
 
 
-def _build(f: Any, params: dict[str, Any], domain: Any, default: Any) -> Map:
-    system = Map(f, params, default if domain is None else domain)
+def _lorenz(x: Array, p: dict[str, Array]) -> Array:
+    return jnp.stack(
+        [p["sigma"] * (x[1] - x[0]), x[0] * (p["rho"] - x[2]) - x[1], x[0] * x[1] - p["beta"] * x[2]]
+    )
+
+
+def _rossler(x: Array, p: dict[str, Array]) -> Array:
+    return jnp.stack([-x[1] - x[2], x[0] + p["a"] * x[1], p["b"] + x[2] * (x[0] - p["c"])])
+
+
+def _build(f: Any, params: dict[str, Any], domain: Any, default: Any, kind: Any = Map) -> Any:
+    system = kind(f, params, default if domain is None else domain)
     if system.dim != len(default[0]):
-        raise ValueError(f"domain must have {len(default[0])} coordinates for this map, not {system.dim}.")
+        raise ValueError(f"domain must have {len(default[0])} coordinates for this system, not {system.dim}.")
     return system
 
 
@@ -91,3 +102,15 @@ def standard_map(k: Any = 5.0, *, holes: Any = None) -> Map:
 def circle_map(omega: Any = 0.3, k: Any = 0.5, *, holes: Any = None) -> Map:
     """Arnold's circle map x → x + ω − k sin(2πx)/2π, on the circle [0, 1). `holes` are as in `Map`."""
     return Map(_circle, {"omega": omega, "k": k}, (0.0, 1.0), True, holes)
+
+
+def lorenz(sigma: Any = 10.0, rho: Any = 28.0, beta: Any = 8 / 3, *, domain: Any = None) -> Flow:
+    """Lorenz's flow (σ(y − x), x(ρ − z) − y, xy − βz), on [−40, 40] × [−50, 50] × [−20, 80] by default."""
+    return _build(
+        _lorenz, {"sigma": sigma, "rho": rho, "beta": beta}, domain, ((-40, -50, -20), (40, 50, 80)), Flow
+    )
+
+
+def rossler(a: Any = 0.2, b: Any = 0.2, c: Any = 5.7, *, domain: Any = None) -> Flow:
+    """Rössler's flow (−y − z, x + ay, b + z(x − c)), on [−20, 20]² × [−10, 50] by default."""
+    return _build(_rossler, {"a": a, "b": b, "c": c}, domain, ((-20, -20, -10), (20, 20, 50)), Flow)

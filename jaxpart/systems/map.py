@@ -29,7 +29,7 @@ def _trace(name: str, function: Callable[..., Any], dim: int, *arguments: Any) -
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(f"{name} cannot be traced by JAX ({type(error).__name__}). {_JAX_FORM}") from error
     except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-        call = f"{name}(x, params)" if arguments else f"{name}(x)"
+        call = f"{name}({', '.join(['x', 'params', 't'][: 1 + len(arguments)])})"
         reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise ValueError(f"{call} failed for x of shape ({dim},) ({reason}). {_JAX_FORM}") from error
 
@@ -65,6 +65,17 @@ def _parameter(leaf: Any) -> Any:
     # Integer arrays stay as they are, since they may be indices.
     real = array.dtype.kind == "f" or (array.dtype.kind in "iu" and array.ndim == 0)
     return array.astype(float) if real else array
+
+
+def as_params(params: Any) -> Any:
+    return jax.tree.map(_parameter, params)
+
+
+def replaced_params(params: Any, values: dict[str, Any]) -> Any:
+    known = list(params) if isinstance(params, dict) else []
+    if unknown := [name for name in values if name not in known]:
+        raise ValueError(f"params has no entry {unknown[0]!r}; this system's named parameters are {known}.")
+    return {**params, **values} if values else params
 
 
 def _holes_at(holes: Any, params: Any, dim: int) -> Any:
@@ -122,7 +133,7 @@ class Map(eqx.Module):
         if not callable(f):
             raise ValueError(f"f must be a function f(x, params), not {f!r}.")
         self.f = f
-        self.params = jax.tree.map(_parameter, params)
+        self.params = as_params(params)
         self.domain = check_corners(domain)
         dim = len(self.domain[0])
         self.periodic = check_periodic(periodic, dim)
@@ -161,10 +172,7 @@ class Map(eqx.Module):
 
     def with_params(self, **values: Any) -> "Map":
         """The same map with some entries of a dict of parameters replaced."""
-        known = list(self.params) if isinstance(self.params, dict) else []
-        if unknown := [name for name in values if name not in known]:
-            raise ValueError(f"params has no entry {unknown[0]!r}; this map's named parameters are {known}.")
-        return altered(self, params={**self.params, **values}) if values else self
+        return altered(self, params=replaced_params(self.params, values)) if values else self
 
 
 def altered(system: Map, **arguments: Any) -> Map:
@@ -212,11 +220,12 @@ def check_system(system: Any) -> Map:
     if not isinstance(system, Map):
         raise ValueError(
             f"system must be a Map, such as jp.lozi() or jp.Map(f, params, domain), not {system!r}."
+            + " For a Flow, use return_map." * hasattr(system, "v")
         )
     return system
 
 
-def unit_box(system: Map) -> tuple[Any, Any]:
+def unit_box(system: Any) -> tuple[Any, Any]:
     """The domain's middle and half-widths, which free the numerics from the user's origin and units."""
     lower, upper = system.domain
     return (lower + upper) / 2, (upper - lower) / 2

@@ -94,8 +94,8 @@ def noisy_step(system: Map, noise: Noise, x: Float[Array, "n d"], kicks: Float[A
     return wrap(jax.vmap(lambda x, kick: system(x) + (noise.root(wrap(x)) * kick).sum(1))(x, kicks))
 
 
-def as_noise(noise: Any, system: Map) -> Noise:
-    """Check a user's `noise`. Under `jit` or `grad` only its shape can be checked."""
+def as_noise(noise: Any, system: Any, zero_allowed: bool = False) -> Noise:
+    """Check a user's `noise` for a map or a flow. Under `jit` or `grad` only its shape can be checked."""
     dim = system.dim
     if isinstance(noise, Noise):
         return noise.following(system)
@@ -119,7 +119,7 @@ def as_noise(noise: Any, system: Map) -> Noise:
     with np.errstate(invalid="ignore"):
         matrix = _as_matrix(value.astype(float), dim)
     if not traced:
-        check_covariances(matrix[None], "")
+        check_covariances(matrix[None], "", zero_allowed)
     diagonal = value.ndim < 2 or dim == 1 or (not traced and not (matrix - np.diag(np.diag(matrix))).any())
     return Noise(matrix, None, diagonal=diagonal)
 

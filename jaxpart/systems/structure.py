@@ -1,6 +1,7 @@
 """Finds where a map is not linear, so that quadrature can be spent only there."""
 
 import re
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -86,8 +87,11 @@ def find_structure(system: Map, noise: Noise) -> Structure:
     u[::2] *= 0.5
     # A map that is affine on one turn of a circle may still jump at the seam.
     region, u = scaled_region(system), u * (1 + np.array(system.periodic))
-    samples = [[np.asarray(part) for part in _probe(s, noise, u)] for s in (system, _nudged(system))]
     general = Structure(np.stack([middle, middle]), np.diag(1 / half), dim, False)
+    # Derivatives through an ODE solver are dear to compile, and in a plane there is little to gain.
+    if system._integrates and dim <= 2:
+        return general
+    samples = [[np.asarray(part) for part in _probe(s, noise, u)] for s in (system, _nudged(system))]
     if not all(np.isfinite(array).all() for array in samples[0]):
         return general
     samples = [sample for sample in samples if all(np.isfinite(array).all() for array in sample)]
@@ -151,7 +155,7 @@ def still_holds(structure: Structure, system: Map, noise: Noise) -> Array:
     return (jnp.abs(misfit / half).max() < _HARMLESS) & steady
 
 
-def thread_safe(system: Map, noise: Noise | None = None) -> bool:
+def thread_safe(system: Any, noise: Noise | None = None) -> bool:
     """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `linalg`."""
     used = primitives(lambda x: (system(x), noise and noise(x)), np.zeros(system.dim))
     return not any(map(_FOREIGN_CALL.fullmatch, used))

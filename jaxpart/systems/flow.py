@@ -1,0 +1,196 @@
+"""A flow with its parameters and its domain, and a plane that it crosses."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import is_traced, notice_fallback, points, positive, require_x64
+from .map import as_params, real_program, replaced_params
+from .region import check_corners, check_periodic
+
+
+class Flow(eqx.Module):
+    """The drift of dx = v(x) dt + dW, where ⟨dW dWᵀ⟩ = Δ dt, and the domain that trajectories escape from.
+
+    Like a `Map`, it is a pytree. Derivatives are taken in `params`, not in values that `v` closes over.
+
+    Args:
+        v: `v(x, params)`, from shape (d,) to shape (d,), written with `jax.numpy`. With a `period` it is
+            `v(x, params, t)`.
+        params: Any pytree of numbers and arrays.
+        domain: The corners `(lower, upper)` of the box.
+        period: The period of a forcing: a number, or a function of `params`.
+        periodic: Whether the axes are circles, as in `Map`. Only a forced flow may have any.
+
+    Examples:
+        >>> ring = jp.Flow(lambda x, p: jnp.array([-x[1], x[0]]) + x * (1 - x @ x), None, ([-2, -2], [2, 2]))
+        >>> ring([1.0, 0.0]).tolist()
+        [0.0, 1.0]
+    """
+
+    v: Callable[..., Any] = eqx.field(static=True)
+    params: Any
+    domain: tuple[Float[Array, " d"], Float[Array, " d"]]
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+    _period: float | Callable[[Any], Any] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        v: Callable[..., Any],
+        params: Any = None,
+        domain: Any = None,
+        *,
+        period: Any = None,
+        periodic: Any = False,
+    ):
+        if not callable(v):
+            raise ValueError(f"v must be a function v(x, params), not {v!r}.")
+        if is_traced((domain, period)):
+            raise ValueError(
+                "domain and period must be concrete. Give a period that varies as a function of params."
+            )
+        self.v, self.params, self.domain = v, as_params(params), check_corners(domain)
+        dim = len(self.domain[0])
+        self.periodic = check_periodic(periodic, dim)
+        self._period = period if period is None or callable(period) else positive("period", period)
+        if any(self.periodic) and period is None:
+            raise ValueError(
+                "periodic axes need a forced flow. Give period, or write the angle as its cosine and sine."
+            )
+        try:
+            length = period(self.params) if callable(period) else 1.0
+        except (TypeError, KeyError, IndexError, AttributeError) as error:
+            raise ValueError(
+                f"period(params) failed ({error!r}). Give a number, or a function of params."
+            ) from error
+        if not is_traced(length):
+            positive("period", length)
+        shape = real_program("v", v, dim, self.params, *[0.0] * (period is not None)).out_avals[0].shape
+        if shape != (dim,) and (dim, shape) != (1, ()):
+            raise ValueError(
+                f"v must return shape ({dim},), one value for each coordinate of domain, but it returns shape {shape}."
+            )
+
+    @property
+    def dim(self) -> int:
+        """The dimension d of the state."""
+        return self.domain[0].shape[-1]
+
+    @property
+    def period(self) -> Any:
+        """Of the forcing, at the present parameters; None if there is none."""
+        return self._period(self.params) if callable(self._period) else self._period
+
+    def __call__(self, x: Float[Array, " d"], t: Any = 0.0) -> Float[Array, " d"]:
+        """v at one point, and for a forced flow at the time `t`."""
+        x, time = jnp.asarray(x, dtype=float).reshape(self.dim), [t] * (self._period is not None)
+        return jnp.asarray(self.v(x, self.params, *time), dtype=x.dtype).reshape(self.dim)
+
+    def jacobian(self, x: Float[Array, " d"], t: Any = 0.0) -> Float[Array, "d d"]:
+        """A = ∂v/∂x at one point."""
+        return jax.jacfwd(self)(jnp.asarray(x, dtype=float).reshape(self.dim), t)
+
+    def with_params(self, **values: Any) -> "Flow":
+        """The same flow with some entries of a dict of parameters replaced."""
+        params = replaced_params(self.params, values)
+        return Flow(self.v, params, self.domain, period=self._period, periodic=self.periodic)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, init=False)
+class Section:
+    """The plane `normal` · x = `offset`, where the flow crosses it with `normal` · v of the sign of `direction`.
+
+    Its d − 1 coordinates are orthonormal. If the normal is an axis, they are the other axes, in order.
+
+    Examples:
+        >>> section = jp.Section([0, 0, 1], 27, direction=-1)
+        >>> section.point([1.0, 2.0]).tolist(), section.coordinates([1.0, 2.0, 27.0]).tolist()
+        ([1.0, 2.0, 27.0], [1.0, 2.0])
+    """
+
+    normal: tuple[float, ...]
+    offset: float
+    direction: int
+
+    def __init__(self, normal: Any, offset: Any = 0.0, direction: int = +1):
+        try:
+            vector, height = np.asarray(normal, dtype=float), np.asarray(offset, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "normal and offset must be concrete numbers, as in Section([0, 0, 1], 27)."
+            ) from error
+        if vector.ndim != 1 or len(vector) < 2 or not np.isfinite(vector).all() or not vector.any():
+            raise ValueError(f"normal must be two or more finite numbers, not all zero, not {normal!r}.")
+        if height.ndim or not np.isfinite(height):
+            raise ValueError(f"offset must be one finite number, not {offset!r}.")
+        if np.ndim(direction) or direction not in (1, -1):
+            raise ValueError(f"direction must be +1 or -1, not {direction!r}.")
+        vars(self).update(normal=tuple(vector.tolist()), offset=float(height), direction=int(direction))
+
+    @property
+    def _across(self) -> np.ndarray:
+        """The unit normal that points where the flow is going."""
+        return self.direction * np.array(self.normal) / np.linalg.norm(self.normal)
+
+    @property
+    def _origin(self) -> np.ndarray:
+        return self.offset * np.array(self.normal) / np.dot(self.normal, self.normal)
+
+    @property
+    def _basis(self) -> Float[np.ndarray, "d d-1"]:
+        others = np.delete(np.eye(len(self.normal)), np.argmax(np.abs(self.normal)), 1)
+        frame, upper = np.linalg.qr(np.column_stack([self._across, others]))
+        return (frame * np.sign(np.diag(upper)))[:, 1:].round(16) + 0.0
+
+    def _height(self, x: Any) -> Any:
+        """The distance past the plane."""
+        return (x - self._origin) @ self._across
+
+    def coordinates(self, x: Float[Array, "... d"]) -> Float[Array, "... d-1"]:
+        """Of states; those off the plane are projected along its normal."""
+        return points(x, len(self.normal)) @ self._basis
+
+    def point(self, u: Float[Array, "... d-1"]) -> Float[Array, "... d"]:
+        """The states that have these coordinates."""
+        return self._origin + points(u, len(self.normal) - 1, "u") @ self._basis.T
+
+
+def section_box(flow: Flow, section: Section | None) -> tuple[np.ndarray, np.ndarray]:
+    """A box round all of the section that lies in the domain."""
+    lower, upper = map(np.asarray, flow.domain)
+    if section is None:
+        return lower, upper
+    middle, half = (lower + upper) / 2 @ section._basis, (upper - lower) / 2 @ np.abs(section._basis)
+    return middle - half, middle + half
+
+
+def check_flow(flow: Any, section: Any, needed: bool = True) -> Flow:
+    """A forced flow takes no section, and any other has `needed` one."""
+    require_x64()
+    notice_fallback()
+    if not isinstance(flow, Flow):
+        raise ValueError(
+            f"flow must be a Flow, such as jp.lorenz() or jp.Flow(v, params, domain), not {flow!r}."
+        )
+    if flow._period is not None and section is not None:
+        raise ValueError("section must be None for a forced flow, which is looked at once a period.")
+    if section is None and (flow._period is not None or not needed):
+        return flow
+    if not isinstance(section, Section) or len(section.normal) != flow.dim:
+        raise ValueError(
+            f"section must be a Section whose normal has {flow.dim} coordinates, not {section!r}."
+        )
+    if not is_traced(flow.domain):
+        lower, upper = flow.domain
+        if abs(section._height((lower + upper) / 2)) >= (upper - lower) / 2 @ np.abs(section._across):
+            raise ValueError(
+                f"section misses the domain, which runs from {lower.tolist()} to {upper.tolist()}. Change its offset."
+            )
+    return flow
