@@ -15,11 +15,13 @@ from .analysis.spectrum import Spectrum, autocorrelation, spectrum
 from .fit.paper import cost
 from .fit.status import Status
 from .orbits.covariance import SplitCovariance, periodic_covariance, split_covariance
+from .orbits.expansion import CycleExpansion, cycle_expansion
 from .orbits.orbit import Completeness, FlowOrbit, Orbit, Orbits
 from .orbits.search import find_orbits
 from .orbits.track import track_orbit
 from .partition.optimal import Partition, optimal_partition
 from .sampling.flow_simulation import FlowSimulation
+from .sampling.lyapunov import LyapunovExponents, lyapunov_exponents
 from .sampling.rare.escape import RareEscape, rare_escape
 from .sampling.result import Simulation
 from .sampling.simulation import simulate
@@ -47,22 +49,19 @@ from .systems.map import Map
 __all__ = [
     "Completeness",
     "ConvergenceWarning",
+    "CycleExpansion",
     "Estimate",
-    "GridSolution",
-    "Map",
     "Flow",
     "FlowOrbit",
     "FlowSimulation",
-    "Section",
-    "lorenz",
-    "rossler",
-    "return_map",
-    "return_time",
-    "time_average",
+    "GridSolution",
+    "LyapunovExponents",
+    "Map",
     "Orbit",
     "Orbits",
     "Partition",
     "RareEscape",
+    "Section",
     "Simulation",
     "Solution",
     "Spectrum",
@@ -74,6 +73,7 @@ __all__ = [
     "circle_map",
     "cost",
     "coupled_lozi",
+    "cycle_expansion",
     "distance",
     "find_orbits",
     "fit_escape_rate",
@@ -81,13 +81,18 @@ __all__ = [
     "henon",
     "ikeda",
     "load",
+    "lorenz",
     "lozi",
+    "lyapunov_exponents",
     "optimal_partition",
     "periodic_covariance",
     "plot",
     "quartic",
     "rare_escape",
     "refit",
+    "return_map",
+    "return_time",
+    "rossler",
     "simulate",
     "solve",
     "solve_on_grid",
@@ -96,5 +101,6 @@ __all__ = [
     "standard_map",
     "steps",
     "sweep",
+    "time_average",
     "track_orbit",
 ]

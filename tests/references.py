@@ -4,6 +4,7 @@ import json
 from functools import cache
 from pathlib import Path
 
+import jax.numpy as jnp
 from gallery_cases import log_population, logistic, second_iterate, tinkerbell
 from nystrom import reference
 
@@ -19,6 +20,13 @@ HENON_CYCLES = json.loads((DATA / "henon_cycles.json").read_text(encoding="utf-8
 HENON_COUNTS = [2, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19, 32, 44, 72, 102, 166, 233, 364, 535]
 LOZI_COUNTS = [2, 1, 0, 1, 4, 6, 12, 15, 26, 38, 68, 119, 208, 346]
 LINE = jp.Map(lambda x, p: p["slope"] * x, {"slope": 0.5}, (-1, 1))
+# The normal form of Hopf's bifurcation, whose limit cycle has radius √μ.
+RING = jp.Flow(
+    lambda x, p: p["omega"] * jnp.stack([-x[1], x[0]]) + x * (p["mu"] - x @ x),
+    {"mu": 0.1, "omega": 1.0},
+    ([-1, -1], [1, 1]),
+)
+RING_SECTION = jp.Section([0, 1])
 
 
 def row_of(name, noise):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 from gallery_cases import driven_lozi, two_wells
-from references import DATA, LINE
+from references import DATA, LINE, RING, RING_SECTION
 
 import jaxpart as jp
 from jaxpart._numerics.compiling import Kernel
@@ -71,6 +71,11 @@ def test_every_kernel(monkeypatch, tmp_path):
     with pytest.warns(UserWarning, match="remainder"):
         jp.solve_on_grid(jp.Map(lambda x, p: 2 * x % 1, None, (0, 1)), 0.01)
     jp.rare_escape(jp.circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002, 0.5)
+    jp.sweep(LINE, [0.1], {"slope": [0.5, 0.6]}, chunk_size=2, gradient=True)
+    jp.cycle_expansion(jp.quartic(), 8).average(lambda x: x)
+    jp.lyapunov_exponents(system, 0.05, 10**5)
+    cycle = jp.FlowOrbit(jnp.array([[0.3, 0.0]]), jnp.ones(1), 6.0, jnp.zeros((32, 2)), RING_SECTION)
+    jp.track_orbit(cycle, RING), jp.return_map(RING, RING_SECTION, 1e-5)
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

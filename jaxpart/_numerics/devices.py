@@ -29,11 +29,18 @@ def memory_limit() -> int | None:
     return (local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
+def _cpu_was_chosen() -> bool:
+    return jax.config.jax_platforms == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+
+
 @cache
 def unused_card() -> bool:
     """Whether JAX has fallen back to the CPU beside an NVIDIA card, and was not asked to."""
-    asked = jax.config.jax_platforms == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return not asked and any(Path(file).exists() for file in _CARD_FILES) and jax.default_backend() == "cpu"
+    return (
+        not _cpu_was_chosen()
+        and any(Path(file).exists() for file in _CARD_FILES)
+        and jax.default_backend() == "cpu"
+    )
 
 
 def out_of_memory(error: BaseException) -> bool:

@@ -24,10 +24,10 @@ from ..systems.passage import MOST_STEPS, Passage
 from ..systems.problem import Problem
 from ..systems.region import check_corners
 
-# Of the integration. It leaves about 1e-9 in the noise.
-_TOLERANCE = 1e-10
+# Of the integration.
+_TOLERANCE = 1e-9
 # The short run of the flow, and the walkers, uncounted steps and counted steps of the map's.
-_FLOW_STEPS, _WALKERS, _SETTLING, _MAP_STEPS = 5 * 10**7, 1024, 8, 48
+_FLOW_STEPS, _WALKERS, _SETTLING, _MAP_STEPS = 5 * 10**7, 1024, 6, 32
 # The box reaches this many σ beyond the crossings' images, and at most this share of their range. So what it loses
 # is too little to show in an average, and enough for the narrowest kicks of the nodes to resolve.
 _SIGMAS, _MARGIN = 4.5, 0.25

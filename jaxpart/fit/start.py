@@ -18,7 +18,7 @@ from .settings import Settings
 _ON_ATTRACTOR = 48
 # Where each step solves an ODE, longer orbits would cost far more than the Gaussians that a fit on nodes adds.
 # The cost of a user's solver is not known. That of a flow's is modest.
-_DEAR_PERIOD, _FLOW_PERIOD = 3, 10
+_DEAR_PERIOD, _FLOW_PERIOD = 3, 7
 
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:

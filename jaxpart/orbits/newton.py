@@ -11,7 +11,7 @@ from .._numerics import linalg as la
 from .._numerics.compiling import kernel
 from .._numerics.threads import side_by_side
 from ..systems.map import Map, scaled_region, unit_box
-from .shooting import quick_correction, stable_correction
+from .shooting import jitter, quick_correction, stable_correction
 
 BATCH = 256
 _STEPS_PER_CALL = 4
@@ -64,7 +64,9 @@ def wrapped(system: Map, cycles: Array) -> Array:
 def closing_tolerance(system: Map) -> Array:
     """A few hundred roundings of a coordinate, in units of the domain, and more where a long loop gathers them."""
     middle, half = unit_box(system)
-    return (2**16 if system._integrates else 2**8) * np.finfo(float).eps * (1 + (abs(middle) / half).max())
+    return (2**16 if system._integrates else 2**8) * np.finfo(float).eps * (
+        1 + (abs(middle) / half).max()
+    ) + 10 * jitter(system)
 
 
 def pad(cycles: np.ndarray, batch: int) -> np.ndarray:

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 from .._numerics import linalg as la
 from .._numerics.batches import fetching_loop
 from ..systems.map import Map, scaled_region, unit_box
+from ..systems.passage import Passage
 
-_NUDGE = 1e-7
+_NUDGE, _MOST_JITTER = 1e-7, 1e-5
 
 
 class Correction(NamedTuple):
@@ -30,6 +31,13 @@ class Correction(NamedTuple):
     """The smallest pivot of the closing equation, which vanishes with a multiplier of 1."""
     growth: Float[Array, " batch"]
     """The largest entry of the product of the Jacobians, where that was formed."""
+
+
+def jitter(system: Map) -> Array | float:
+    """The roughness of a flow's return map, in scaled coordinates."""
+    if not isinstance(system.f, Passage):
+        return 0.0
+    return jnp.minimum(system.f.jitter / unit_box(system)[1].min(), _MOST_JITTER)
 
 
 def linearize(system: Map, u: Float[Array, "d batch"]) -> tuple[Array, Array]:
@@ -47,9 +55,10 @@ def linearize(system: Map, u: Float[Array, "d batch"]) -> tuple[Array, Array]:
 def by_differences(system: Map, u: Float[Array, "d batch"]) -> tuple[Array, Array]:
     """The same with a rough Jacobian, which only steers Newton. An ODE solver's adjoint costs ten times more."""
     (middle, half), dim = unit_box(system), len(u)
-    places = u.T + _NUDGE * np.eye(dim + 1, dim, -1)[:, None]
+    nudge = jnp.maximum(_NUDGE, jitter(system) ** 0.5)
+    places = u.T + nudge * np.eye(dim + 1, dim, -1)[:, None]
     images = (jax.vmap(jax.vmap(system))(middle + half * places) - middle) / half
-    return images[0].T, jnp.moveaxis(scaled_region(system).shortest(images[1:] - images[0]), -1, 0) / _NUDGE
+    return images[0].T, jnp.moveaxis(scaled_region(system).shortest(images[1:] - images[0]), -1, 0) / nudge
 
 
 def _link(

@@ -5,11 +5,12 @@ Above two dimensions, `coordinates` picks the plane to show. Matplotlib is impor
 
 from .curves import convergence, sweep
 from .escapes import barrier, escape_paths
-from .fields import density, difference
+from .fields import bifurcation, density, difference
 from .geometry import ellipses, orbits, partition
 
 __all__ = [
     "barrier",
+    "bifurcation",
     "convergence",
     "density",
     "difference",

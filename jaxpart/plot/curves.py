@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..orbits.expansion import CycleExpansion
 from ..solution.solution import Solution
 from ..sweep.result import Sweep
 from .frame import axes_or_new, next_colour
@@ -22,12 +23,23 @@ def convergence(solution: Solution, *, ax: "Axes | None" = None, **style: Any) -
     return ax
 
 
-def sweep(sweep: Sweep, *, ax: "Axes | None" = None, along: str | None = None, **style: Any) -> "Axes":
+def sweep(
+    sweep: Sweep,
+    *,
+    ax: "Axes | None" = None,
+    along: str | None = None,
+    noiseless: CycleExpansion | None = None,
+    **style: Any,
+) -> "Axes":
     """γ with its error bars against the axis `along`, by default the longest, with a curve for each value
-    of the other axes. Points that did not converge are crossed, on the lower edge if they have no γ."""
+    of the other axes. Points that did not converge are crossed, on the lower edge if they have no γ.
+
+    `noiseless`, a result of `cycle_expansion`, is marked as a dashed line."""
     along = max(sweep.coords, key=lambda name: len(sweep.coords[name])) if along is None else along
     if along not in sweep.coords:
         raise ValueError(f"along must be one of {list(sweep.coords)}, not {along!r}.")
+    if not isinstance(noiseless, CycleExpansion | None):
+        raise ValueError(f"noiseless must be a result of cycle_expansion, not {type(noiseless).__name__}.")
     ax, x, others = (
         axes_or_new(ax),
         sweep.coords[along],
@@ -56,7 +68,16 @@ def sweep(sweep: Sweep, *, ax: "Axes | None" = None, along: str | None = None, *
     ax.set(xlabel=name, ylabel=r"escape rate $\gamma$")
     if along == "noise" and x.min() > 0:
         rates = sweep.escape_rate[np.isfinite(sweep.escape_rate)]
+        rates = (
+            rates
+            if noiseless is None
+            else np.append(rates, noiseless.escape_rate - noiseless.escape_rate_error)
+        )
         ax.set(xscale="log", yscale="log" if rates.size and rates.min() > 0 else "linear")
-    if others or not sweep.converged.all():
+    if noiseless is not None:
+        ax.axhline(
+            float(noiseless.escape_rate), color="0.3", linestyle="--", linewidth=1, label="without noise"
+        )
+    if others or noiseless is not None or not sweep.converged.all():
         ax.legend()
     return ax

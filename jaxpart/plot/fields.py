@@ -8,6 +8,7 @@ import numpy as np
 from .._numerics.grids import product_grid
 from ..sampling.result import Simulation
 from ..solution.solution import Solution
+from ..sweep.result import Sweep
 from .frame import DIVERGING, SEQUENTIAL, axes_or_new, draw_holes, next_colour, plane
 
 if TYPE_CHECKING:
@@ -86,3 +87,33 @@ def difference(
     if not np.array_equal(getattr(solution, "domain", ()), getattr(reference, "domain", ())):
         raise ValueError("solution and reference must be results on the same domain.")
     return _field([solution, reference], ax, coordinates, r"$\rho - \rho_\mathrm{ref}$", **style)
+
+
+def bifurcation(sweep: Sweep, *, ax: "Axes | None" = None, coordinate: int = 0, **style: Any) -> "Axes":
+    """The noisy bifurcation diagram: ρ of one `coordinate` against the one axis of a sweep.
+
+    Points that did not converge are crossed on the lower edge. `style` goes to Matplotlib's `pcolormesh`.
+    """
+    from matplotlib.colors import PowerNorm
+
+    swept = [name for name, values in getattr(sweep, "coords", {}).items() if len(values) > 1]
+    if len(swept) != 1:
+        raise ValueError("sweep must be a result of sweep in which one axis has several values.")
+    ax, first, values = axes_or_new(ax), sweep._solutions.flat[0], sweep.coords[swept[0]]
+    [shown] = plane(ax, [coordinate], first.dim, "")
+    x, order = np.linspace(first.domain[0][shown], first.domain[1][shown], _PIXELS), np.argsort(values)
+    heights = sweep.density(x[:, None], [shown] if first.dim > 1 else None).reshape(len(values), -1)
+    look = {
+        "cmap": SEQUENTIAL,
+        "rasterized": True,
+        **({} if {"vmin", "vmax"} & set(style) else {"norm": PowerNorm(0.5, 0)}),
+    }
+    image = ax.pcolormesh(values[order], x, heights[order].T, **{**look, **style})
+    failed = values[~sweep.converged.ravel()]
+    ax.plot(failed, 0 * failed, "rx", transform=ax.get_xaxis_transform(), clip_on=False)
+    variances = swept == ["noise"] and values.dtype.kind == "f"
+    ax.set(ylabel=ax.get_xlabel(), xlabel=r"noise $\Delta$" if variances else swept[0], ylim=(x[0], x[-1]))
+    if variances:
+        ax.set(xscale="log", xlim=(values.min(), values.max()))
+    ax.figure.colorbar(image, ax=ax, label=r"density $\rho$")
+    return ax

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .. import _checks
 from ..orbits.guesses import Trajectories
-from ..orbits.orbit import Orbit
+from ..orbits.orbit import FlowOrbit, Orbit
 from ..partition.optimal import Partition
 from ..solution.solution import Solution
 from ..systems.map import Map, region_of, unit_box
@@ -27,13 +28,48 @@ def _by_period(ax: "Axes", artist: Any, periods: np.ndarray) -> None:
     ax.figure.colorbar(artist, ax=ax, label="period", ticks=ticker.MaxNLocator(integer=True))
 
 
+def _smooth(path: np.ndarray) -> np.ndarray:
+    closed = np.concatenate([path, path[:1]])
+    return CubicSpline(np.arange(len(closed)), closed, bc_type="periodic")(
+        np.linspace(0, len(path), 8 * len(path))
+    )
+
+
+def _curves(orbits: list[Any], ax: Any, coordinates: Sequence[int] | None) -> "Axes":
+    from matplotlib import pyplot
+    from matplotlib.collections import LineCollection
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+    dim, periods = orbits[0].path.shape[1], np.array([orbit.period for orbit in orbits])
+    room = 3 if ax is None or ax.name == "3d" else 2
+    shown = list(_checks.coordinates(range(min(dim, room)) if coordinates is None else coordinates, dim))
+    if ax is None:
+        ax = pyplot.figure(layout="constrained").add_subplot(projection="3d" if len(shown) == 3 else None)
+    if len(shown) != (3 if ax.name == "3d" else 2):
+        raise ValueError(f"coordinates must be three indices on 3-d axes, and two on others, not {shown}.")
+    paths = [np.asarray(orbit.path)[:, shown] for orbit in orbits]
+    # An orbit of a forced flow may wind round a circle, and then does not close.
+    curves = [
+        path if orbit.section is None else _smooth(path) for orbit, path in zip(orbits, paths, strict=True)
+    ]
+    artist = (Line3DCollection if len(shown) == 3 else LineCollection)(curves, linewidths=0.3 + 2 / periods)
+    ax.add_collection(artist, autolim=False)
+    for name, axis, values in zip("xyz", shown, np.concatenate(curves).T, strict=False):
+        label, margin = f"${'xyz'[axis]}$" if dim <= 3 else f"$x_{{{axis}}}$", np.ptp(values) / 20 or 1
+        ax.set(**{f"{name}label": label, f"{name}lim": (values.min() - margin, values.max() + margin)})
+    _by_period(ax, artist, periods)
+    return ax
+
+
 def orbits(
     orbits: Iterable[Orbit], *, ax: "Axes | None" = None, coordinates: Sequence[int] | None = None
 ) -> "Axes":
-    """The points of periodic orbits, coloured by period."""
+    """The points of periodic orbits, coloured by period. Those of a flow are curves, by default in three dimensions."""
     ordered = sorted([orbits] if isinstance(orbits, Orbit) else orbits, key=lambda orbit: -orbit.period)
     if not ordered:
         raise ValueError("orbits is empty; give a result of find_orbits.")
+    if isinstance(ordered[0], FlowOrbit):
+        return _curves(ordered, ax, coordinates)
     ax, x = axes_or_new(ax), np.concatenate([orbit.points for orbit in ordered])
     periods = np.concatenate([[orbit.period] * orbit.period for orbit in ordered])
     shown = plane(ax, coordinates, x.shape[1], "period")

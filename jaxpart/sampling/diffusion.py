@@ -6,7 +6,6 @@ and one for noise that depends on x, which is read as Itô's.
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -35,11 +34,15 @@ _OVERSHOOT = 0.5826
 _ARMED = 4.0
 
 
-def runge_kutta(field: Callable[[Array, Array], Array], x: Array, t: Array, h: Array) -> Array:
-    first = field(x, t)
-    second = field(x + h / 2 * first, t + h / 2)
-    third = field(x + h / 2 * second, t + h / 2)
-    return x + h / 6 * (first + 2 * (second + third) + field(x + h * third, t + h))
+def stochastic_step(
+    flow: Flow, noise: Noise, x: Array, kicks: Float[Array, "2 d"], t: Array, h: Array
+) -> Array:
+    x = kicked(noise, x, x, kicks[0] * (h / 2) ** 0.5)
+    first = flow(x, t)
+    second = flow(x + h / 2 * first, t + h / 2)
+    third = flow(x + h / 2 * second, t + h / 2)
+    x = x + h / 6 * (first + 2 * (second + third) + flow(x + h * third, t + h))
+    return kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5)
 
 
 def stays(flow: Flow, noise: Noise, x: Float[Array, " d"], h: Array) -> Bool[Array, ""]:
@@ -86,8 +89,7 @@ def _advance(
 
     def one(t: Array, due: Array, carry: tuple[Array, ...], kicks: Array) -> tuple[Array, ...]:
         old, armed, since, interval, lived, ends = carry
-        x = runge_kutta(flow, kicked(noise, old, old, kicks[0] * (h / 2) ** 0.5), t, h)
-        x = region.wrap(kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5))
+        x = region.wrap(stochastic_step(flow, noise, old, kicks, t, h))
         x = jnp.where(stays(flow, noise, x, h), x, jnp.nan)
         if section is not None:
             height, speed = section._height(x), flow(x) @ section._across
@@ -159,14 +161,14 @@ class Diffusion:
         self.state = np.concatenate(
             [first_states(flow, start_key, walkers), np.tile([[0.0], [np.nan]], walkers)]
         )
-        self.step, self._per_period = math.nan, 1
+        self.step, self.per_period = math.nan, 1
         self._clock = 0
 
     def use(self, step: float) -> None:
         """A forced flow takes a whole, even number of steps to a period, and begins one now."""
         if (period := self._problem[0].period) is not None:
-            self._per_period = max(2 * math.ceil(float(period) / step / 2 - 1e-9), STRIDE)
-            step = float(period) / self._per_period
+            self.per_period = max(2 * math.ceil(float(period) / step / 2 - 1e-9), STRIDE)
+            step = float(period) / self.per_period
         self.step, self._clock = step, 0
 
     def choose_step(self) -> None:
@@ -195,7 +197,7 @@ class Diffusion:
             self.state = late[walkers // 2 % len(late), :, walkers].T
 
     def run(self) -> Legs:
-        arguments: Any = self.state, next(self._streams), self._clock, self.step, self._per_period
+        arguments: Any = self.state, next(self._streams), self._clock, self.step, self.per_period
         self.state, legs = jax.device_get(_advance(*self._problem, *arguments))
         self._clock += LEGS * STRIDE
         if np.isnan(self.state[0, 0]):

@@ -21,15 +21,13 @@ from ..systems.structure import thread_safe
 from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
 from .result import BATCHES, BINS, Simulation, check_bins, rate_of
-from .walkers import Population
+from .walkers import Population, stride_for
 
 _LEAST_BATCH_STEPS = 64
 _WALKERS = 256, 8192
 # On a CPU the walkers form separate populations of at least this size, which run on separate cores.
 _POPULATION, _MOST_POPULATIONS = 4096, 8
 _BURN_IN = 500
-# Lost walkers restart once about this share of them is waiting.
-_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
 # States kept for averages above two dimensions, and steps in one call, between which Ctrl-C is heard.
 _KEPT_NUMBERS, _STEPS_PER_CALL = 2**23, 2**22
 
@@ -53,8 +51,7 @@ def _settle(populations: list[Population], burn_in: int, batch_steps: int, threa
         escapes, steps = np.sum(side_by_side(methodcaller("run", length, 1), populations, threads), 0)
     loss = (escapes + 1) / (steps + 1)
     # A long leg needs a well measured loss, and enough walkers not to die out.
-    longest = min(_LONGEST_LEG, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)
-    stride = max(1, min(int(_LOST_PER_LEG / loss), longest))
+    stride = stride_for(loss, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)
     # A lost walker waits for about half a leg, and further legs make up for that.
     return math.ceil(batch_steps * (1 + 0.6 * loss * (stride - 1)) / stride), stride
 

@@ -15,6 +15,9 @@ from .._numerics.random import bits, normal
 from ..systems.map import Map, lift, region_of, unit_box
 from ..systems.noise import Noise
 
+# Lost walkers restart once about this share of them is waiting.
+_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
+
 
 def kicked(noise: Noise, x: Array, image: Array, kick: Array) -> Array:
     """The image of x after the noise there, from a standard normal `kick`."""
@@ -26,6 +29,11 @@ def first_states(system: Any, key: Array, size: int) -> Array:
     middle, half = (np.asarray(vector)[:, None] for vector in unit_box(system))
     scale = np.where(np.arange(size) % 2, 1.0, np.geomspace(1, 1 / 64, size))
     return middle + half * scale * jax.random.uniform(key, (system.dim, size), minval=-1)
+
+
+def stride_for(loss: float, longest: int) -> int:
+    """The steps between restarts, if this share of the walkers escapes in each."""
+    return max(1, min(int(_LOST_PER_LEG / loss), longest, _LONGEST_LEG))
 
 
 def first_stream(key: Array) -> int:

@@ -48,7 +48,7 @@ def lattice_solution(
 ) -> Solution:
     """It is held on the host, and has no partition."""
     (origin, spacing, shape), kick, masses = field = solved.fine.field
-    kept = np.flatnonzero(masses > _FAINT * masses.max())
+    kept = np.flatnonzero(masses[: shape.prod()] > _FAINT * masses.max())
     centers = origin + spacing * np.stack(np.unravel_index(kept, shape), 1)
     mixture = Mixture(masses[kept], centers, np.tile(np.diag(kick.second**0.5), (len(kept), 1, 1)))
     plan = dataclasses.replace(

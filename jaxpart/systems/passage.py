@@ -16,6 +16,7 @@ from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
 from .flow import Flow, Section
 from .noise import Noise
+from .solver import load
 
 MOST_STEPS = 4096
 """A trajectory that has not returned after this many steps has escaped."""
@@ -23,8 +24,8 @@ MOST_STEPS = 4096
 SEGMENTS = 32
 """The parts of one return that are linearised separately, so that no contraction is lost in rounding."""
 
-# A crossing slower than this, in widths of the domain per time scale, grazes the section or ends on an equilibrium.
-_GRAZING = 1e-7
+# A crossing that is slower than this many tolerances in a time scale grazes the section, or ends on an equilibrium.
+_GRAZING = 1e4
 # The solver stops in the step that crosses. These many Newton steps in time must then come this near, in time scales.
 _LANDINGS, _LANDED = 4, 1e-6
 # On an orbit that does not move, nothing else would limit the steps, and its Jacobian would be wrong.
@@ -33,16 +34,6 @@ _LEAST_FORCED_STEPS = 24
 _FIRST_STEP = 0.25
 # A trajectory has come to rest if it moves by fewer tolerances than this in a time scale.
 _RESTING = 30
-
-
-def _diffrax() -> Any:
-    try:
-        import diffrax
-    except ImportError as error:
-        raise ImportError(
-            'Orbits and return maps of a Flow need Diffrax: pip install "jaxpart[flows]"'
-        ) from error
-    return diffrax
 
 
 def _half(flow: Flow) -> Array:
@@ -71,7 +62,7 @@ def _solve(
 
     `extra` changes by `rate(flow, t, x, extra, unit)` in each time scale `unit`, and should be of order 1.
     """
-    dx, dim, half, unit = _diffrax(), flow.dim, _half(flow), _time_scale(flow, x)
+    (dx, method), dim, half, unit = load(), flow.dim, _half(flow), _time_scale(flow, x)
 
     def field(s: Array, y: Array, pace: Array | float) -> Array:
         t, x = span[0] + unit * pace * s, half * y[:dim]
@@ -89,7 +80,7 @@ def _solve(
     ) -> Any:
         # The times are constants, and `pace` scales them. Diffrax would check traced ones by a call to the host.
         return dx.diffeqsolve(
-            dx.ODETerm(field), dx.Dopri8(), 0.0, end, first, y, pace,
+            dx.ODETerm(field), method, 0.0, end, first, y, pace,
             stepsize_controller=dx.PIDController(tolerance, tolerance, dtmax=longest),
             event=event, adjoint=dx.ForwardMode(), max_steps=MOST_STEPS, throw=False,
         )  # fmt: skip
@@ -105,7 +96,7 @@ def _solve(
             run = integrate(y, rest, np.inf, 1.0, dx.Event((leaves, height), direction=(None, True)))
             s, y = s + rest * run.ts[0], run.ys[0]
             speed = (half * field(s, y, 1.0)[:dim]) @ section._across
-            sound &= run.event_mask[1] & (speed > _GRAZING * half.min())
+            sound &= run.event_mask[1] & (speed > _GRAZING * tolerance * (half @ np.abs(section._across)))
             return (s, y, jnp.where(sound, -section._height(half * y[:dim]) / speed, 0.0), sound), None
 
         start = jnp.zeros(()), y, jnp.full((), _FIRST_STEP, float), jnp.asarray(True)
@@ -217,6 +208,11 @@ class Passage:
         self._flow = eqx.tree_at(lambda flow: flow.params, flow, None, is_leaf=lambda x: x is None)
         self.section, self.tolerance = section, tolerance
         self._key = flow.v, flow._period, flow.periodic, np.array(flow.domain).tobytes(), section, tolerance
+
+    @property
+    def jitter(self) -> float:
+        """How far the images of two close points may scatter, since the solver's choice of steps can be chaotic."""
+        return self.tolerance * _half(self._flow).max()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Passage) and self._key == other._key

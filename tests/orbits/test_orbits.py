@@ -7,6 +7,7 @@ from gallery_cases import logistic
 from references import HENON_COUNTS, HENON_CYCLES, LOZI_COUNTS
 
 import jaxpart as jp
+from jaxpart._numerics.threads import _enable_x64
 
 
 def counts(orbits):
@@ -56,7 +57,7 @@ def test_orbits_too_steep_for_a_product_of_jacobians():
 def test_x64_set_in_a_with_block_reaches_the_threads():
     jax.config.update("jax_enable_x64", False)
     try:
-        with jax.enable_x64(True):
+        with _enable_x64(True):
             assert counts(jp.find_orbits(jp.henon(), 8)) == HENON_COUNTS[:8]
     finally:
         jax.config.update("jax_enable_x64", True)

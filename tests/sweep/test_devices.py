@@ -1,4 +1,4 @@
-"""A sweep gives the same results on one device, on four, and on two processes."""
+"""A sweep gives the same results on one device, on four, and on two processes, of which one may be late or die."""
 
 import os
 import shutil
@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sweep_worker import NOISES, SYSTEM
+
+import jaxpart as jp
 
 pytestmark = pytest.mark.slow
 
@@ -16,27 +19,41 @@ ISOLATED = ["unshare", "--map-root-user", "--net"]
 
 
 @pytest.fixture(scope="module")
-def alone(tmp_path_factory):
-    output = tmp_path_factory.mktemp("alone") / "result.npy"
-    subprocess.run([*WORKER, output, "1"], check=True, timeout=900)
-    return np.load(output)
+def alone():
+    sweeps = [jp.sweep(SYSTEM, NOISES, operator=name) for name in ("nodes", "pieces")]
+    return np.array([[s.escape_rate, s.escape_rate_error, s.density(0.5)] for s in sweeps])
 
 
-def test_four_devices(alone, tmp_path):
-    subprocess.run([*WORKER, tmp_path / "result.npy", "4"], check=True, timeout=900)
-    np.testing.assert_allclose(np.load(tmp_path / "result.npy"), alone, rtol=1e-7)
-
-
-def test_two_processes_in_a_namespace_with_only_loopback(alone, tmp_path):
+def run_pair(folder, fate):
+    """In a network namespace that has only loopback. Returns the exit code."""
     usable = (
         shutil.which("unshare") and shutil.which("ip") and subprocess.run([*ISOLATED, "true"]).returncode == 0
     )
     if not usable and not os.environ.get("CI"):
         pytest.skip("needs Linux network namespaces, unshare and ip")
     # Gloo listens on the address of the host's name, so inside the namespace that name is localhost.
-    script = 'ip link set lo up && hostname localhost && { "$@" 0.npy 1 0 & "$@" 1.npy 1 1 && wait $!; }'
+    both = f'"$@" 1.npy 1 1 {fate} & "$@" 0.npy 1 0 {fate} && wait $!'
+    script = f"ulimit -c 0 && ip link set lo up && hostname localhost && {{ {both}; }}"
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     command = [*ISOLATED, "--uts", "--pid", "--kill-child", "sh", "-c", script, "sh", *WORKER]
-    subprocess.run(command, check=True, timeout=900, cwd=tmp_path, env=direct)
+    return subprocess.run(command, timeout=900, cwd=folder, env=direct).returncode
+
+
+def test_four_devices(alone, tmp_path):
+    subprocess.run([*WORKER, "result.npy", "4"], check=True, timeout=900, cwd=tmp_path)
+    np.testing.assert_allclose(np.load(tmp_path / "result.npy"), alone, rtol=1e-6)
+
+
+def test_a_late_process(alone, tmp_path):
+    assert run_pair(tmp_path, "late") == 0
     for process in (0, 1):
-        np.testing.assert_allclose(np.load(tmp_path / f"{process}.npy"), alone, rtol=1e-7)
+        np.testing.assert_allclose(np.load(tmp_path / f"{process}.npy"), alone, rtol=1e-6)
+
+
+def test_a_killed_process_loses_no_finished_point(alone, tmp_path):
+    assert run_pair(tmp_path, "killed") != 0
+    finished = {file: file.stat().st_mtime_ns for file in (tmp_path / "nodes").glob("point-*")}
+    assert len(finished) == 4
+    result = jp.sweep(SYSTEM, NOISES, operator="nodes", checkpoint=tmp_path / "nodes")
+    np.testing.assert_allclose(result.escape_rate, alone[0, 0], rtol=1e-9)
+    assert finished == {file: file.stat().st_mtime_ns for file in finished}

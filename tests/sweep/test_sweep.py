@@ -14,7 +14,7 @@ from jaxpart.sweep.batching import choose_capacities
 from jaxpart.sweep.checkpoint import Checkpoint
 
 # The name jaxpart.sweep belongs to the function.
-points = importlib.import_module("jaxpart.sweep.points")
+bands = importlib.import_module("jaxpart.sweep.bands")
 NOISES = [0.1, 0.097, 0.094]
 
 
@@ -38,7 +38,7 @@ def test_both_axes_with_labels_and_csv():
 def test_orbits_and_covariances_are_computed_once(monkeypatch):
     periods, level = [], catalog._level
     monkeypatch.setattr(catalog, "_level", lambda *args: periods.append(args[2].shape[1]) or level(*args))
-    jp.sweep(jp.lozi(), NOISES)
+    assert jp.sweep(jp.lozi(), NOISES).partition_size.all()
     assert periods == list(range(1, len(periods) + 1))
 
 
@@ -60,8 +60,8 @@ def test_checkpoint_resumes_and_refuses_another_problem(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "write", write_then_die)
         jp.sweep(jp.lozi(), NOISES, checkpoint=folder)
-    whole, task = jp.sweep(jp.lozi(), NOISES), points.on_nodes
-    monkeypatch.setattr(points, "on_nodes", lambda *arguments: solved.append(1) or task(*arguments))
+    whole, task = jp.sweep(jp.lozi(), NOISES), bands.lattice_solution
+    monkeypatch.setattr(bands, "lattice_solution", lambda *arguments: solved.append(1) or task(*arguments))
     np.testing.assert_array_equal(
         jp.sweep(jp.lozi(), NOISES, checkpoint=folder).escape_rate, whole.escape_rate
     )
@@ -103,6 +103,7 @@ def test_any_sizes_are_padded_to_four_lengths():
         ({"noise": 0.1}, "nothing is swept"),
         ({"noise": 0.1, "params": {"c": [1]}}, "no entry 'c'"),
         ({"noise": 0.1, "params": {"a": 1.8}}, "params"),
+        ({"noise": [0.1], "gradient": True, "method": "paper"}, "gradient"),
         ({"noise": [0.1], "tolerance": 0.1}, "tolerance"),
     ],
 )

@@ -41,7 +41,7 @@ _UNREACHED = 1e-12
 _FAR = 1e9
 _POINTS_PER_CALL, _PANELS_PER_CALL, _CUTS_PER_CALL = 2**12, 2**9, 2**4
 # A batch of ODE solves takes as many steps as its hardest one.
-_SOLVES_PER_CALL = 2**9
+_SOLVES_PER_CALL = 2**7
 
 
 class TooLarge(Exception):

@@ -1,0 +1,97 @@
+"""The main jobs on the CPU and on a GPU, with their agreement and their times."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..orbits.search import find_orbits
+from ..sampling.lyapunov import lyapunov_exponents
+from ..sampling.simulation import simulate
+from ..solution.refit import refit
+from ..solution.solve import solve
+from ..sweep.driver import sweep
+from ..systems.examples import henon, lozi
+
+# Results agree if they are within this many joint error bars.
+_BARS = 4.0
+
+
+def _rate(result: Any) -> tuple[float, float]:
+    return np.mean(result.escape_rate), np.mean(result.escape_rate_error)
+
+
+def _orbits() -> tuple[float, float]:
+    return sum(np.log(abs(orbit.multipliers[0])) for orbit in find_orbits(henon(), 12, progress=False)), 1e-8
+
+
+def _gradient() -> tuple[float, float]:
+    solution = solve(lozi(), 0.01, progress=False)
+    return jax.grad(lambda a: refit(solution, lozi(a), 0.01).escape_rate)(1.85), 1e-5
+
+
+def _exponent() -> tuple[float, float]:
+    result = lyapunov_exponents(henon(), progress=False)
+    return result.exponents[0], result.errors[0]
+
+
+JOBS: dict[str, Callable[[], tuple[float, float]]] = {
+    "find_orbits": _orbits,
+    "solve": lambda: _rate(solve(lozi(), 0.01, progress=False)),
+    "solve by pieces": lambda: _rate(solve(lozi(), 0.03, operator="pieces", progress=False)),
+    "solve and grad": _gradient,
+    "sweep": lambda: _rate(sweep(lozi(), np.geomspace(0.01, 0.1, 16), progress=False)),
+    "simulate": lambda: _rate(simulate(lozi(), 0.01, progress=False)),
+    "lyapunov_exponents": _exponent,
+}
+"""Each gives one number and its error."""
+
+
+def _timed(job: Callable[[], tuple[float, float]], device: Any) -> tuple[float, float, str]:
+    seconds = []
+    with jax.default_device(device):
+        for _ in range(2):
+            start = time.perf_counter()
+            value, error = map(float, job())
+            seconds.append(time.perf_counter() - start)
+    return value, error, "{:.1f} / {:.2f}".format(*seconds)
+
+
+def accelerator() -> Any:
+    return None if jax.default_backend() == "cpu" else jax.local_devices()[0]
+
+
+def check_devices(show: Callable[[str], Any]) -> list[str]:
+    """Shows the table line by line, and returns the jobs that failed."""
+    cpu, gpu, failed = jax.local_devices(backend="cpu")[0], accelerator(), []
+    line = "{:<20}{:>16}{:>15}{:>15}  {}".format
+    show(
+        f"JAX {jax.__version__}, "
+        + (f"with {gpu.device_kind}" if gpu else "which finds no GPU: only the CPU is run")
+    )
+    show(
+        line(
+            "job", "CPU result", "CPU seconds", *(("GPU seconds", "agreement") if gpu else ("", ""))
+        ).rstrip()
+    )
+    for name, job in JOBS.items():
+        (value, error, seconds), rest = _timed(job, cpu), ("", "")
+        if gpu:
+            try:
+                other, bar, times = _timed(job, gpu)
+                agrees = abs(other - value) <= _BARS * np.hypot(error, bar)
+                rest = (
+                    times,
+                    f"{abs(other / value - 1):.0e}, {'within' if agrees else 'OUTSIDE'} the error bars",
+                )
+            except Exception as failure:
+                agrees, rest = (
+                    False,
+                    ("", f"FAILED: {type(failure).__name__}: {str(failure).partition(chr(10))[0]}"),
+                )
+            failed += [name] * (not agrees)
+        show(line(name, f"{value:.8g}", seconds, *rest).rstrip())
+    show("Seconds are for a first call, which compiles, and for a second.")
+    return failed

@@ -1,0 +1,59 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from gallery_cases import logistic, two_wells
+
+import jaxpart as jp
+
+slow = pytest.mark.slow
+PEAKED = jp.Map(lambda x, p: 1 - 2 * jnp.abs(x) ** 3.5, None, (-1, 1), periodic=True)
+
+
+def assert_within(result, exact, most):
+    assert (np.abs(result.exponents - exact) < 3 * result.errors).all() and (result.errors < most).all()
+
+
+def test_henon():
+    assert_within(jp.lyapunov_exponents(jp.henon(), 0), [0.41922, -1.62319], 1e-3 / 3)
+
+
+@slow
+def test_lorenz():
+    assert_within(jp.lyapunov_exponents(jp.lorenz(), 0), [0.9056, 0, -14.5723], 1e-2)
+
+
+@slow
+def test_noise_induces_order_and_equals_the_average_of_solve():
+    result = jp.lyapunov_exponents(PEAKED, [0, 0.01, 0.3])
+    exact = jp.solve(PEAKED, 0.01).average(lambda x: jnp.log(7 * jnp.abs(x[0]) ** 2.5))
+    assert (
+        exact == pytest.approx(0.1962, abs=2e-4)
+        and abs(result.exponents[1, 0] - exact) < 3 * result.errors[1, 0]
+    )
+    assert np.sign(result.exponents[:, 0]).tolist() == [1, 1, -1]
+
+
+@slow
+def test_with_escape_the_average_is_over_the_density():
+    system = jp.Map(logistic, 4.5, (0, 1))
+    exact = jp.solve(system, 1e-3).average(lambda x: jnp.log(4.5 * jnp.abs(1 - 2 * x[0])))
+    assert_within(jp.lyapunov_exponents(system, 1e-3, 2**22), exact, 2e-3)
+
+
+@slow
+def test_linear_map_in_six_dimensions_and_multiplicative_noise():
+    matrix = np.random.default_rng(0).normal(size=(6, 6)) / 4
+    result = jp.lyapunov_exponents(jp.Map(lambda x, p: matrix @ x, None, ([-9] * 6, [9] * 6)), 0.01, 10**5)
+    np.testing.assert_allclose(
+        result.exponents, np.sort(np.log(np.abs(np.linalg.eigvals(matrix))))[::-1], atol=2e-3
+    )
+    # Itô's dx = (1 − x) dt + 0.5 x dW contracts at 1 + 0.5²/2.
+    flow = jp.Flow(lambda x, p: 1 - x, None, (1e-3, 100))
+    assert_within(jp.lyapunov_exponents(flow, lambda x: 0.25 * x[0] ** 2, 2**22), -1.125, 0.01)
+
+
+def test_doubling_does_not_end_on_zero_and_separate_attractors_warn():
+    folded = jp.Map(lambda x, p: 2 * x + 0 * p, 0.0, (0, 1), periodic=True)
+    assert jp.lyapunov_exponents(folded, 0, 10**5).exponents == pytest.approx(np.log(2))
+    with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
+        assert not jp.lyapunov_exponents(jp.Map(two_wells, 0.1, (-3, 3)), 1e-4, 10**5).converged
