@@ -42,7 +42,7 @@ def watched(*arguments, **keywords):
 Kernel.__call__ = watched
 with jax.default_device(jax.devices()[1]):
     result = jp.sweep(jp.quartic(), [1e-3, 3e-3, 9e-3])
-    jp.simulate(jp.quartic(), 1e-3, 10**5), result[0]
+    jp.simulate(jp.lozi(), 0.1, 10**5), result[0]
 assert used == {jax.devices()[1]}, used
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}

@@ -10,6 +10,7 @@ each wait for the other's thread, which hangs a CPU with two cores (jaxlib 0.10.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -145,3 +146,10 @@ def cholesky(matrix: Array) -> Array:
 
 def invert_lower(lower: Array) -> Array:
     return transpose(solve_upper(transpose(lower), identity_like(lower)))
+
+
+def least_eigenvalue(matrices: Any) -> Any:
+    """Of symmetric matrices in one or two dimensions, with the batch first; in NumPy or JAX."""
+    first, last = matrices[..., 0, 0], matrices[..., -1, -1]
+    mixed = matrices[..., 0, -1] * (matrices.shape[-1] - 1)
+    return (first + last) / 2 - ((first - last) ** 2 / 4 + mixed**2) ** 0.5

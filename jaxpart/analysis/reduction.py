@@ -31,6 +31,11 @@ _FLOW_STEPS, _WALKERS, _SETTLING, _MAP_STEPS = 5 * 10**7, 1024, 6, 32
 # The box reaches this many σ beyond the crossings' images, and at most this share of their range. So what it loses
 # is too little to show in an average, and enough for the narrowest kicks of the nodes to resolve.
 _SIGMAS, _MARGIN = 4.5, 0.25
+# Beside a saddle the linear theory spreads the noise without bound. It is held to this many times the typical σ, or
+# to this share of the crossings' range if that is more.
+_WIDEST, _BEND = 3.0, 1 / 32
+# No variance is below this share of the least one at the crossings.
+_NARROWEST = 0.75
 # The reduction fails if a moment is off by this share, and by this many standard errors besides.
 _ALLOWED, _STANDARD_ERRORS = 0.02, 2.0
 
@@ -46,7 +51,10 @@ def _times(system: Map, u: Array) -> Array:
     return jax.vmap(_passage(system).time, (0, None))(u, system.params)
 
 
-def _box(problem: Problem, crossings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _extent(
+    problem: Problem, crossings: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray], tuple[float, float]]:
+    """A box for the return map, and bounds on its noise."""
     images, noises = _step(problem, crossings[:: len(crossings) // (4 * _WALKERS) + 1])
     if not np.isfinite(images).any():
         raise ValueError(
@@ -59,10 +67,13 @@ def _box(problem: Problem, crossings: np.ndarray) -> tuple[np.ndarray, np.ndarra
     upper = np.clip(np.nanmax(images + reach, 0), upper, upper + margin)
     # Rounded outwards, so that nearby parameters mostly get the same box.
     grain = 2.0 ** np.floor(np.log2((upper - lower) / 32))
-    outer = problem.system.domain
-    return np.maximum(np.floor(lower / grain) * grain, outer[0]), np.minimum(
-        np.ceil(upper / grain) * grain, outer[1]
+    most = max(
+        _WIDEST**2 * np.median(np.einsum("nii->n", noises)), (_BEND * np.linalg.norm(upper - lower)) ** 2
     )
+    box = np.clip([np.floor(lower / grain) * grain, np.ceil(upper / grain) * grain], *problem.system.domain)
+    # Far from the crossings the noise may be much narrower, and the nodes would resolve it for nothing.
+    least = _NARROWEST * np.linalg.eigvalsh(noises[np.isfinite(images[:, 0])]).min()
+    return (box[0], box[1]), (least, most)
 
 
 def _walk(problem: Problem, crossings: np.ndarray) -> list[np.ndarray]:
@@ -96,7 +107,7 @@ def _doubt(problem: Problem, run: Run) -> str:
 
     def moments(u: np.ndarray, ratio: float) -> np.ndarray:
         z = (embed(u) - mean) / deviation
-        return np.concatenate([z.mean(0), (z**2).mean(0), [ratio]])
+        return np.concatenate([z.mean(0) / 2, (z**2).mean(0), [ratio]])
 
     # The map's walkers are independent of each other, and the flow's batches of time nearly so.
     groups = np.split(np.stack(_walk(problem, crossings), 1).reshape(-1, problem.dim), 32)
@@ -109,7 +120,7 @@ def _doubt(problem: Problem, run: Run) -> str:
     worst = np.argmax(gaps - _STANDARD_ERRORS * errors)
     if gaps[worst] <= _ALLOWED + _STANDARD_ERRORS * errors[worst]:
         return ""
-    name = ("a mean, in standard deviations,", "a variance", "the return time")[worst // len(mean)]
+    name = ("a mean, as a share of two standard deviations,", "a variance", "the return time")[worst // len(mean)]
     return (
         f"The return map does not describe this flow well: {name} is {gaps[worst]:.0%} ± {errors[worst]:.0%} from "
         "that of a stochastic run. The map is of first order in Δ, and fails where one return stretches the noise "
@@ -148,7 +159,7 @@ def return_map(
         A `Map` with the flow's params, and its covariance as a function of the section's coordinates. Given
         with `system.with_params(...)`, or in a sweep, the covariance follows the new parameters.
     """
-    noise = as_noise(noise, check_flow(flow, section))
+    noise = given = as_noise(noise, check_flow(flow, section))
     passage, whole = Passage(flow, section, _TOLERANCE), section_box(flow, section)
     if domain is not None and len(check_corners(domain)[0]) != len(whole[0]):
         raise ValueError(
@@ -167,8 +178,11 @@ def return_map(
         run = run_twice(flow, noise, section, jax.random.key(0), _FLOW_STEPS, None, BURN_IN, None, progress)[
             0
         ]
-        domain = _box(problem, np.concatenate(run.samples)) if find else system.domain
-    system = altered(system, domain=domain)
+        box, bounds = _extent(problem, np.concatenate(run.samples))
+    system, spread = (
+        altered(system, domain=box) if find else system,
+        passage.noise(given, system.params, bounds),
+    )
     if check and (doubt := _doubt(Problem(system, spread), run)):
         warn(doubt)
     return system, spread

@@ -64,9 +64,9 @@ class Legs(NamedTuple):
 def _crossing(
     flow: Flow, noise: Noise, section: Section, h: Array, before: Array, after: Array, kick: Array
 ) -> Array:
-    """Between two steps the path is a Brownian bridge. Its point there is carried along the flow onto the section."""
+    """Between two steps the path is a bent Brownian bridge. Its point is carried along the flow onto the section."""
     share = section._height(before) / (section._height(before) - section._height(after))
-    x = before + share * (after - before)
+    x = before + share * (after - before) - share * (1 - share) * h / 2 * (flow(after) - flow(before))
     x = kicked(noise, x, x, kick * jnp.sqrt(h * share * (1 - share)))
     return section.coordinates(x - flow(x) * section._height(x) / (flow(x) @ section._across))
 

@@ -30,6 +30,7 @@ from ..operator.pieces.splitting_rule import first_rule
 from ..operator.pieces.terms import Operator, Turns
 from ..partition.optimal import Partition
 from ..systems.map import Map, region_of
+from ..systems.passage import Passage
 from ..systems.problem import Problem
 from ..systems.structure import thread_safe
 from .solution import Solution
@@ -93,6 +94,11 @@ def fixed_point(problem: Problem, settings: Settings, report: Callable[[], Any])
             raise
         return None
     except TooLarge:
+        if isinstance(problem.system.f, Passage):
+            raise ValueError(
+                "noise is too weak or too uneven for the nodes to fit in memory, and through a flow pieces take very "
+                "long. Use simulate with the section, or stronger noise."
+            ) from None
         if settings.operator == "nodes":
             raise ValueError(
                 'noise is too weak or too uneven for operator="nodes" to fit in memory. Use stronger noise, or '

@@ -38,7 +38,7 @@ def _hoisted(system: Map, noise: Noise) -> Problem:
     return Problem(system, noise)
 
 
-def _carried(solution: Solution, problem: Problem) -> Carried:
+def carried(solution: Solution, problem: Problem) -> Carried:
     mixture, numerics = solution._mixture, solution._numerics
     if isinstance(numerics, NodePlan):
         return carry_on_nodes(
@@ -72,7 +72,7 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
     """
     system, noise = make_problem(system, noise)
     check_solution(solution, system)
-    mixture, rate, error, residual, status = _carried(solution, _hoisted(system, noise))
+    mixture, rate, error, residual, status = carried(solution, _hoisted(system, noise))
     result = dataclasses.replace(
         solution,
         escape_rate=rate,

@@ -82,7 +82,11 @@ def _one_by_one(
 
 
 def _with_slopes(point: Point, problem: Problem) -> Point:
-    if isinstance(point.result, str) or (point.slopes is not None and np.isfinite(point.slopes).all()):
+    if (
+        isinstance(point.result, str)
+        or not point.result.converged
+        or (point.slopes is not None and np.isfinite(point.slopes).all())
+    ):
         return point
     try:
         return point._replace(slopes=slopes_by_refit(point.result, problem))

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from .._numerics.derivatives import ravel_floats
-from ..solution.refit import refit
+from ..fit.status import Status
+from ..solution.refit import carried
 from ..solution.solution import Solution
 from ..systems.noise import Noise
 from ..systems.problem import Problem
@@ -47,7 +48,13 @@ def slopes_of(rate: Callable[[Problem], Array], problem: Problem) -> Array:
 
 
 def slopes_by_refit(solution: Solution, problem: Problem) -> np.ndarray:
-    return np.asarray(slopes_of(lambda moved: refit(solution, *moved).escape_rate, problem))
+    """NaN if the refit does not converge."""
+
+    def rate(moved: Problem) -> Array:
+        result = carried(solution, moved)
+        return result.escape_rate * jnp.where(result.status == int(Status.CONVERGED), 1.0, jnp.nan)
+
+    return np.asarray(slopes_of(rate, problem))
 
 
 def unpack(plan: Plan, slopes: list[np.ndarray | None], shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:

@@ -243,14 +243,26 @@ class Passage:
         rows = self._call(_segments, params, u, end[-1])
         return Linearized(end[-1], end[:-1], rows[:-1, size**2 :], rows[:, : size**2].reshape(-1, size, size))
 
-    def noise(self, noise: Noise, params: Any) -> Noise:
-        """What the flow's noise gathers to in one return. It follows the params of this map."""
-        return Noise(None, _Gathered(self), (noise, params), owner=self)
+    def noise(self, noise: Noise, params: Any, bounds: tuple[float, float] = (0.0, np.inf)) -> Noise:
+        """What the flow's noise gathers to in one return. It follows the params of this map.
+
+        Its variances along its own axes are kept roughly within the `bounds`.
+        """
+        return Noise(None, _Gathered(self), (noise, np.asarray(bounds), params), owner=self)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Gathered:
     passage: Passage
 
-    def __call__(self, u: Array, noise: Noise, params: Any) -> Array:
-        return self.passage._call(_spread, params, u, noise)
+    def __call__(self, u: Array, noise: Noise, bounds: Array, params: Any) -> Array:
+        spread = self.passage._call(_spread, params, u, noise)
+        size = jnp.trace(spread)
+        # This shortens the longest axis, and leaves much shorter ones as they are.
+        excess = jnp.where(size > bounds[1], size - bounds[1], 0.0) / jnp.where(size > 0, size, 1.0) ** 2
+        spread = spread - excess * la.matmul(spread, spread)
+        if len(u) > 2:
+            return spread
+        return spread + jnp.maximum(
+            bounds[0] - la.least_eigenvalue(jax.lax.stop_gradient(spread)), 0
+        ) * np.eye(len(u))

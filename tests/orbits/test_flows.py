@@ -21,7 +21,7 @@ def assert_listed(orbits, table):
 
 
 def test_lorenz_to_eight_loops():
-    orbits = jp.find_orbits(jp.lorenz(), 8, section=jp.Section([0, 0, 1], 27, -1))
+    orbits = jp.find_orbits(jp.lorenz(), 8, section=jp.Section([0, 0, 1], 27))
     assert [report.found for report in orbits.completeness.values()] == [0, 1, 2, 3, 6, 9, 18, 30]
     assert_listed(
         orbits,

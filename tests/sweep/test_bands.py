@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from gallery_cases import logistic, two_wells
+from gallery_cases import logistic
 from matplotlib import pyplot
 from nystrom import reference
 from references import LINE, RARE_RATES, plain
@@ -85,7 +85,7 @@ def test_a_point_gets_its_own_partition_and_a_compact_fit(tmp_path):
 @slow
 def test_wells_and_rare_rates_keep_their_precision():
     """The shares are from an elimination without subtraction."""
-    result = jp.sweep(jp.Map(two_wells, 0.02, (-3, 3)), [0.03, 0.015, 0.008])
+    result = jp.sweep(jp.Map(lambda x, p: jnp.tanh(2 * x) + 0.02, None, (-3, 3)), [0.03, 0.015, 0.008])
     np.testing.assert_allclose(
         result.average(lambda x: x[0] < 0), [0.0919767260, 0.00969316346, 1.64768819e-4], 2e-3
     )
@@ -116,16 +116,24 @@ def test_gradient_in_the_result_the_tables_and_the_checkpoint(tmp_path):
 
 
 @slow
-@pytest.mark.parametrize(("operator", "tol"), [("nodes", 1e-4), ("pieces", 0.03)])
-def test_gradient_in_a_factor_on_a_noise_function(operator, tol):
+def test_gradient_by_pieces_in_each_variance():
+    result = jp.sweep(jp.lozi(), [[0.1, 0.1]], gradient=True, operator="pieces")
+    up, down = (plain(jp.lozi(), [0.1, 0.1 + step]).escape_rate for step in (1e-4, -1e-4))
+    assert result.noise_gradient.shape == (1, 2) and result.noise_gradient[0, 1] == pytest.approx(
+        (up - down) / 2e-4, rel=0.02
+    )
+
+
+@slow
+def test_gradient_in_a_factor_on_a_noise_function():
     def noise(x, factor=1.0):
         return factor * (0.2 + 0.05 * jnp.cos(x[0]))
 
-    result = jp.sweep(LINE, noise, {"slope": [0.6]}, gradient=True, operator=operator, tol=0.01)
+    result = jp.sweep(LINE, noise, {"slope": [0.6]}, gradient=True)
     up, down = (
         reference(LINE.with_params(slope=0.6), lambda x, s=s: noise(x, s)).escape_rate for s in (1.001, 0.999)
     )
-    assert result.noise_gradient[0] == pytest.approx((up - down) / 0.002, rel=tol)
+    assert result.noise_gradient[0] == pytest.approx((up - down) / 0.002, rel=1e-4)
 
 
 @slow

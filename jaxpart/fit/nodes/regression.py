@@ -16,7 +16,6 @@ from ..._numerics.devices import on_cpu
 from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp
 from ...gaussians.reshaping import matched, move, polynomials
-from ...operator.nodes.kick import least_eigenvalue
 from .target import POINTS, Target
 
 NARROWEST = {1: 0.1, 2: 0.35}
@@ -128,7 +127,7 @@ def _resolved(mixture: Mixture, sigma: Array) -> Mixture:
     """Widened where the points could no longer see it."""
     factors = jnp.moveaxis(mixture.factors, 0, -1) / sigma[:, None, None]
     covariances = la.matmul(factors, la.transpose(factors))
-    added = jnp.maximum(NARROWEST[len(sigma)] - least_eigenvalue(jnp.moveaxis(covariances, -1, 0)), 0)
+    added = jnp.maximum(NARROWEST[len(sigma)] - la.least_eigenvalue(jnp.moveaxis(covariances, -1, 0)), 0)
     factors = la.cholesky(covariances + added * la.identity_like(covariances)) * sigma[:, None, None]
     return mixture._replace(factors=jnp.moveaxis(factors, -1, 0))
 

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
+from ..._numerics.linalg import least_eigenvalue
 from ...systems.problem import Problem
 from ...systems.region import Region
-from .kick import Kick, least_eigenvalue
+from .kick import Kick
 from .lattice import (
     Lattice,
     Windows,

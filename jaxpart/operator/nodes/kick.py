@@ -11,6 +11,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._numerics.linalg import least_eigenvalue
+
 # The lattice's step in σ of the second half, up to level 1, at level 2, and above. On a line the finest is cheap.
 _PITCHES = {1: (0.7, 0.7, 0.7), 2: (0.85, 0.79, 0.7)}
 
@@ -85,13 +87,6 @@ class Kick(NamedTuple):
     @property
     def reach(self) -> Float[Array, " d"]:
         return self.spacing * np.add(self.windowing.first, self.windowing.second) / 2
-
-
-def least_eigenvalue(matrices: Any) -> Any:
-    """Of symmetric matrices in one or two dimensions, in NumPy or JAX."""
-    first, last = matrices[..., 0, 0], matrices[..., -1, -1]
-    mixed = matrices[..., 0, -1] * (matrices.shape[-1] - 1)
-    return (first + last) / 2 - ((first - last) ** 2 / 4 + mixed**2) ** 0.5
 
 
 def _blur_for(typical: np.ndarray, mixed: np.ndarray) -> np.ndarray:
