@@ -4,15 +4,18 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs notebooks
 
+# Two workers share the cores, and idle BLAS threads would spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
 demo: $(VENV)/plot
 	mkdir -p output
 	$(BIN)/jaxpart solve lozi --noise 0.01 --compare --plot output/demo.png
 
 test: $(VENV)/test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/test
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -23,7 +26,7 @@ docs: $(VENV)/dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/dev
-	for notebook in notebooks/*.ipynb; do PATH="$(abspath $(BIN)):$$PATH" jupyter execute $$notebook || exit 1; done
+	ls -r notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit("jaxpart needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'

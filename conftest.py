@@ -25,10 +25,11 @@ def _compilation_cache(tmp_path_factory):
 
 
 def pytest_collection_modifyitems(items):
-    """Docstring examples that take a gradient compile for too long for the quick tests."""
+    """Docstring examples that take a gradient, or the steps of the pieces, compile for too long for the quick tests."""
     for item in items:
         if any(
-            "jax.grad" in example.source for example in getattr(getattr(item, "dtest", None), "examples", [])
+            "jax.grad" in example.source or "jp.steps" in example.source
+            for example in getattr(getattr(item, "dtest", None), "examples", [])
         ):
             item.add_marker(pytest.mark.slow)
 

@@ -5,12 +5,14 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - Choosing a method: choosing.md
   - Method: method.md
   - The fit on nodes: nodes.md
   - The fit by pieces: pieces.md
   - Circles, holes and ODE maps: domains.md
   - Rare escape: rare.md
-  - Choosing a method: choosing.md
+  - Flows: flows.md
+  - Cycle expansions and Lyapunov exponents: noiseless.md
   - Derivatives and fitting: derivatives.md
   - Sweeps, GPUs and clusters: clusters.md
   - Files and the command line: files.md

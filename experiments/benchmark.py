@@ -1,12 +1,14 @@
 """Runs jaxpart and its rivals in one run, at equal accuracy, on whatever device is present.
 
     pip install ".[bench]"
-    python experiments/benchmark.py [release] [solve] [simulate] [orbits] [noise] [sweep] [dimensions] [coupled] [rare]
+    python experiments/benchmark.py [SECTION ...]
 
+The sections are release, sweep, solve, simulate, orbits, lyapunov, noise, dimensions, coupled and rare.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
 
+import contextlib
 import functools
 import json
 import os
@@ -154,24 +156,53 @@ def job_pynamicalsys(patience):
     }, f"{sum(map(len, found))} of {HENON_ORBITS} orbits from {tried.sum()} guesses"
 
 
-def job_sweep(loop):
+def job_sweep(name):
     jp = library()
-    import jax
-    from nystrom import reference
-
-    def listen(event, seconds, fun_name="", **_):
-        if "backend_compile" in event and "descend" in fun_name:
-            shapes.append(fun_name)
-
-    noises, shapes = np.geomspace(0.003, 0.1, 32), []
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    times, results = timed(
-        lambda _: [jp.solve(jp.lozi(), n) for n in noises] if loop else jp.sweep(jp.lozi(), noises), 1
+    if name == "lozi":
+        times, result = timed(lambda _: jp.sweep(jp.lozi(), np.geomspace(0.003, 0.1, 32)), 1)
+    else:
+        axes = np.geomspace(0.01, 0.1, 8), {"a": np.linspace(1.3, 1.4, 8)}
+        times, result = timed(lambda _: jp.sweep(jp.henon(), *axes), 0)
+    fits = timed(lambda _: result.basis_size, 0)[0]["first"]
+    return (
+        times,
+        f"{result.converged.sum()} of {result.converged.size} converged; then all the fits {fits:.1f} s",
     )
-    exact = [reference(jp.lozi(), noise, (0.0,)).escape_rate for noise in noises]
-    worst = np.abs(np.divide([result.escape_rate for result in results], exact) - 1).max()
-    converged = sum(result.converged for result in results)
-    return times, f"{converged} of 32 converged, worst γ {worst:.1e}, {len(shapes)} shapes"
+
+
+def job_logistic(loop):
+    """A thousand parameters. The loop's time is extrapolated from warm calls at eight of them."""
+    jp, values = library(), np.linspace(3.5, 4, 1000)
+    system = jp.Map(lambda x, p: p["r"] * x * (1 - x), {"r": 4.0}, (0, 1))
+    if not loop:
+        times, result = timed(lambda _: jp.sweep(system, 1e-4, {"r": values}), 0)
+        return times, f"{result.converged.sum()} converged"
+    runs = [timed(lambda _, r=r: jp.solve(system.with_params(r=r), 1e-4), 1) for r in values[62::125]]
+    seconds = 1000 * np.mean([times["warm"] for times, _ in runs])
+    return {"first": seconds, "warm": None}, f"{sum(result.converged for _, result in runs)} of 8 converged"
+
+
+def job_lyapunov():
+    jp = library()
+    times, result = timed(lambda k: jp.lyapunov_exponents(jp.henon(), 0, key=k), 3)
+    return {**times, "error": float(result.errors[0])}, f"{result.exponents[0]:.5f} ± {result.errors[0]:.1e}"
+
+
+def job_rival_lyapunov():
+    """On one core. Its error is the scatter of independent trajectories."""
+    from pynamicalsys import DiscreteDynamicalSystem
+
+    system = DiscreteDynamicalSystem(model="henon map")
+
+    def runs(_):
+        starts = np.linspace(0, 0.2, 64)
+        return [
+            system.lyapunov([x, 0.1], 2**16, parameters=[1.4, 0.3], transient_time=100)[0] for x in starts
+        ]
+
+    times, values = timed(runs, 1)
+    error = np.std(values, ddof=1) / np.sqrt(len(values))
+    return {**times, "error": error}, f"{np.mean(values):.5f} ± {error:.1e}"
 
 
 def job_driven(dim):
@@ -241,32 +272,55 @@ def measure(name, job, *arguments, cache=None, package=None):
     return row
 
 
-def section_release():
-    """Today's code beside the release, which is taken from the git history."""
-    jobs = {
-        "typed Lozi": ["notebook"],
-        "Ikeda": ["ikeda"],
-        "Lozi, Δ = 1e-4": ["solve", 1e-4, 1e-3, 0],
-        "solve_on_grid, Δ = 0.01": ["grid", 0.01, 1e-5, 5],
-        "solve_on_grid, noise in x only": ["grid", [0.01, 0], 1e-5, 1],
-    }
-    ratios = []
+@contextlib.contextmanager
+def released_package():
+    """A folder with the release, taken from the git history."""
+    command = ["git", "archive", RELEASE, "jaxpart"]
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "jaxpart"],
-            cwd=Path(__file__).parents[1],
-            check=True,
-            stdout=subprocess.PIPE,
-        )
+        archive = subprocess.run(command, cwd=Path(__file__).parents[1], check=True, stdout=subprocess.PIPE)
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def beside_release(jobs, **old_jobs):
+    ratios = []
+    with released_package() as folder:
         for name, job in jobs.items():
-            old, new = measure(f"{name}, {RELEASE}", *job, package=folder), measure(name, *job)
+            old, new = (
+                measure(f"{name}, {RELEASE}", *old_jobs.get(name, job), package=folder),
+                measure(name, *job),
+            )
             ratios += [
                 f"{name}, {key}: {old[key] / new[key]:.2f}"
                 for key in ("first", "edited", "warm")
                 if new.get(key)
             ]
     return "Times faster than the release:\n" + "\n".join(ratios)
+
+
+def section_release():
+    return beside_release(
+        {
+            "typed Lozi": ["notebook"],
+            "Ikeda": ["ikeda"],
+            "Lozi, Δ = 1e-4": ["solve", 1e-4, 1e-3, 0],
+            "solve_on_grid, Δ = 0.01": ["grid", 0.01, 1e-5, 5],
+        }
+    )
+
+
+def section_sweep():
+    jobs = {"Lozi": ["sweep", "lozi"], "Hénon": ["sweep", "henon"], "logistic": ["logistic", False]}
+    return beside_release(jobs, logistic=["logistic", True])
+
+
+def section_lyapunov():
+    ours, rival = (
+        measure("lyapunov_exponents, Hénon", "lyapunov"),
+        measure("pynamicalsys, one core", "rival_lyapunov"),
+    )
+    ratio = rival["warm"] / os.cpu_count() * rival["error"] ** 2 / (ours["warm"] * ours["error"] ** 2)
+    return f"pynamicalsys, shared perfectly between the cores, over lyapunov_exponents at equal error: {ratio:.1f}"
 
 
 def section_solve():
@@ -296,11 +350,6 @@ def section_noise():
         ours = measure(f"solve, Δ = {noise}", "solve", noise, 1e-3, 1)
         measure(f"solve_on_grid, Δ = {noise}", "grid", noise)
         measure(f"Ulam, Δ = {noise}", "ulam", noise, max(ours["warm"], 3))
-
-
-def section_sweep():
-    ours, loop = measure("sweep, 32 values of Δ", "sweep", False), measure("a loop over solve", "sweep", True)
-    return f"The loop over sweep: first {loop['first'] / ours['first']:.2f}, warm {loop['warm'] / ours['warm']:.2f}"
 
 
 def section_dimensions():

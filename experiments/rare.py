@@ -28,6 +28,7 @@ def show(name, system, noises, exact):
         f"| {rare.log_escape_rate_error.round(2)} | {time.perf_counter() - start:.0f} |",
         flush=True,
     )
+    return rare
 
 
 def planar(noises):
@@ -41,9 +42,15 @@ def run_driven():
 
 
 def run_coupled():
-    show("three uncoupled", jp.coupled_lozi(1.6, coupling=0.0, sites=3), [0.003], planar([0.003]) + np.log(3))
+    apart = jp.coupled_lozi(1.6, coupling=0.0, sites=3)
+    rare = show("three uncoupled", apart, [0.003], planar([0.003]) + np.log(3))
+    ends = np.abs(np.asarray(rare.paths)[..., -1, :]).reshape(-1, 6)
+    print(
+        "share of the paths that leave by each map:",
+        np.bincount(ends.argmax(1) // 2, minlength=3) / len(ends),
+    )
     system = jp.coupled_lozi(1.6, sites=3)
-    show("three coupled", system, [0.01, 0.0015], [jp.simulate(system, 0.01).log_escape_rate, np.nan])
+    show("three coupled", system, [0.01, 0.0023], [jp.simulate(system, 0.01).log_escape_rate, np.nan])
 
 
 def run_honesty():

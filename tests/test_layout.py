@@ -1,7 +1,8 @@
-"""Imports point one way, and the README's example runs."""
+"""Imports point one way, CI knows the oldest versions, and the README's example runs."""
 
 import ast
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -30,6 +31,14 @@ def test_imports_point_backwards():
         part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
         allowed = ORDER[: ORDER.index(part)] if part in ORDER else ORDER * part.startswith("__")
         assert set(imported(file)) <= set(allowed), file
+
+
+def test_ci_pins_the_oldest_versions():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    declared = project["dependencies"] + project["optional-dependencies"]["flows"]
+    pinned = (root / ".ci/oldest.txt").read_text(encoding="utf-8").splitlines()[1:]
+    assert {pin.removesuffix(".0").replace("==", ">=") for pin in pinned} == set(declared)
 
 
 def test_readme_example(tmp_path, monkeypatch, capsys):

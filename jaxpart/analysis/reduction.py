@@ -36,6 +36,9 @@ _SIGMAS, _MARGIN = 4.5, 0.25
 _WIDEST, _BEND = 3.0, 1 / 32
 # No variance is below this share of the least one at the crossings.
 _NARROWEST = 0.75
+# Where the map has failed anyway, noise whose bounds are this far apart is brought within these multiples of its
+# typical trace, so that the nodes can still give a rough density.
+_UNEVEN, _EVENED = 100.0, (1 / 5, 2.5)
 # The reduction fails if a moment is off by this share, and by this many standard errors besides.
 _ALLOWED, _STANDARD_ERRORS = 0.02, 2.0
 
@@ -53,8 +56,8 @@ def _times(system: Map, u: Array) -> Array:
 
 def _extent(
     problem: Problem, crossings: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray], tuple[float, float]]:
-    """A box for the return map, and bounds on its noise."""
+) -> tuple[tuple[np.ndarray, np.ndarray], tuple[float, float], float]:
+    """A box for the return map, bounds on its noise, and that noise's typical trace."""
     images, noises = _step(problem, crossings[:: len(crossings) // (4 * _WALKERS) + 1])
     if not np.isfinite(images).any():
         raise ValueError(
@@ -67,13 +70,12 @@ def _extent(
     upper = np.clip(np.nanmax(images + reach, 0), upper, upper + margin)
     # Rounded outwards, so that nearby parameters mostly get the same box.
     grain = 2.0 ** np.floor(np.log2((upper - lower) / 32))
-    most = max(
-        _WIDEST**2 * np.median(np.einsum("nii->n", noises)), (_BEND * np.linalg.norm(upper - lower)) ** 2
-    )
+    typical = np.median(np.einsum("nii->n", noises))
+    most = max(_WIDEST**2 * typical, (_BEND * np.linalg.norm(upper - lower)) ** 2)
     box = np.clip([np.floor(lower / grain) * grain, np.ceil(upper / grain) * grain], *problem.system.domain)
     # Far from the crossings the noise may be much narrower, and the nodes would resolve it for nothing.
     least = _NARROWEST * np.linalg.eigvalsh(noises[np.isfinite(images[:, 0])]).min()
-    return (box[0], box[1]), (least, most)
+    return (box[0], box[1]), (least, most), typical
 
 
 def _walk(problem: Problem, crossings: np.ndarray) -> list[np.ndarray]:
@@ -120,7 +122,9 @@ def _doubt(problem: Problem, run: Run) -> str:
     worst = np.argmax(gaps - _STANDARD_ERRORS * errors)
     if gaps[worst] <= _ALLOWED + _STANDARD_ERRORS * errors[worst]:
         return ""
-    name = ("a mean, as a share of two standard deviations,", "a variance", "the return time")[worst // len(mean)]
+    name = ("a mean, as a share of two standard deviations,", "a variance", "the return time")[
+        worst // len(mean)
+    ]
     return (
         f"The return map does not describe this flow well: {name} is {gaps[worst]:.0%} ± {errors[worst]:.0%} from "
         "that of a stochastic run. The map is of first order in Δ, and fails where one return stretches the noise "
@@ -178,12 +182,15 @@ def return_map(
         run = run_twice(flow, noise, section, jax.random.key(0), _FLOW_STEPS, None, BURN_IN, None, progress)[
             0
         ]
-        box, bounds = _extent(problem, np.concatenate(run.samples))
+        box, bounds, typical = _extent(problem, np.concatenate(run.samples))
     system, spread = (
         altered(system, domain=box) if find else system,
         passage.noise(given, system.params, bounds),
     )
     if check and (doubt := _doubt(Problem(system, spread), run)):
+        if section is not None and system.dim == 2 and bounds[1] > _UNEVEN * bounds[0]:
+            spread = passage.noise(given, system.params, (_EVENED[0] * typical, _EVENED[1] * typical))
+            doubt = _doubt(Problem(system, spread), run) or doubt
         warn(doubt)
     return system, spread
 

@@ -11,7 +11,7 @@ from ..partition.catalog import Catalog
 from ..partition.optimal import Partition, build_partition, partition_doubt
 from ..systems.map import unit_box
 from ..systems.noise import Noise, noise_at
-from ..systems.passage import Passage
+from ..systems.passage import of_flow
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
 
@@ -73,7 +73,7 @@ def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: boo
     """The optimal partition, and its Gaussians."""
     longest = settings.max_period
     if catalog.system._integrates and settings.tries_nodes(catalog.system.dim):
-        longest = min(longest, _FLOW_PERIOD if isinstance(catalog.system.f, Passage) else _DEAR_PERIOD)
+        longest = min(longest, _FLOW_PERIOD if of_flow(catalog.system) else _DEAR_PERIOD)
     partition, refusal = build_partition(
         catalog, noise, settings.overlap, longest, settings.max_size, progress
     )

@@ -1,1 +1,1 @@
-"""Periodic orbits, their multipliers and their covariances."""
+"""Periodic orbits, their multipliers and covariances, and the cycle expansions over them."""

@@ -1,6 +1,6 @@
 """The search for all prime orbits, shortest first."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import jax
@@ -133,12 +133,14 @@ def find_orbits(
         >>> [orbit.period for orbit in orbits], orbits.complete
         ([1, 1, 2, 4], True)
     """
-    describe = partial(_orbits, system)
+    describe: Callable[..., Iterable[Orbit]]
     if isinstance(system, Flow):
         describe = partial(flow_orbits, check_flow(system, section), section)
         system = crossing_map(system, section, ROUGH)
     elif section is not None:
         raise ValueError("section is for a Flow. Leave it out for a map.")
+    else:
+        describe = partial(_orbits, system)
     search, least = Search(check_system(system)), _LEAST_GUESSES // (4 if system._integrates else 1)
     max_period, max_points = count("max_period", max_period), count("max_points", max_points)
     reports = {}

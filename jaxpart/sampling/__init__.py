@@ -1,1 +1,1 @@
-"""Answers from noisy trajectories."""
+"""Answers from many trajectories: densities, rare escapes and Lyapunov exponents."""

@@ -30,7 +30,7 @@ from ..operator.pieces.splitting_rule import first_rule
 from ..operator.pieces.terms import Operator, Turns
 from ..partition.optimal import Partition
 from ..systems.map import Map, region_of
-from ..systems.passage import Passage
+from ..systems.passage import of_flow
 from ..systems.problem import Problem
 from ..systems.structure import thread_safe
 from .solution import Solution
@@ -94,7 +94,7 @@ def fixed_point(problem: Problem, settings: Settings, report: Callable[[], Any])
             raise
         return None
     except TooLarge:
-        if isinstance(problem.system.f, Passage):
+        if of_flow(problem.system):
             raise ValueError(
                 "noise is too weak or too uneven for the nodes to fit in memory, and through a flow pieces take very "
                 "long. Use simulate with the section, or stronger noise."
@@ -117,7 +117,7 @@ def on_nodes(
     )
 
 
-def needs_pieces(first: Solution | None, start: Start) -> bool:
+def needs_pieces(first: Solution | None, start: Start, system: Map) -> bool:
     """Whether to fit by pieces, after the nodes gave `first`. Raises if neither operator can serve."""
     if first is None:
         if start.refusal:
@@ -125,7 +125,7 @@ def needs_pieces(first: Solution | None, start: Start) -> bool:
         return True
     # Separate attractors, or a cap that the user set, would trouble the pieces just as much.
     unsettled = first.status in (Status.QUADRATURE, Status.STALLED)
-    return unsettled and first.settings.operator == "auto" and not start.refusal
+    return unsettled and first.settings.operator == "auto" and not (start.refusal or of_flow(system))
 
 
 def better(first: Solution | None, second: Solution) -> Solution:
@@ -183,7 +183,7 @@ def fitting(
 
         def fit(start: Start) -> Solution:
             first = on_nodes(problem, found.result(), start, settings, report)
-            if needs_pieces(first, start):
+            if needs_pieces(first, start, problem.system):
                 assert start.basis is not None
                 capacity = capacity_for(len(start.basis.weights), problem.dim)
                 return better(first, run(on_pieces(problem, start, settings, capacity, report)))

@@ -1,1 +1,1 @@
-"""The file format."""
+"""The file format: archives without pickle, and a solution's record in them."""

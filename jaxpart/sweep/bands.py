@@ -224,8 +224,9 @@ class Bands:
                     groups[attempt].append(index)
                 wanted = {}
                 for attempt, members in groups.items():
-                    shared = _share(plan, attempt)
-                    for chunk in self._chunks(shared, members, lanes) if shared else []:
+                    if (shared := _share(plan, attempt)) is None:
+                        continue
+                    for chunk in self._chunks(shared, members, lanes):
                         running.add(start(partial(self._chunk, attempt, shared, chunk, next(places))))
                         yield from _ended(running, wanted, keep=lanes * threads)
                 yield from _ended(running, wanted, keep=0)

@@ -37,7 +37,7 @@ def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
         "map": (np.asarray(_images(stack(plan.systems), x)) - domain[0]) / width,
         "noise": np.stack(
             [
-                noise_at(noise, few) if noise.function else np.tile(noise.matrix, (len(few), 1, 1))
+                noise_at(noise, few) if noise.matrix is None else np.tile(noise.matrix, (len(few), 1, 1))
                 for noise in plan.noises
             ]
         ),

@@ -58,7 +58,7 @@ def solve_points(
     firsts: dict[int, Solution | None] = {}
     for index, first in _on_nodes(plan, starts, settings, threads):
         try:
-            if not isinstance(first, Exception) and needs_pieces(first, starts[index]):
+            if not isinstance(first, Exception) and needs_pieces(first, starts[index], plan.systems[0]):
                 firsts[index] = first
                 continue
         except ValueError as refusal:

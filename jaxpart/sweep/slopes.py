@@ -63,7 +63,7 @@ def unpack(plan: Plan, slopes: list[np.ndarray | None], shape: tuple[int, ...]) 
     sizes = [np.size(leaf) * (leaf.dtype.kind == "f") for leaf in leaves]
     by_noise, by_params = [], []
     for index, vector in enumerate(slopes):
-        matrix = plan.problem(index).noise.matrix
+        matrix: Any = plan.problem(index).noise.matrix
         vector = np.full(np.size(matrix) + sum(sizes), np.nan) if vector is None else vector
         slope = vector[: np.size(matrix)].reshape(np.shape(matrix))
         if plan.form is None:

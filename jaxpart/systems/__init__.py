@@ -1,1 +1,1 @@
-"""Maps and their noise."""
+"""Maps and flows, their domains and their noise."""

@@ -103,7 +103,7 @@ def as_noise(noise: Any, system: Any, zero_allowed: bool = False) -> Noise:
         _check_shape(shape := real_program("noise", noise, dim).out_avals[0].shape, dim)
         result = Noise(None, noise, diagonal=len(shape) < 2 or dim == 1)
         if not is_traced(system.domain):
-            probes = np.random.default_rng(0).uniform(*system.domain, size=(_PROBES, dim))
+            probes = np.random.default_rng(0).uniform(system.domain[0], system.domain[1], size=(_PROBES, dim))
             values = noise_at(result, probes)
             if not is_traced(values):
                 check_covariances(np.asarray(values), " somewhere in the domain")

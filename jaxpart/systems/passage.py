@@ -251,6 +251,11 @@ class Passage:
         return Noise(None, _Gathered(self), (noise, np.asarray(bounds), params), owner=self)
 
 
+def of_flow(system: Any) -> bool:
+    """Whether a map is a flow's return map."""
+    return isinstance(system.f, Passage)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Gathered:
     passage: Passage

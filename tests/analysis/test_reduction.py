@@ -19,6 +19,7 @@ def gathered(time):
 
 
 @slow
+@pytest.mark.oldest
 def test_linear_flow_has_the_closed_form():
     flow, section = jp.Flow(lambda x, p: MATRIX @ x, None, BOX), jp.Section([0, 1, 0])
     system, spread = jp.return_map(flow, section, NOISE, domain=([0, -2], [3, 2]), check=False)

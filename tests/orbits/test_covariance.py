@@ -81,6 +81,7 @@ def test_both_lyapunov_equations_hold_in_any_units(seed, decades):
     assert min(np.linalg.eigvalsh(gained).min(), np.linalg.eigvalsh(lost).min()) > -1e-9 * size
 
 
+@pytest.mark.slow
 def test_gradient_with_isotropic_noise_and_repeated_multipliers():
     def width(m):
         return jp.periodic_covariance(m * jnp.eye(2)[None], jnp.eye(2))[0, 0, 0]

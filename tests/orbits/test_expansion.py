@@ -30,6 +30,7 @@ def test_published_rates(system, exact):
     assert abs(cycles.escape_rate - exact) < cycles.escape_rate_error < 1e-11 and "yes" in repr(cycles)
 
 
+@pytest.mark.oldest
 def test_lanford():
     def f(x, p):
         return 2.5 * x - x * x / 2 - (2.5 * x - x * x / 2 > 1)

@@ -54,6 +54,7 @@ def test_orbits_too_steep_for_a_product_of_jacobians():
     assert counts(orbits) == [2, 1, 2, 3, 6, 9, 18, 30] and abs(orbits[-1].multipliers[0]) > 1e20
 
 
+@pytest.mark.oldest
 def test_x64_set_in_a_with_block_reaches_the_threads():
     jax.config.update("jax_enable_x64", False)
     try:
@@ -109,6 +110,7 @@ def test_refusals():
         jp.find_orbits(jp.henon(), 2.5)
 
 
+@pytest.mark.slow
 def test_tracked_orbit_has_the_derivatives_of_the_closed_form(henon):
     fixed = next(orbit for orbit in henon if orbit.period == 1 and orbit.points[0, 0] > 0)
 

@@ -8,6 +8,7 @@ import jaxpart as jp
 DECAY = jp.Flow(lambda x, p: -x, None, (-1, 1))
 
 
+@pytest.mark.oldest
 def test_escape_of_an_ornstein_uhlenbeck_process():
     """With the faces at one σ of the free process, ρ is (1 − x²) exp(−x²/2) and γ is 2."""
     run = jp.simulate(DECAY, 2.0, 2 * 10**7)

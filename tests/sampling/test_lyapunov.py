@@ -13,6 +13,7 @@ def assert_within(result, exact, most):
     assert (np.abs(result.exponents - exact) < 3 * result.errors).all() and (result.errors < most).all()
 
 
+@pytest.mark.oldest
 def test_henon():
     assert_within(jp.lyapunov_exponents(jp.henon(), 0), [0.41922, -1.62319], 1e-3 / 3)
 

@@ -22,6 +22,7 @@ def assert_agrees(rare, logs):
     assert (np.abs(rare.log_escape_rate - logs) < np.minimum(3 * rare.log_escape_rate_error, 0.2)).all()
 
 
+@pytest.mark.slow
 def test_list_of_noises_and_its_pictures():
     noises, logs = rows_of("line")[:, [1, 0, 2]]
     rare = jp.rare_escape(LINE, noises)

@@ -29,6 +29,7 @@ def test_grid_matches_the_references(row):
 
 
 @pytest.mark.parametrize("noise", [[[0.02, 0.01], [0.01, 0.015]], [[0.02, 0.02], [0.02, 0.02]]])
+@pytest.mark.slow
 def test_grid_gives_the_ornstein_uhlenbeck_gaussian_and_spectrum(noise):
     result = jp.solve_on_grid(LINEAR, noise)
     covariance = linalg.solve_discrete_lyapunov(MATRIX, np.array(noise))

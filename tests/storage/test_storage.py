@@ -17,6 +17,7 @@ def path(tmp_path):
     return tmp_path / "run.npz"
 
 
+@pytest.mark.oldest
 def test_round_trip_is_bit_for_bit(path):
     solution, loaded = solved("lozi", 0.1), jp.load(str(path))
     assert jax.tree.structure(loaded) == jax.tree.structure(solution) and repr(loaded) == repr(solution)

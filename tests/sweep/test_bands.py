@@ -68,6 +68,7 @@ def test_a_full_device_halves_the_chunk_which_is_never_padded(monkeypatch):
     ]
 
 
+@pytest.mark.oldest
 def test_a_point_gets_its_own_partition_and_a_compact_fit(tmp_path):
     result = jp.sweep(LOGISTIC, [1e-3, 1.4e-3, 2e-3], checkpoint=tmp_path)
     exact, saved = reference(LOGISTIC, 2e-3), jp.load(tmp_path / "point-2.npz")
@@ -125,6 +126,7 @@ def test_gradient_by_pieces_in_each_variance():
 
 
 @slow
+@pytest.mark.oldest
 def test_gradient_in_a_factor_on_a_noise_function():
     def noise(x, factor=1.0):
         return factor * (0.2 + 0.05 * jnp.cos(x[0]))

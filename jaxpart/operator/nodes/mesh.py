@@ -14,6 +14,7 @@ from ..._numerics.batches import in_batches, on_ladder, pad_rows
 from ..._numerics.compiling import kernel
 from ...systems.map import Map
 from ...systems.noise import Noise
+from ...systems.passage import of_flow
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.structure import thread_safe
@@ -27,6 +28,9 @@ from .reach import reachable
 _WIDTH = {1: 5.0, 2: 8.4}
 # Where the map is steep, and where it is not smooth, panels narrow to these shares of that width at most.
 _STEEPEST, _ROUGHEST = {1: 1e-7, 2: 1 / 64}, {1: 1e-7, 2: 1 / 6}
+# A flow stretches its own noise as much as it stretches a panel, so its return map is steep only where that noise
+# has been bounded. Finer levels serve better there than narrow panels.
+_FLOW_SHARE = 0.5
 # A cell is rough if the last two Legendre terms of its image exceed this many σ, at level 0.
 _ROUGH = 5e-3
 # The first panels are at most this many along an axis, and at least the second number end up there.
@@ -234,7 +238,7 @@ def _measure(cells: _Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarra
     return spans, roughness
 
 
-def _parts(cells: _Sampled, panels: np.ndarray, kick: Kick, level: int) -> np.ndarray:
+def _parts(cells: _Sampled, panels: np.ndarray, kick: Kick, level: int, flow: bool) -> np.ndarray:
     """Into how many parts each panel must be divided along each axis."""
     dim, sizes = panels.shape[-1], panels[:, 1] - panels[:, 0]
     # A blur narrows with the level, and the panels with it, so they need little further refinement.
@@ -242,8 +246,8 @@ def _parts(cells: _Sampled, panels: np.ndarray, kick: Kick, level: int) -> np.nd
     spans, roughness = _measure(cells, panels, kick)
     width = _WIDTH[dim] / fineness
     own = sizes / np.minimum(width * kick.sigma, 1 / (_LEAST_PANELS[dim] * fineness))
-    needed = np.minimum(np.hypot(own, spans / width), own / _STEEPEST[dim])
-    rough = (roughness > _ROUGH / fineness**4) & (own > _ROUGHEST[dim])
+    needed = np.minimum(np.hypot(own, spans / width), own / (_FLOW_SHARE if flow else _STEEPEST[dim]))
+    rough = (roughness > _ROUGH / fineness**4) & (own > (1 if flow else _ROUGHEST[dim]))
     # A panel far too wide is divided in two stages, of which the second wastes little in rounding up.
     parts = np.where(needed <= _MOST_PARTS, needed, np.minimum(needed / 6, _MOST_PARTS))
     return np.maximum(np.ceil(parts), 1 + rough).astype(int)
@@ -280,12 +284,12 @@ def make_mesh(
 ) -> Mesh:
     """Divides the panels until all are fine enough, dropping those that nothing reaches."""
     dim, region, kick = problem.dim, problem.region, divide_kick(*known, level, radius)
-    systems, stronger = others or Others()
+    (systems, stronger), flow = others or Others(), of_flow(problem.system) and dim == 2
     sample, reach = partial(_sample, problem, systems), kick.reach * math.sqrt(stronger)
     # These are numbered evenly, and warped where they are used.
     even = _first_panels(kick, level)
     cells = sample(_warped(even, level))
-    parts = _parts(cells, _warped(even, level), kick, level)
+    parts = _parts(cells, _warped(even, level), kick, level, flow)
     while True:
         kept = reachable(_warped(even, level), *_targets(cells, region, reach), reach)
         if not kept.any():
@@ -303,7 +307,7 @@ def make_mesh(
         new = sample(_warped(fresh, level))
         even, parts = (
             np.concatenate([even[done], fresh]),
-            np.concatenate([parts[done], _parts(new, _warped(fresh, level), kick, level)]),
+            np.concatenate([parts[done], _parts(new, _warped(fresh, level), kick, level, flow)]),
         )
         cells = _Sampled(
             *map(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...systems.passage import of_flow
 from ...systems.problem import Problem
 from .accuracy import (
     BEYOND_DOUBT,
@@ -33,6 +34,8 @@ _ENTRIES_ON_SPEC = 1.5e8
 # With a blur a γ below this cannot be resolved.
 _LEAST_BLURRED = 1e-30
 _COARSEST, _FINEST = -2, 8
+# Where each node of a plane follows a flow, only this many levels are tried after the first.
+_FLOW_LEVELS = 2
 # The first mesh only checks the second, so it may be solved this much less exactly.
 _COARSE_SLACK = 30
 # Densities from different starts that stay this far apart in L¹, though γ agrees, are not determined.
@@ -143,7 +146,12 @@ def find_stationary(
     """Raises `TooLarge` if not even two meshes fit. Each starts elsewhere, so that agreement shows uniqueness."""
     meshes = Meshes(problem, max_entries)
     last, result, was_apart = _widened(meshes, _first_level(meshes, tol), tol, report), None, False
-    for number in range(last.number + 1, _FINEST + 1):
+    finest = (
+        max(last.number + 1, first_number(tol) + _FLOW_LEVELS)
+        if of_flow(problem.system) and problem.dim == 2
+        else _FINEST
+    )
+    for number in range(last.number + 1, finest + 1):
         report()
         try:
             level = meshes.solve(number, meshes.mesh(number, last.radius), tol, was_apart, was_apart)
