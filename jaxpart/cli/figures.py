@@ -120,8 +120,6 @@ def _draw(
 
 def reproduce(folder: Path, noises: list[float], steps: Any, progress: bool | None) -> str:
     """Writes the paper's figures for the Lozi map and their numbers, and returns those as a table."""
-    import matplotlib  # noqa: F401  (fail before the work, not after it)
-
     system, noises, steps = lozi(), sorted(noises), count("--steps", steps)
     folder.mkdir(parents=True, exist_ok=True)
     fits = {

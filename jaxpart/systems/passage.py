@@ -248,7 +248,8 @@ class Passage:
 
         Its variances along its own axes are kept roughly within the `bounds`.
         """
-        return Noise(None, _Gathered(self), (noise, np.asarray(bounds), params), owner=self)
+        single = self._flow.dim - (self.section is not None) == 1
+        return Noise(None, _Gathered(self), (noise, np.asarray(bounds), params), single, self)
 
 
 def of_flow(system: Any) -> bool:

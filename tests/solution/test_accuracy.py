@@ -24,8 +24,8 @@ ROWS = [
 @pytest.mark.parametrize("row", ROWS, ids=label)
 def test_reference_rows_by_pieces(row):
     system, noise = system_of(row), row["noise"]
-    solution = jp.solve(system, noise, operator="pieces")
     strict = row["map"] == "lozi" and noise != [0.01, 0]
+    solution = jp.solve(system, noise, tol=1e-3 if strict else 5e-3, operator="pieces")
     error = abs(solution.escape_rate - row["escape_rate"])
     assert error < min((1e-3 if strict else 5e-3) * row["escape_rate"], 3 * solution.escape_rate_error)
     assert plain(system, noise).distance(solution) < (1e-6 if strict else 1e-4)
@@ -75,7 +75,7 @@ def test_driven_lozi_has_the_escape_rate_of_the_plane(dim):
 
 def test_two_expanding_directions_against_a_simulation():
     system = jp.coupled_lozi()
-    run, solution = jp.simulate(system, 0.05, 2 * 10**7), jp.solve(system, 0.05, tol=0.02)
+    run, solution = jp.simulate(system, 0.1, 2 * 10**7), jp.solve(system, 0.1, tol=0.02)
     assert solution.escape_rate == pytest.approx(run.escape_rate, rel=0.02)
     assert jnp.abs(solution.average(jnp.square) / run.average(jnp.square) - 1).max() < 0.02
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.compiling import kernel
+from ...operator.nodes.accuracy import COARSE_SLACK
 from ...operator.nodes.cells import cells_of
 from ...operator.nodes.chain import Nodes, local_values, make_chain
 from ...operator.nodes.eigenpair import (
@@ -66,7 +67,7 @@ def _solved(plan: Padded, shapes: Shapes, diagonal: bool, effort: Effort, mesh: 
     chain = make_chain(nodes, kick, lattice, shapes.lattice, diagonal)
     inner, steady, runs = effort
     if plan.wells is None:
-        pair = leading_pair(chain, nodes, kick, which, inner)
+        pair = leading_pair(chain, nodes, kick, which, inner * jnp.where(which == 0, COARSE_SLACK, 1))
         pair = polished(
             chain, pair, steady, runs * needs_power_steps(pair.escape_rate) * (not nodes.region.closed)
         )

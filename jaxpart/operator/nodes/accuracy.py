@@ -19,6 +19,9 @@ RADII = {1: (11.0, 30.0), 2: (6.3, 10.0, 13.5, 20.0, 30.0)}
 BEYOND_DOUBT = 1e-19
 """A γ below this with the narrowest cut is negligible with any."""
 
+COARSE_SLACK = 30
+"""The first mesh only checks the second, so it may be solved this much less exactly."""
+
 # The share of a well must be this exact, in proportion or else absolutely.
 _SHARE_TOL, _LEAST_SHARE = 1e-3, {1: 1e-200, 2: 1e-30}
 # Two meshes can agree by luck, so the error bar is never below this share of the one asked for.

@@ -11,6 +11,7 @@ from ...systems.passage import of_flow
 from ...systems.problem import Problem
 from .accuracy import (
     BEYOND_DOUBT,
+    COARSE_SLACK,
     NEGLIGIBLE,
     RADII,
     allowed_distance,
@@ -36,8 +37,6 @@ _LEAST_BLURRED = 1e-30
 _COARSEST, _FINEST = -2, 8
 # Where each node of a plane follows a flow, only this many levels are tried after the first.
 _FLOW_LEVELS = 2
-# The first mesh only checks the second, so it may be solved this much less exactly.
-_COARSE_SLACK = 30
 # Densities from different starts that stay this far apart in L¹, though γ agrees, are not determined.
 _UNDETERMINED = 1e-2
 
@@ -70,7 +69,7 @@ def _first_level(meshes: Meshes, tol: float) -> Level:
         number = 0
     while True:
         try:
-            return meshes.solve(number, meshes.mesh(number, RADII[dim][0]), _COARSE_SLACK * tol, look=True)
+            return meshes.solve(number, meshes.mesh(number, RADII[dim][0]), COARSE_SLACK * tol, look=True)
         except TooLarge:
             if (number := number - 1) <= _COARSEST:
                 raise
@@ -106,7 +105,7 @@ def _widened(meshes: Meshes, narrow: Level, tol: float, report: Callable[[], Any
         if (mesh := _wider(meshes, level, tol)) is None:
             break
         report()
-        level = meshes.solve(level.number, mesh, _COARSE_SLACK * tol)
+        level = meshes.solve(level.number, mesh, COARSE_SLACK * tol)
     if not _sees_escape(meshes, level, tol) and level.pair.escape_rate < BEYOND_DOUBT:
         meshes.negligible = min(least_resolved(level.radius), NEGLIGIBLE)
         return narrow if shares_known(narrow.pair) else level
