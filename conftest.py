@@ -25,12 +25,10 @@ def _compilation_cache(tmp_path_factory):
 
 
 def pytest_collection_modifyitems(items):
-    """Docstring examples that take a gradient, or the steps of the pieces, compile for too long for the quick tests."""
+    """Some docstring examples compile for too long for the quick tests."""
     for item in items:
-        if any(
-            "jax.grad" in example.source or "jp.steps" in example.source
-            for example in getattr(getattr(item, "dtest", None), "examples", [])
-        ):
+        code = "".join(example.source for example in getattr(getattr(item, "dtest", None), "examples", []))
+        if any(name in code for name in ("jax.grad", "jp.steps", "jp.rare_escape")):
             item.add_marker(pytest.mark.slow)
 
 

@@ -31,14 +31,12 @@ _FLOW_STEPS, _WALKERS, _SETTLING, _MAP_STEPS = 5 * 10**7, 1024, 6, 32
 # The box reaches this many σ beyond the crossings' images, and at most this share of their range. So what it loses
 # is too little to show in an average, and enough for the narrowest kicks of the nodes to resolve.
 _SIGMAS, _MARGIN = 4.5, 0.25
-# Beside a saddle the linear theory spreads the noise without bound. It is held to this many times the typical σ, or
-# to this share of the crossings' range if that is more.
-_WIDEST, _BEND = 3.0, 1 / 32
-# No variance is below this share of the least one at the crossings.
-_NARROWEST = 0.75
-# Where the map has failed anyway, noise whose bounds are this far apart is brought within these multiples of its
-# typical trace, so that the nodes can still give a rough density.
-_UNEVEN, _EVENED = 100.0, (1 / 5, 2.5)
+# Beside a saddle the linear theory spreads the noise without bound. Its trace is held to this many times the typical
+# one, or to the square of this share of the box if that is more.
+_WIDEST, _BEND = 100.0, 1 / 32
+# Where the map has failed anyway and its trace somewhere passes this many times the typical one, the noise is brought
+# within these multiples of that, so that the nodes can still give a rough density.
+_UNEVEN, _EVENED = 9.0, (1 / 5, 2.5)
 # The reduction fails if a moment is off by this share, and by this many standard errors besides.
 _ALLOWED, _STANDARD_ERRORS = 0.02, 2.0
 
@@ -54,10 +52,8 @@ def _times(system: Map, u: Array) -> Array:
     return jax.vmap(_passage(system).time, (0, None))(u, system.params)
 
 
-def _extent(
-    problem: Problem, crossings: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray], tuple[float, float], float]:
-    """A box for the return map, bounds on its noise, and that noise's typical trace."""
+def _extent(problem: Problem, crossings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a box for the return map, and the trace of its noise at some of the crossings."""
     images, noises = _step(problem, crossings[:: len(crossings) // (4 * _WALKERS) + 1])
     if not np.isfinite(images).any():
         raise ValueError(
@@ -70,12 +66,8 @@ def _extent(
     upper = np.clip(np.nanmax(images + reach, 0), upper, upper + margin)
     # Rounded outwards, so that nearby parameters mostly get the same box.
     grain = 2.0 ** np.floor(np.log2((upper - lower) / 32))
-    typical = np.median(np.einsum("nii->n", noises))
-    most = max(_WIDEST**2 * typical, (_BEND * np.linalg.norm(upper - lower)) ** 2)
     box = np.clip([np.floor(lower / grain) * grain, np.ceil(upper / grain) * grain], *problem.system.domain)
-    # Far from the crossings the noise may be much narrower, and the nodes would resolve it for nothing.
-    least = _NARROWEST * np.linalg.eigvalsh(noises[np.isfinite(images[:, 0])]).min()
-    return (box[0], box[1]), (least, most), typical
+    return box, np.einsum("nii->n", noises)
 
 
 def _walk(problem: Problem, crossings: np.ndarray) -> list[np.ndarray]:
@@ -182,14 +174,18 @@ def return_map(
         run = run_twice(flow, noise, section, jax.random.key(0), _FLOW_STEPS, None, BURN_IN, None, progress)[
             0
         ]
-        box, bounds, typical = _extent(problem, np.concatenate(run.samples))
-    system, spread = (
+        box, traces = _extent(problem, np.concatenate(run.samples))
+    system, typical, bends = (
         altered(system, domain=box) if find else system,
-        passage.noise(given, system.params, bounds),
+        np.median(traces),
+        (_BEND * (box[1] - box[0])) ** 2,
     )
+    spread = passage.noise(given, system.params, (0.0, max(_WIDEST * typical, bends.sum())))
     if check and (doubt := _doubt(Problem(system, spread), run)):
-        if section is not None and system.dim == 2 and bounds[1] > _UNEVEN * bounds[0]:
-            spread = passage.noise(given, system.params, (_EVENED[0] * typical, _EVENED[1] * typical))
+        if section is not None and system.dim == 2 and traces.max() > _UNEVEN * typical:
+            spread = passage.noise(
+                given, system.params, (min(_EVENED[0] * typical, bends.min()), _EVENED[1] * typical)
+            )
             doubt = _doubt(Problem(system, spread), run) or doubt
         warn(doubt)
     return system, spread

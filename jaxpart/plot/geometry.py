@@ -25,7 +25,8 @@ def _by_period(ax: "Axes", artist: Any, periods: np.ndarray) -> None:
     artist.set(
         array=periods, cmap=colormaps[SEQUENTIAL].resampled(max(longest, 2)), clim=(0.5, longest + 0.5)
     )
-    ax.figure.colorbar(artist, ax=ax, label="period", ticks=ticker.MaxNLocator(integer=True))
+    room: dict[str, Any] = {"pad": 0.12, "shrink": 0.7} if ax.name == "3d" else {}
+    ax.figure.colorbar(artist, ax=ax, label="period", ticks=ticker.MaxNLocator(integer=True), **room)
 
 
 def _smooth(path: np.ndarray) -> np.ndarray:

@@ -82,6 +82,7 @@ def test_marginal_orbit_is_left_out():
     np.testing.assert_allclose(partition.covariances, [[[1e-4 / 8]]])
 
 
+@pytest.mark.slow
 def test_limits_are_reported():
     with pytest.warns(jp.ConvergenceWarning, match="reached max_period"):
         assert not jp.optimal_partition(jp.lozi(), 0.01, max_period=5).finished

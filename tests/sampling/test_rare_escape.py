@@ -108,6 +108,7 @@ def test_refusals(system, noise, text):
         jp.rare_escape(system, noise)
 
 
+@pytest.mark.slow
 def test_command_line(capsys, tmp_path):
     (tmp_path / "mine.py").write_text("from references import LINE\n")
     options = ["--noise", "0.05", "0.01", "--json", "--plot", str(tmp_path / "rare.png")]

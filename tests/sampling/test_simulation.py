@@ -31,6 +31,7 @@ def test_simulation_error_bar_is_a_standard_error():
     assert 0.55 < np.sqrt(np.mean(np.square(scores))) < 1.6
 
 
+@pytest.mark.slow
 def test_simulation_and_grid_agree_on_noise_that_depends_on_x():
     def noise(x):
         return jnp.array([[0.03 + 0.02 * x[0] ** 2, 0.01], [0.01, 0.03]])

@@ -49,7 +49,10 @@ def counts(system, longest):
 
 @pytest.mark.parametrize(
     "row",
-    [pytest.param(r, marks=[pytest.mark.slow] * ("standard" in r["map"])) for r in WRAPPED_MAPS],
+    [
+        pytest.param(r, marks=[pytest.mark.slow] * (r["map"].startswith(("standard", "baker"))))
+        for r in WRAPPED_MAPS
+    ],
     ids=lambda r: r["map"],
 )
 def test_reference_values(row):
@@ -73,11 +76,13 @@ def test_orbits_that_wind_are_found_once():
     assert counts(OPEN, 8) == [0, 1, 1, 1, 2, 2, 4, 5]
 
 
+@pytest.mark.slow
 def test_cat_map_has_a_uniform_density():
     x = np.random.default_rng(0).uniform(-3, 3, (500, 2))
     np.testing.assert_allclose(jp.solve(CAT, 0.02).density(x), 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_every_part_of_the_library_sees_the_hole(tmp_path):
     system = OPEN.with_params(at=0.95)
     solution, exact = (

@@ -44,6 +44,7 @@ def test_grid_gives_the_ornstein_uhlenbeck_gaussian_and_spectrum(noise):
     np.testing.assert_allclose(result.autocorrelation(lambda x: x[0], 3), lagged, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_grid_refusals_and_warnings():
     with pytest.raises(ValueError, match="noise is too weak.*max_entries"):
         jp.solve_on_grid(jp.lozi(), 1e-12)

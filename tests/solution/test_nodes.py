@@ -12,7 +12,10 @@ from scipy import integrate, special
 import jaxpart as jp
 from jaxpart.solution import fitting
 
-ROWS = [pytest.param(row, marks=[pytest.mark.slow] * (row["map"] == "tinkerbell")) for row in ORDINARY_MAPS]
+ROWS = [
+    pytest.param(row, marks=[pytest.mark.slow] * (row["map"] in ("tinkerbell", "second iterate")))
+    for row in ORDINARY_MAPS
+]
 AFFINE = jp.Map(lambda x, p: p["slope"] * x + p["shift"], {"slope": 0.0, "shift": 0.0}, (-1, 1))
 
 

@@ -40,12 +40,14 @@ def test_refit_moves_the_basis_and_says_when_it_went_too_far(operator):
             assert not jp.refit(solution, system, noise).converged
 
 
+@pytest.mark.slow
 def test_refit_on_nodes_follows_the_domain():
     system = jp.lozi(domain=([-2.3, -2.4], [2.6, 2.5]))
     moved, exact = jp.refit(solved("lozi", 0.1), system, 0.1), plain(system, 0.1)
     assert moved.escape_rate == pytest.approx(exact.escape_rate, rel=1e-5) and exact.distance(moved) < 1e-5
 
 
+@pytest.mark.slow
 def test_refit_warns_when_the_attractor_leaves_the_nodes():
     system = jp.Map(lambda x, p: x / 2 + p, 0.0, (-1, 1))
     with pytest.warns(jp.ConvergenceWarning, match="too far"):

@@ -65,6 +65,7 @@ def test_units_and_origin_do_not_matter(operator):
     )
 
 
+@pytest.mark.slow
 def test_stable_fixed_point_gives_the_ornstein_uhlenbeck_gaussian():
     system = jp.Map(lambda x, p: p @ x + 0.1, MATRIX, ([-3] * 3, [3] * 3))
     solution = jp.solve(system, [0.01, 0.02, 0])

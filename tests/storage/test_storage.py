@@ -41,6 +41,7 @@ def test_parameters_of_any_form(path):
 
 
 @pytest.mark.parametrize(("version", "operator"), [(1, "pieces"), (2, "nodes")])
+@pytest.mark.slow
 def test_each_version_still_opens_and_starts_a_refit(version, operator, tmp_path):
     jp.load(DATA / f"solution_v{version}.npz").save(tmp_path / "again.npz")
     old, exact = jp.load(tmp_path / "again.npz"), row_of("lozi", 0.1)
