@@ -25,7 +25,7 @@ ROWS = [
 def test_reference_rows_by_pieces(row):
     system, noise = system_of(row), row["noise"]
     strict = row["map"] == "lozi" and noise != [0.01, 0]
-    solution = jp.solve(system, noise, tol=1e-3 if strict else 5e-3, operator="pieces")
+    solution = jp.solve(system, noise, tol=1e-3 if strict or system.dim == 1 else 5e-3, operator="pieces")
     error = abs(solution.escape_rate - row["escape_rate"])
     assert error < min((1e-3 if strict else 5e-3) * row["escape_rate"], 3 * solution.escape_rate_error)
     assert plain(system, noise).distance(solution) < (1e-6 if strict else 1e-4)
