@@ -160,7 +160,7 @@ def _default_chunk(shapes: Shapes, dim: int) -> int:
 class Bands:
     def __init__(self, plan: Plan, settings: Settings, chunk_size: int | None, gradient: bool):
         self.plan, self.settings, self.chunk_size, self.gradient = plan, settings, chunk_size, gradient
-        # A CPU is faster with one point after another than with a batch axis.
+        # Under vmap every point waits for the slowest, and a CPU has no idle lanes to make up for that.
         self.vmapped = chunk_size is not None or not on_cpu()
         self._sizes: dict[Shapes, Halving] = {}
 
