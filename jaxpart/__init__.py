@@ -9,8 +9,9 @@ from . import plot, steps
 from ._checks import ConvergenceWarning
 from ._version import __version__
 from .analysis.distance import distance
-from .analysis.inverse import Estimate, fit_escape_rate, fit_samples
+from .analysis.inverse import fit_escape_rate, fit_samples
 from .analysis.reduction import return_map, return_time, time_average
+from .analysis.scoring import Estimate
 from .analysis.spectrum import Spectrum, autocorrelation, spectrum
 from .fit.paper import cost
 from .fit.status import Status

@@ -14,10 +14,12 @@ from .._checks import is_traced, warn
 from .._numerics.batches import in_batches
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import concrete
-from ..operator.nodes.mesh import probe
-from ..sampling.flow_simulation import BURN_IN, Run, run_twice
+from ..operator.nodes.survey import probe
+from ..orbits.flows import crossing_map
+from ..sampling.flow_simulation import BURN_IN, Run, run_flow
+from ..sampling.result import standard_error
 from ..solution.solution import Solution, averaging
-from ..systems.flow import Flow, Section, check_flow, section_box
+from ..systems.flow import Flow, Section, check_flow
 from ..systems.map import Map, altered, check_observable, check_system, region_of
 from ..systems.noise import Noise, as_noise
 from ..systems.passage import MOST_STEPS, Passage
@@ -90,7 +92,7 @@ def _walk(problem: Problem, crossings: np.ndarray) -> list[np.ndarray]:
 
 
 def _mean_and_error(batches: Any) -> tuple[np.ndarray, np.ndarray]:
-    return np.mean(batches, 0), np.std(batches, 0, ddof=1) / np.sqrt(len(batches))
+    return np.mean(batches, 0), standard_error(batches)
 
 
 def _doubt(problem: Problem, run: Run) -> str:
@@ -156,14 +158,10 @@ def return_map(
         with `system.with_params(...)`, or in a sweep, the covariance follows the new parameters.
     """
     noise = given = as_noise(noise, check_flow(flow, section))
-    passage, whole = Passage(flow, section, _TOLERANCE), section_box(flow, section)
-    if domain is not None and len(check_corners(domain)[0]) != len(whole[0]):
-        raise ValueError(
-            f"domain must be a box in the section's {len(whole[0])} coordinates, not {domain!r}."
-        )
-    system = Map(
-        passage, flow.params, whole if domain is None else domain, flow.periodic if section is None else False
-    )
+    dim = flow.dim - (section is not None)
+    if domain is not None and len(check_corners(domain)[0]) != dim:
+        raise ValueError(f"domain must be a box in the section's {dim} coordinates, not {domain!r}.")
+    passage = _passage(system := crossing_map(flow, section, _TOLERANCE, domain))
     spread, find = passage.noise(noise, system.params), domain is None and section is not None
     check = check and not is_traced((flow, noise))
     if not (find or check):
@@ -171,9 +169,9 @@ def return_map(
     remedy = "domain must be given under jit or vmap. Take it from a first call, as system.domain."
     flow, noise, problem = concrete((flow, noise, Problem(system, spread)), remedy)
     with jax.core.eval_context():
-        run = run_twice(flow, noise, section, jax.random.key(0), _FLOW_STEPS, None, BURN_IN, None, progress)[
-            0
-        ]
+        [run] = run_flow(
+            flow, noise, section, jax.random.key(0), _FLOW_STEPS, None, BURN_IN, None, progress, False
+        )
         box, traces = _extent(problem, np.concatenate(run.samples))
     system, typical, bends = (
         altered(system, domain=box) if find else system,

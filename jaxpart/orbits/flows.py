@@ -29,10 +29,13 @@ _POINTS_PER_CALL = 64
 _POLISHES, _STEPS = 3, 10
 
 
-def crossing_map(flow: Flow, section: Section | None, tolerance: float) -> Map:
-    """The return map on all of the section that lies in the domain."""
-    periodic = flow.periodic if section is None else False
-    return Map(Passage(flow, section, tolerance), flow.params, section_box(flow, section), periodic)
+def crossing_map(flow: Flow, section: Section | None, tolerance: float, box: Any = None) -> Map:
+    """The return map on a box of the section; by default on all of it that lies in the domain."""
+    periodic, box = (
+        flow.periodic if section is None else False,
+        section_box(flow, section) if box is None else box,
+    )
+    return Map(Passage(flow, section, tolerance), flow.params, box, periodic)
 
 
 @kernel

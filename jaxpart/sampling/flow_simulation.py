@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ..systems.region import check_corners, make_region
 from ..systems.structure import thread_safe
 from .diffusion import LEGS, STRIDE, Diffusion
 from .mixing import glimpse_of, mixing_doubt
-from .result import BATCHES, Simulation, check_bins, rate_of
+from .result import BATCHES, Simulation, check_bins, rate_of, standard_error
 
 BURN_IN = 8192
 _CALL = LEGS * STRIDE
@@ -43,9 +44,7 @@ class Run(NamedTuple):
 
 def _both_errors(fine: Any, coarse: Any) -> Any:
     """From the batch means of both runs. The difference covers an error of first order, and thrice one of second."""
-    return np.hypot(
-        np.std(fine, 0, ddof=1) / np.sqrt(len(fine)), np.abs(np.mean(fine, 0) - np.mean(coarse, 0))
-    )
+    return np.hypot(standard_error(fine), np.abs(np.mean(fine, 0) - np.mean(coarse, 0)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +61,7 @@ class FlowSimulation(Simulation):
     """The mean time between crossings; NaN without a section."""
     return_time_error: float
     """Its error."""
-    _runs: tuple[Run, Run]
+    _runs: tuple[Run, ...]
 
     def _masses(self) -> tuple[np.ndarray, np.ndarray]:
         return self.samples, np.full(len(self.samples), 1 / len(self.samples))
@@ -124,7 +123,7 @@ def _run(
     )
 
 
-def run_twice(
+def run_flow(
     flow: Flow,
     noise: Noise,
     section: Section | None,
@@ -134,8 +133,9 @@ def run_twice(
     burn_in: int,
     time_step: float | None,
     progress: bool | None,
-) -> tuple[Run, Run]:
-    """For the same length of time, at the time step and at twice that."""
+    twice: bool = True,
+) -> tuple[Run, ...]:
+    """At the time step, and if `twice`, for the same length of time at double that step."""
     if walkers is None:
         walkers = int(
             np.clip(1 << (steps // (BATCHES * _LEAST_CALLS * _CALL) or 1).bit_length() - 1, *_WALKERS)
@@ -155,8 +155,9 @@ def run_twice(
         progress_bar(progress, "simulate", BATCHES * calls, "block") as bar,
         alongside(thread_safe(flow, noise)) as (start, check),
     ):
-        second = start(lambda: _run(coarse, flow, crossed, burn_in // 2, math.ceil(calls / 2), check))
-        runs = _run(fine, flow, crossed, burn_in, calls, bar.update), second.result()
+        second = partial(_run, coarse, flow, crossed, burn_in // 2, math.ceil(calls / 2), check)
+        pending = [start(second)] if twice else []
+        runs = _run(fine, flow, crossed, burn_in, calls, bar.update), *(run.result() for run in pending)
     if min(sum(map(len, run.samples)) for run in runs) < BATCHES:
         raise ValueError(
             "section is hardly ever crossed in its direction once the walkers have settled. Move it to where the "
@@ -183,7 +184,7 @@ def simulate_flow(
     if domain is not None and (section is None or len((domain := check_corners(domain))[0]) != dim):
         raise ValueError(f"domain needs a section, and must be a box in its {flow.dim - 1} coordinates.")
     time_step = None if time_step is None else positive("time_step", time_step)
-    runs = run_twice(
+    runs = run_flow(
         flow,
         noise,
         section,

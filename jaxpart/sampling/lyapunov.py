@@ -25,7 +25,7 @@ from ..systems.region import make_region
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
 from .diffusion import Diffusion, stays, stochastic_step
-from .result import BATCHES
+from .result import BATCHES, standard_error
 from .walkers import first_states, first_stream, kicked, lost_all, restart, stride_for
 
 # For a map and for a flow: the most walkers in each of two populations, and the least steps of each.
@@ -169,7 +169,7 @@ def _estimate(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     totals = sums.sum(-1)
     means = totals[..., :-1] / totals[..., -1:]
     early, late = (half.mean(0) for half in np.split(means, 2))
-    error = np.hypot(means.std(0, ddof=1) / np.sqrt(len(means)), (early - late) / 2)
+    error = np.hypot(standard_error(means), (early - late) / 2)
     return totals[..., :-1].sum(0) / totals[..., -1:].sum(0), error
 
 

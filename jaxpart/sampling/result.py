@@ -74,16 +74,21 @@ def check_bins(bins: Any, dim: int) -> tuple[int, ...]:
     return shape
 
 
+def standard_error(batches: Any) -> Any:
+    """Of the mean over the first axis."""
+    return np.std(batches, 0, ddof=1) / np.sqrt(len(batches))
+
+
 def rate_of(escapes: np.ndarray, batch_steps: np.ndarray) -> tuple[float, float, str]:
     """γ, its standard error, and any reason to doubt them."""
     shares, steps = escapes / batch_steps, batch_steps.sum()
     share = escapes.sum() / steps
-    error = max(shares.std(ddof=1) / np.sqrt(len(shares)), 1 / steps) / (1 - share)
+    error = max(standard_error(shares), 1 / steps) / (1 - share)
     early, late = np.split(shares, 2)
     doubt = ""
     if (
         abs(early.mean() - late.mean())
-        > 5 * np.sqrt((early.var(ddof=1) + late.var(ddof=1)) / len(late)) + 10 / steps
+        > 5 * np.hypot(standard_error(early), standard_error(late)) + 10 / steps
     ):
         doubt = "The escape rate drifts during the run, so the walkers have not settled. Raise burn_in."
     if 0 < escapes.sum() < _FEW_ESCAPES:

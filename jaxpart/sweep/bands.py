@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._numerics.batches import on_ladder
-from .._numerics.devices import Halving, local_devices, memory_limit, on_cpu, out_of_memory
+from .._numerics.devices import Halving, local_devices, memory_limit, on_cpu
 from .._numerics.threads import alongside, thread_count
 from ..fit.nodes.plan import NodePlan, Padded, Shapes, cell_count, mean_variances, pad_plan
 from ..fit.nodes.rebuilding import Effort
@@ -39,7 +39,8 @@ from ..operator.nodes.eigenpair import bounding_box, least_resolved, padded_leng
 from ..operator.nodes.kick import divide_kick
 from ..operator.nodes.lattice import lattice_over
 from ..operator.nodes.levels import PATIENCE, most_nodes
-from ..operator.nodes.mesh import Others, TooLarge, make_mesh, survey
+from ..operator.nodes.mesh import Others, TooLarge, make_mesh
+from ..operator.nodes.survey import survey
 from ..operator.nodes.wells import DEEP, DEPTH, EVOLVED_DEPTH, View, find_wells
 from .chunk import Solved, solve_chunk
 from .finishing import lattice_solution
@@ -55,8 +56,9 @@ _SHARE = 0.25
 _BYTES_PER_NODE = 2000
 # On a CPU a chunk ends in seconds, so that Ctrl-C is heard and little is lost.
 _CPU_NODES, _LONGEST_CHUNK = 2**20, 256
-# What `solve` would raise for a point is left for it to raise.
-_UNSUITED = TooLarge, ValueError, MemoryError
+# Among these are a full device, and a map that fails at one of the points. Alone, each point gets its own answer
+# or its own error.
+_UNSUITED = TooLarge, ValueError, MemoryError, RuntimeError
 
 
 class Attempt(NamedTuple):
@@ -179,10 +181,8 @@ class Bands:
         try:
             with jax.default_device(device):
                 results = self._sizes[shared.shapes].run(partial(self._solve, shared), indices)
-        except Exception as error:
-            if out_of_memory(error):
-                return {}
-            raise
+        except _UNSUITED:
+            return {}
         verdicts: dict[int, Point | Attempt] = {}
         for index, solved in zip(indices, results, strict=True):
             verdict = _judge(solved, attempt, self.settings.tol)

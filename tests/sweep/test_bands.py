@@ -68,6 +68,15 @@ def test_a_full_device_halves_the_chunk_which_is_never_padded(monkeypatch):
     ]
 
 
+def test_an_error_in_a_chunk_leaves_its_points_to_solve(monkeypatch):
+    def failing(*arguments, **keywords):
+        raise jax.errors.JaxRuntimeError("INTERNAL: the map failed at one of the points")
+
+    monkeypatch.setattr(bands, "solve_chunk", failing)
+    exact = [reference(LOGISTIC, noise).escape_rate for noise in (1e-3, 2e-3)]
+    np.testing.assert_allclose(jp.sweep(LOGISTIC, [1e-3, 2e-3]).escape_rate, exact, rtol=1e-4)
+
+
 @pytest.mark.oldest
 def test_a_point_gets_its_own_partition_and_a_compact_fit(tmp_path):
     result = jp.sweep(LOGISTIC, [1e-3, 1.4e-3, 2e-3], checkpoint=tmp_path)

@@ -14,7 +14,8 @@ from .eigenpair import Eigenpair, chain_on, evolved, leading_pair, needs_power_s
 from .hopping import LEAST
 from .kick import Kick
 from .leading import MOST_RUNS
-from .mesh import Mesh, make_mesh, survey
+from .mesh import Mesh, make_mesh
+from .survey import survey
 from .wells import DEEP, DEPTH, EVOLVED_DEPTH, EVOLVED_STEPS, SHALLOW, View, Wells, find_wells
 
 PATIENCE = 40

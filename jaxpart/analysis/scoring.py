@@ -1,0 +1,215 @@
+"""Fisher's scoring through `refit`: the descent that the inverse problems share."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._checks import ConvergenceWarning, count, warn
+from .._display import Tabulated, progress_bar
+from ..solution.refit import refit
+from ..solution.solution import Solution
+from ..solution.solve import solve
+from ..systems.map import Map, altered
+from ..systems.noise import Noise, as_noise
+
+# The fit ends when the next step is below this many standard errors.
+_SETTLED = 0.3
+# In one step a parameter changes by at most this share of its size, and the noise by five times that.
+_MAX_STEP = 0.1
+_HALVINGS = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate(Tabulated):
+    """Parameters found by `fit_samples` or `fit_escape_rate`."""
+
+    params: Any
+    """The map's parameters, the fitted ones among them."""
+    params_error: Any
+    """The standard error of each fitted parameter, in the same form."""
+    noise: Any
+    """Δ, in the form in which it was given."""
+    noise_error: Any
+    """Its standard error; zero if it was held fixed."""
+    covariance: np.ndarray
+    """Of the fitted parameters in the order of their pytree, then of ln Δ if that was fitted."""
+    system: Map
+    """The map at the fitted parameters."""
+    solution: Solution
+    """Its solution."""
+    converged: bool
+    """False if a warning was issued."""
+    losses: np.ndarray
+    """The loss at each step."""
+    renewals: int
+    """How often the basis had moved too far and was built afresh."""
+
+    def _rows(self) -> list[tuple[str, str]]:
+        values = dict(jax.tree.leaves_with_path(self.params))
+        rows = [
+            (
+                jax.tree_util.keystr(path, simple=True) or "params",
+                f"{np.round(values[path], 6)} ± {np.max(error):.1e}",
+            )
+            for path, error in jax.tree.leaves_with_path(self.params_error)
+        ]
+        if np.any(self.noise_error):
+            rows.append(("noise", f"{np.max(self.noise):.5g} ± {np.max(self.noise_error):.1e}"))
+        return [*rows, ("steps", str(len(self.losses))), ("converged", "yes" if self.converged else "no")]
+
+
+class Local(NamedTuple):
+    """A negative log-likelihood near one point."""
+
+    loss: float
+    gradient: np.ndarray
+    information: np.ndarray
+
+
+class Model:
+    """Solutions as a differentiable function of a vector, on a basis that is renewed when it no longer suits."""
+
+    def __init__(
+        self, system: Map, noise: Any, free: Sequence[str] | str | None, fit_noise: bool, tol: float
+    ):
+        self.system, self.noise, self.tol = system, as_noise(noise, system), tol
+        self.given_noise, self.fit_noise = noise, fit_noise
+        self.names = None if free is None else [free] if isinstance(free, str) else list(free)
+        if self.names is not None:
+            known = list(system.params) if isinstance(system.params, dict) else []
+            if not set(self.names) <= set(known):
+                raise ValueError(f"free must be among the map's named parameters {known}, not {free!r}.")
+        values, self.unravel = ravel_pytree(
+            system.params if self.names is None else {name: system.params[name] for name in self.names}
+        )
+        self.start = np.append(values, [0.0] * fit_noise)
+        self.limits = _MAX_STEP * np.append(np.where(values != 0, np.abs(values), 1.0), [5.0] * fit_noise)
+        if not len(self.start):
+            raise ValueError("free names no parameter and the noise is fixed, so there is nothing to fit.")
+        if fit_noise and callable(noise):
+            raise ValueError(
+                "noise is a function, which cannot be fitted here. Pass fit_noise=False, or use refit."
+            )
+        self.base, self.renewals = self._solve(self.start), 0
+
+    def problem(self, x: Any) -> tuple[Map, Noise]:
+        values = self.unravel(x[: len(x) - self.fit_noise])
+        system = (
+            altered(self.system, params=values) if self.names is None else self.system.with_params(**values)
+        )
+        if not self.fit_noise:
+            return system, self.noise
+        return system, dataclasses.replace(self.noise, matrix=self.noise.matrix * jnp.exp(x[-1]))
+
+    def _solve(self, x: np.ndarray) -> Solution:
+        return solve(*self.problem(x), tol=self.tol, progress=False)
+
+    def differentiate(
+        self, function: Callable[[Solution], Array], x: np.ndarray, suits: Callable[[Solution], Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The function's value and Jacobian at `x`. `self.solution` is then the solution there."""
+
+        def both(x: Array) -> tuple[Array, tuple[Array, Solution]]:
+            solution = refit(self.base, *self.problem(x))
+            value = function(solution)
+            return value, (value, solution)
+
+        jacobian, (value, self.solution) = jax.jacfwd(both, has_aux=True)(jnp.asarray(x))
+        if not suits(self.solution):
+            self.base, self.renewals = self._solve(x), self.renewals + 1
+            jacobian, (value, self.solution) = jax.jacfwd(both, has_aux=True)(jnp.asarray(x))
+        return np.asarray(value), np.asarray(jacobian)
+
+
+def _minimize(
+    model: Model,
+    local: Callable[[np.ndarray], Local],
+    optimizer: Any,
+    max_steps: int,
+    progress: bool | None,
+) -> tuple[np.ndarray, Local, list[float], str]:
+    """Natural-gradient descent. Returns the last point, its loss, all the losses, and any doubt."""
+    x, optimizer = model.start, optimizer or optax.sgd(1.0)
+    here, state = local(x), optimizer.init(jnp.asarray(x))
+    losses = [here.loss]
+    with progress_bar(progress, "fit", unit="step") as bar:
+        for _ in range(max_steps):
+            scaled = here.information * np.outer(model.limits, model.limits)
+            if not (np.isfinite(here.loss + scaled.sum()) and np.linalg.cond(scaled) < 1e10):
+                return (
+                    x,
+                    here,
+                    losses,
+                    "the data do not determine the parameters here. Free fewer, or start elsewhere",
+                )
+            direction = np.linalg.solve(here.information, here.gradient)
+            if direction @ here.gradient < _SETTLED**2:
+                return x, here, losses, ""
+            update, state = optimizer.update(jnp.asarray(direction), state, jnp.asarray(x))
+            step = np.asarray(update) / max(1.0, np.abs(update / model.limits).max())
+            for halving in range(_HALVINGS):
+                # A rise of less than one unit is within the numerical noise of the loss.
+                if (there := local(x + step / 2**halving)).loss < here.loss + 1:
+                    break
+            else:
+                return (
+                    x,
+                    local(x),
+                    losses,
+                    "no step lowers the loss, so the model may not reach the data. Start elsewhere",
+                )
+            x, here = x + step / 2**halving, there
+            losses.append(here.loss)
+            bar.update()
+    return x, here, losses, "it reached max_steps. Raise that, or start nearer"
+
+
+def estimate(
+    arguments: tuple[Any, ...],
+    local: Callable[[Model, np.ndarray], Local],
+    suits: Callable[[Solution], Any],
+    optimizer: Any,
+    max_steps: Any,
+    progress: bool | None,
+) -> Estimate:
+    max_steps = count("max_steps", max_steps)
+    with warnings.catch_warnings():
+        # Only the last solution matters, and it is judged below.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = Model(*arguments)
+        x, here, losses, doubt = _minimize(model, lambda x: local(model, x), optimizer, max_steps, progress)
+    if not doubt and not suits(model.solution):
+        doubt = f"at the last parameters, {model.solution.message.rstrip('.')}"
+    if doubt:
+        warn(f"The fit did not converge: {doubt}.")
+    regular = np.isfinite(here.information).all() and np.linalg.det(here.information) > 0
+    covariance = np.linalg.inv(here.information) if regular else np.full_like(here.information, np.inf)
+    errors, system = np.sqrt(np.diag(covariance)), model.problem(x)[0]
+    noise, noise_error = model.given_noise, 0.0
+    if model.fit_noise:
+        noise = np.asarray(noise, dtype=float) * np.exp(x[-1])
+        noise_error = np.abs(noise) * errors[-1]
+    params, params_error = jax.tree.map(
+        lambda v: np.asarray(v)[()], (system.params, model.unravel(errors[: len(x) - model.fit_noise]))
+    )
+    return Estimate(
+        params,
+        params_error,
+        noise,
+        noise_error,
+        covariance,
+        system,
+        model.solution,
+        not doubt,
+        np.array(losses),
+        model.renewals,
+    )
