@@ -155,7 +155,7 @@ def integrals(
     return jax.lax.map(jax.checkpoint(over_all), gaussians)
 
 
-@kernel(hot=True)
+@kernel
 def masses(mixture: Mixture, wrapping: Wrapping) -> Float[Array, " N"]:
     """The mass of each φ inside the region."""
     return integrals(mixture, wrapping, lambda x: 1.0)

@@ -34,7 +34,7 @@ class Cells(NamedTuple):
     expanding_dims: np.ndarray
     periods: np.ndarray
 
-    def take(self, index: np.ndarray) -> "Cells":
+    def take(self, index: np.ndarray | slice) -> "Cells":
         return Cells(*(field[index] for field in self))
 
     def join(self, other: "Cells") -> "Cells":

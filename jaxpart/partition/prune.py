@@ -14,6 +14,8 @@ from .catalog import Cells
 from .overlap import overlap
 
 _PAIRS_PER_CALL = 1024
+# In many dimensions every point may be near every cell, so the cover takes the cells a few at a time.
+_CELLS_PER_TURN = 32
 # Most candidates are dropped by one of their nearest kept neighbours, so these are tried first.
 _NEAREST = 3
 
@@ -77,8 +79,12 @@ def cover(cells: Cells, points: np.ndarray, threshold: float, region: Region) ->
     if not len(cells.centers):
         return 0.0
     reach = max(1.0, 2 * (1 - threshold))
+    centers, places = region.embed(cells.centers), region.embed(points)
     covered = np.zeros(len(points), bool)
-    groups = KDTree(region.embed(points)).query_ball_point(region.embed(cells.centers), reach * _radii(cells))
-    for center, inverse, group in zip(cells.centers, cells.inverse_axes, groups, strict=True):
-        covered[group] |= np.abs(region.shortest(points[group] - center) @ inverse.T).max(1) <= reach
+    for start in range(0, len(centers), _CELLS_PER_TURN):
+        part = slice(start, start + _CELLS_PER_TURN)
+        cell, point = _within(centers[part], reach * _radii(cells.take(part)), places)
+        offsets = region.shortest(points[point] - cells.centers[part][cell])
+        local = np.einsum("nij,nj->in", cells.inverse_axes[part][cell], offsets)
+        covered[point[(np.abs(local) <= reach).all(0)]] = True
     return float(covered.mean())

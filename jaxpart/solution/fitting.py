@@ -11,7 +11,7 @@ import numpy as np
 from .._display import progress_bar
 from .._numerics.tasks import Task, call, run
 from .._numerics.threads import alongside
-from ..fit.nodes.refinement import MOST_ENTRIES, fit_to_nodes
+from ..fit.nodes.refinement import MOST_ENTRIES, fit_to_nodes, rehearse
 from ..fit.outcome import Outcome
 from ..fit.paper import fit_paper, paper_operator
 from ..fit.pieces.descent import Fitter
@@ -190,5 +190,12 @@ def fitting(
             assert first is not None
             return first
 
-        found = begin(partial(fixed_point, problem, settings, report))
+        def find() -> Stationary | None:
+            result = fixed_point(problem, settings, report)
+            # In a first call the orbit search is still compiling, and this core would be idle.
+            if threads and result is not None:
+                begin(partial(rehearse, result, settings, check))
+            return result
+
+        found = begin(find)
         yield fit

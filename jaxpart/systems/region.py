@@ -8,7 +8,6 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +27,15 @@ def _module(*values: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
-class Region(eqx.Module):
+# Not an Equinox module, whose methods cost too much to look up for the orbit search's many small calls.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Region:
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     holes: Float[Array, "holes 2 d"]
     """The corners of each. On a circle a hole may run across the seam."""
-    periodic: tuple[bool, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def dim(self) -> int:

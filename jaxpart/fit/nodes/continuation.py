@@ -159,7 +159,9 @@ def _optimum(
     return _Optimum(mixture, residual, distance(on(cells, coarse).values, checks), fitted, target, near.lists)
 
 
+# Checkpointed, so that a gradient of γ alone compiles none of the derivatives here.
 @kernel
+@jax.checkpoint
 def _moving_gaussians(
     optimum: _Optimum, pair: Eigenpair, number: Array, points: Array, region: Region
 ) -> Mixture:

@@ -53,6 +53,10 @@ def _padded(basis: Mixture) -> Mixture:
     return resized(basis, on_ladder(len(basis.weights), _LEAST_GAUSSIANS, 4))
 
 
+def padded_tiles(count: int) -> int:
+    return on_ladder(count, _LEAST_TILES, 4)
+
+
 class Regression:
     def __init__(
         self,
@@ -79,7 +83,7 @@ class Regression:
     def _target(field: Field, cells: Cells) -> Target:
         size = len(cells.points)
         target = make_target(cells, field_values(field, cells.points.reshape(size * POINTS, -1)), None)
-        length = on_ladder(size, _LEAST_TILES, 4)
+        length = padded_tiles(size)
         return jax.tree.map(lambda array: pad_rows(array, length, blank=True), target)._replace(
             used=np.asarray(size)
         )
@@ -123,6 +127,15 @@ class Regression:
             result = match(self.mixture, self.target, self.lists, self.sigma)
             self.mixture = result.mixture
         return jax.device_get(result)
+
+    def rehearse(self, wanted: Moments) -> None:
+        """Calls each kernel once, so that it is compiled."""
+        self.use(single_gaussian(self.host, self.sigma))
+        self._record()
+        descend(self.mixture, np.float64(FIRST_DAMPING), self.target, self.lists, self.sigma)
+        self._record()
+        self.finish(wanted)
+        self._match(1)
 
     def _working(self, state: Matched) -> np.ndarray:
         inside = state.inside[: self.size]

@@ -15,7 +15,7 @@ from ...systems.region import Region
 from ..outcome import Outcome
 from ..settings import Settings, loosest_residual
 from ..status import Status
-from .descent import Regression, aim_for
+from .descent import Regression, aim_for, padded_tiles
 from .growth import joined
 from .moments import Moments, moments_of
 from .plan import make_node_plan
@@ -34,6 +34,7 @@ _STATUS = {
     Doubt.UNSETTLED: Status.SLOW_MIXING,
     Doubt.UNDETERMINED: Status.SLOW_MIXING,
 }
+_rehearsed: set[tuple[Any, ...]] = set()
 
 
 def in_units(mixture: Mixture, domain: Any) -> Mixture:
@@ -81,6 +82,18 @@ def regress(
     ending = fit.descend()
     fit.finish(moments)
     return fit, _status(ending, fit.distance, aim_for(settings.tol, fit.size, fit.blurred), settings.tol)
+
+
+def rehearse(found: Stationary, settings: Settings, check: Callable[..., None]) -> None:
+    """Compiles the regression for the shapes that it is likely to have, unless that has been done."""
+    _, _, mesh, pair = found.fine
+    field, region = pair.fields.part(0), mesh.nodes.region
+    tiles = choose_tiles(field, bounding_box(mesh.panels), 0)
+    if (shapes := (region.periodic, len(region.holes), padded_tiles(len(tiles)))) not in _rehearsed:
+        _rehearsed.add(shapes)
+        Regression(field, tiles, region, settings, check).rehearse(
+            moments_of(mesh.nodes.points, pair.parts[0])
+        )
 
 
 def fit_to_nodes(

@@ -48,7 +48,7 @@ class Walks(NamedTuple):
     """Sums of the coordinates and their squares over the first and the last quarter."""
 
 
-@kernel(hot=True)
+@kernel
 def walk(
     system: Map, noise: Noise, points: Float[Array, "tiles d T"], seed: Array | int, horizon: Array | int
 ) -> Walks:
@@ -104,7 +104,7 @@ class Tally(NamedTuple):
         return jax.tree.map(lambda a, b: a + b, self, other)
 
 
-@kernel(hot=True)
+@kernel
 def tally(sample: Sample, walks: Walks, eigenvalue: Array, uncut: Array | bool) -> Tally:
     volume, density = sample.volume.ravel(), sample.density.ravel()
     # A rule that does not cut φ at the edge lets its outside part back in; that is taken off here.
@@ -150,7 +150,7 @@ def corrected_rate(total: Tally, eigenvalue: Array) -> Float[Array, " 2"]:
     return -jnp.log(eigenvalue + total.defect / total.overlap)
 
 
-@kernel(hot=True)
+@kernel
 def judge(
     total: Tally, operator: Operator, eigenvalue: Array, horizon: Array | int, quadrature_error: Array
 ) -> Verdict:

@@ -33,7 +33,7 @@ def scout_starts(*groups: np.ndarray) -> np.ndarray:
     return np.concatenate([rng.choice(group, _SCOUTS) for group in found])[:: len(found)]
 
 
-@kernel(hot=True)
+@kernel
 def scout(mixture: Mixture, operator: Operator, starts: Float[Array, "n d"], hot: Array | bool) -> Scouting:
     """Follows trajectories from points chosen without regard to the fit; `hot` doubles σ."""
     system, inside = operator.system, region_of(operator.system).inside

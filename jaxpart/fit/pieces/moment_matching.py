@@ -15,7 +15,7 @@ def per_density(values: Array, sample: Sample) -> Array:
     return jnp.where(sample.density > 1e-250, values / sample.density, 0.0)
 
 
-@kernel(hot=True)
+@kernel
 def match_moments(mixture: Mixture, terms: Terms, sample: Sample) -> Mixture:
     """Give each Gaussian the moments of its share of Lρ: one step of the power method.
 
