@@ -18,18 +18,21 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 from gallery_cases import STORED_ERROR, Case, cases  # noqa: E402
-from nystrom import FLOOR, reference  # noqa: E402
+from nystrom import FLOOR, Reference, reference  # noqa: E402
 
 import jaxpart as jp  # noqa: E402
 
 
-def measure(case: Case, method: str, operator: str = "auto") -> dict:
+def reference_for(case: Case) -> Reference | None:
+    return None if case.stored else reference(case.planar or case.system, case.noise, case.breaks)
+
+
+def measure(case: Case, exact: Reference | None, method: str = "refined", **options) -> dict:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.perf_counter()
-        solution = jp.solve(case.system, case.noise, method, operator=operator)
+        solution = jp.solve(case.system, case.noise, method, **options)
         seconds, warned = time.perf_counter() - start, bool(caught)
-    exact = None if case.stored else reference(case.planar or case.system, case.noise, case.breaks)
     rate, rate_error = (
         (exact.escape_rate, exact.error + FLOOR) if exact else (case.stored, STORED_ERROR * case.stored)
     )
@@ -89,7 +92,7 @@ def main() -> int:
     rows = []
     for case in cases():
         if options.match in case.name and not (options.seen if case.held_out else options.held_out):
-            rows.append(measure(case, options.method, options.operator))
+            rows.append(measure(case, reference_for(case), options.method, operator=options.operator))
             print(line(rows[-1]), flush=True)
     print(summary(rows))
     if options.json:

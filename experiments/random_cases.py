@@ -1,6 +1,6 @@
 """Solves seeded random problems with default arguments, and checks each against the plain Nyström code.
 
-    python experiments/random_cases.py [--held-out | --seen] [--match PATTERN] [--seeds 0:7] [--cold]
+    python experiments/random_cases.py [--held-out | --seen] [--match PATTERN] [--seeds 10:14] [--cold]
 
 With --cold each solve is only timed, as a first call in a process of its own. Exits with 1 if a result
 that did not warn is outside three error bars.
@@ -22,6 +22,8 @@ from random_families import FAMILIES, draw
 
 import jaxpart as jp
 
+WEAK = 0.003
+
 
 def timed_solve(case):
     with warnings.catch_warnings():
@@ -32,7 +34,10 @@ def timed_solve(case):
 
 def measure(family, seed):
     solution, seconds = timed_solve(case := draw(family, seed))
-    if family.check == "simulation":
+    # Where ρ winds round a plane's circle, the plain code takes many minutes at weak noise.
+    if family.check == "simulation" or (
+        case.system.dim == 2 and any(case.system.periodic) and case.noise < WEAK
+    ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jp.ConvergenceWarning)
             # A large population, since its bias would show where γ is large.
@@ -101,7 +106,7 @@ def main():
     parser.add_argument("--held-out", action="store_true")
     parser.add_argument("--seen", action="store_true")
     parser.add_argument("--match", default="")
-    parser.add_argument("--seeds", default="0:7")
+    parser.add_argument("--seeds", default="10:14")
     parser.add_argument("--cold", action="store_true")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -57,7 +57,7 @@ def test_every_kernel(monkeypatch, tmp_path):
             jp.sweep(system, [0.05], tol=0.01, operator="pieces", checkpoint=tmp_path)[0],
             jp.solve(jp.lozi(), 0.1, "paper"),
         )
-        jp.refit(solution, system, 0.05)
+        jax.eval_shape(lambda: jp.refit(solution, system, 0.05))
         jp.spectrum(solution, system, 0.05, tol=0.1)
     jp.cost(paper.weights, 0.1, paper.partition, jp.lozi(), 0.1)
     assert paper.negative_mass >= 0 and solution.marginal(solution.sample(0, 4)[:, :1], [0]).shape == (4,)
@@ -75,7 +75,8 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.cycle_expansion(jp.quartic(), 8).average(lambda x: x)
     jp.lyapunov_exponents(system, 0.05, 10**5)
     cycle = jp.FlowOrbit(jnp.array([[0.3, 0.0]]), jnp.ones(1), 6.0, jnp.zeros((32, 2)), RING_SECTION)
-    jp.track_orbit(cycle, RING), jp.return_map(RING, RING_SECTION, 1e-5)
+    jax.eval_shape(lambda mu: jp.track_orbit(cycle, RING.with_params(mu=mu)).time, 0.1)
+    jp.return_map(RING, RING_SECTION, 1e-5)
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

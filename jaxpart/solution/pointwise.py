@@ -18,7 +18,7 @@ def log_rate(rate: Any, error: Any, region: Region) -> Any:
     if not (is_traced(rate) or region.closed) and np.any(np.asarray(rate) == 0):
         warn(
             f"γ is below {np.max(error):.0e}, which is the least that could be resolved, so ln γ is given as −∞. Use "
-            "rare_escape, which works in logarithms, or stronger noise."
+            "rare_escape, which works in logarithms, stronger noise, or a larger tol."
         )
     if isinstance(rate, jax.Array):
         return jnp.log(rate)

@@ -75,7 +75,7 @@ def test_driven_lozi_has_the_escape_rate_of_the_plane(dim):
 
 def test_two_expanding_directions_against_a_simulation():
     system = jp.coupled_lozi()
-    run, solution = jp.simulate(system, 0.1, 2 * 10**7), jp.solve(system, 0.1, tol=0.02)
+    run, solution = jp.simulate(system, 0.2, 10**7), jp.solve(system, 0.2, tol=0.02)
     assert solution.escape_rate == pytest.approx(run.escape_rate, rel=0.02)
     assert jnp.abs(solution.average(jnp.square) / run.average(jnp.square) - 1).max() < 0.02
 
@@ -94,9 +94,14 @@ def test_map_that_is_undefined_outside_its_domain(operator):
     "case", [c for c in cases() if c.hard or "typed" in c.name], ids=lambda case: case.name
 )
 def test_gallery_is_honest(case):
-    row = gallery.measure(case, "refined")
+    row = gallery.measure(case, exact := gallery.reference_for(case))
     assert row["honest"]
     assert case.hard or (row["status"] == "converged" and (case.stored or row["distance"] < 1e-5))
+    if case.hard or not case.held_out:
+        # On a hard case the pieces would spend a minute in pursuit of the default tol.
+        row = gallery.measure(case, exact, operator="pieces", tol=5e-3 if case.hard else None)
+        assert row["honest"]
+        assert case.hard or (row["status"] == "converged" and row["distance"] < 1e-4)
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)

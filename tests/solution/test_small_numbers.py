@@ -43,6 +43,15 @@ def test_logarithm_warns_where_floats_run_out():
     assert jp.solve_on_grid(jp.circle_map(), 0.01).log_escape_rate == -np.inf
 
 
+def test_a_negligible_rate_that_no_mesh_resolves_becomes_a_bound(monkeypatch):
+    row = min((row for row in RARE_RATES if row["map"] == "line"), key=lambda row: row["escape_rate"])
+    monkeypatch.setattr("jaxpart.operator.nodes.accuracy._LUCK", 10.0)
+    monkeypatch.setattr("jaxpart.operator.nodes.stationary._FINEST", 2)
+    solution = jp.solve(LINE, row["noise"])
+    assert solution.operator == "nodes" and solution.converged and solution.escape_rate == 0
+    assert row["escape_rate"] < solution.escape_rate_error < 2 * row["escape_rate"]
+
+
 @pytest.mark.slow
 def test_gradient_of_a_rare_rate():
     solution = jp.solve(jp.lozi(1.6), 0.003)

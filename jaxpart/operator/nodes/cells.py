@@ -137,8 +137,9 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool) -> Ce
 
 
 @kernel
-def crossed(problem: Problem, panels: Float[Array, "n 2 d"]) -> Bool[Array, " n"]:
-    return jax.vmap(partial(crossings, problem))(panels).any(1)
+def crossed(problem: Problem, panels: Float[Array, "n 2 d"]) -> Bool[Array, "n d"]:
+    """Whether a break lies across each axis of each panel."""
+    return jax.vmap(partial(crossings, problem))(panels) > 0
 
 
 @kernel(static_argnames="movable")
@@ -154,7 +155,7 @@ def cells_of(
     cells, sizes = whole_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
     live = sizes > 0
     if jax.eval_shape(switches, problem, panels[0, 0]).size:
-        cut = crossed(jax.lax.stop_gradient(problem), panels) & live
+        cut = crossed(jax.lax.stop_gradient(problem), panels).any(1) & live
         chosen = jnp.nonzero(cut, size=most_cut)[0]
         parts = cut_panels(problem, panels[chosen], movable=movable)
         real = (parts.volumes.sum(2) > SLIVER * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[

@@ -16,6 +16,9 @@ _STEEPEST, _ROUGHEST = {1: 1e-7, 2: 1 / 64}, {1: 1e-7, 2: 1 / 6}
 # A flow stretches its own noise as much as it stretches a panel, so its return map is steep only where that noise
 # has been bounded. Finer levels serve better there than narrow panels.
 _FLOW_SHARE = 0.5
+# A rare escape often runs along a break, where its chance has a cusp that narrows as the kicks grow. So from the first
+# of these cut-offs on, a panel narrows across a break by the cut-off over the second, up to a limit.
+_RARE_RADIUS, _CUSP_RADIUS, _SHARPEST_CUSP = 10.0, 3.0, 6.0
 # A cell is rough if the last two Legendre terms of its image exceed this many σ, at level 0.
 _ROUGH = 5e-3
 # The first panels are at most this many along an axis, and at least the second number end up there.
@@ -34,6 +37,8 @@ class Sampled(NamedTuple):
     noises: np.ndarray
     bounds: np.ndarray
     """The corners of a box round each cell's images, under every map that the mesh serves."""
+    broken: np.ndarray
+    """Whether a break lies across each axis of the cell's panel."""
 
     def of(self, chosen: np.ndarray) -> "Sampled":
         """The cells of the panels where `chosen` is true, numbered as among those."""
@@ -92,6 +97,10 @@ def parts_needed(cells: Sampled, panels: np.ndarray, kick: Kick, level: int, flo
     width = _WIDTH[dim] / fineness
     own = sizes / np.minimum(width * kick.sigma, 1 / (_LEAST_PANELS[dim] * fineness))
     needed = np.minimum(np.hypot(own, spans / width), own / (_FLOW_SHARE if flow else _STEEPEST[dim]))
+    if dim == 2 and kick.windowing.radius >= _RARE_RADIUS:
+        needed[cells.owners] *= np.where(
+            cells.broken, min(kick.windowing.radius / _CUSP_RADIUS, _SHARPEST_CUSP), 1
+        )
     rough = (roughness > _ROUGH / fineness**4) & (own > (1 if flow else _ROUGHEST[dim]))
     # A panel far too wide is divided in two stages, of which the second wastes little in rounding up.
     parts = np.where(needed <= _MOST_PARTS, needed, np.minimum(needed / 6, _MOST_PARTS))

@@ -75,7 +75,8 @@ def _unwrapped(images: np.ndarray, region: Region) -> np.ndarray:
 
 
 def _sample(problem: Problem, systems: Map | None, panels: np.ndarray) -> Sampled:
-    cut = in_batches(partial(crossed, problem), _PANELS_PER_CALL, panels)
+    broken = in_batches(partial(crossed, problem), _PANELS_PER_CALL, panels)
+    cut = broken.any(1)
     owners, (points, volumes) = np.flatnonzero(~cut), whole_cells(panels[~cut])
     if cut.any():
         parts = in_batches(partial(cut_panels, problem), _CUTS_PER_CALL, panels[cut])
@@ -97,7 +98,13 @@ def _sample(problem: Problem, systems: Map | None, panels: np.ndarray) -> Sample
         reached = reached.reshape(len(points), -1, problem.dim)
     bounds = np.stack([np.fmin.reduce(reached, 1), np.fmax.reduce(reached, 1)], 1)
     return Sampled(
-        owners, points, volumes, images, noises if problem.noise.function else noises[:, :1], bounds
+        owners,
+        points,
+        volumes,
+        images,
+        noises if problem.noise.function else noises[:, :1],
+        bounds,
+        broken[owners],
     )
 
 

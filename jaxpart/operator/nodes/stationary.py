@@ -34,6 +34,8 @@ from .wells import Wells
 _ENTRIES_ON_SPEC = 1.5e8
 # With a blur a γ below this cannot be resolved.
 _LEAST_BLURRED = 1e-30
+# A γ that is known to this share is worth giving, even if it misses a tighter `tol`.
+_RESOLVED = 1e-3
 _COARSEST, _FINEST = -2, 8
 # Where each node of a plane follows a flow, only this many levels are tried after the first.
 _FLOW_LEVELS = 2
@@ -129,6 +131,16 @@ def _compare(meshes: Meshes, coarse: Level, fine: Level, tol: float) -> tuple[St
     return Stationary(float(rate), float(error), doubt, coarse, fine, meshes.wells, meshes.negligible), apart
 
 
+def _bounded(meshes: Meshes, result: Stationary, tol: float) -> Stationary:
+    """With no finer mesh to be had, a negligible γ that is not resolved becomes a bound, if ρ itself is sound."""
+    rate, bound = result.escape_rate, result.escape_rate + 3 * result.error
+    if result.doubt is not Doubt.LIMIT or not bound < NEGLIGIBLE or result.error <= _RESOLVED * rate:
+        return result
+    meshes.negligible = max(meshes.negligible, bound)
+    other = _compare(meshes, result.coarse, result.fine, tol)[0]
+    return other if other.doubt is Doubt.NONE else result
+
+
 def _lost_in_blur(coarse: Level, fine: Level) -> bool:
     """Whether γ is negligible, and so sensitive to the blur that no mesh within reach would resolve it."""
     rates = np.abs([coarse.pair.escape_rate, fine.pair.escape_rate])
@@ -158,10 +170,10 @@ def find_stationary(
             if result is None and last.number - 1 <= _COARSEST:
                 raise
             if result is not None:
-                return result
+                return _bounded(meshes, result, tol)
             meshes.sought = True
             coarser = meshes.solve(last.number - 1, meshes.mesh(last.number - 1, last.radius), tol)
-            return _compare(meshes, coarser, last, tol)[0]
+            return _bounded(meshes, _compare(meshes, coarser, last, tol)[0], tol)
         if len(level.pair.shares) > len(last.pair.shares):
             last, was_apart = _widened(meshes, level, tol, report), False
             continue
@@ -176,4 +188,4 @@ def find_stationary(
             break
         last, was_apart = level, apart > _UNDETERMINED
     assert result is not None
-    return result
+    return _bounded(meshes, result, tol)
