@@ -176,6 +176,13 @@ def test_pieces_and_the_paper_on_a_circle():
 
 
 @pytest.mark.slow
+def test_thousands_of_crowded_gaussians_fit_the_even_density_of_a_map_that_keeps_area():
+    solution = jp.solve(jp.standard_map(4.5), 4e-4, operator="nodes")
+    points = np.random.default_rng(0).uniform(size=(1000, 2))
+    assert len(solution.partition) > 2000 and np.mean((solution.density(points) - 1) ** 2) < 1e-5
+
+
+@pytest.mark.slow
 def test_torus_in_three_dimensions():
     system = jp.Map(
         lambda x, p: x - 0.8 * wave(x) + 0.1 * wave(jnp.roll(x, 1)), None, ([0] * 3, [1] * 3), True

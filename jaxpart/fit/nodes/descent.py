@@ -22,7 +22,7 @@ from .target import POINTS, Target, checking_points, fitted_points, make_target
 # Arrays are padded to these lengths times a power of four, so most problems share one compilation.
 _LEAST_GAUSSIANS, _LEAST_TILES = 256, 128
 _FIRST_MET = 48
-# Above this d the lists of neighbours are not what limits the fit.
+# Above this d, early in the warm-up, the Gaussians are still too wide to size the lists of neighbours by.
 _ROUGH = 1e-3
 _WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 3, 3, 3
 # A Gaussian with less than this share of the mean mass only takes up a place.
@@ -110,7 +110,8 @@ class Regression:
         while True:
             self.lists, distance, spill, off_tiles = meet(self.mixture, self.checks, met=self.met)
             self.distance, self.off_tiles = float(distance), float(off_tiles)
-            lists_short = float(spill) > max(self.aim, self.distance) / 4 and self.distance < _ROUGH
+            rough = self.distance >= _ROUGH and len(self.history) < _WARM_ROUNDS
+            lists_short = float(spill) > max(self.aim, self.distance) / 4 and not rough
             if not lists_short or self.met >= self.size:
                 return
             self.met = min(2 * self.met, len(self.mixture.weights))
