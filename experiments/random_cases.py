@@ -41,7 +41,7 @@ def measure(family, seed):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jp.ConvergenceWarning)
             # A large population, since its bias would show where γ is large.
-            exact = jp.simulate(case.system, case.noise, walkers=2**18)
+            exact = jp.simulate(case.system, case.noise, 4 * 10**7, walkers=2**17, burn_in=300)
         slack, distance = 4 * exact.escape_rate_error, np.nan
     else:
         exact = reference(case.system, case.noise, family.breaks, wells=family.check == "wells")

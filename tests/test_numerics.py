@@ -12,10 +12,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from references import LINE
 
 import jaxpart as jp
 from jaxpart._numerics import compiling
 from jaxpart._numerics.krylov import gmres, rightmost
+from jaxpart.fit.nodes import refinement
+from jaxpart.fit.settings import check_settings
+from jaxpart.operator.nodes.stationary import find_stationary
+from jaxpart.systems.problem import make_problem
 
 SIZE = 120
 
@@ -50,6 +55,20 @@ def test_old_maps_are_let_go(monkeypatch):
         jitted.append(weakref.ref(next(reversed(compiling._kept[False].values())).jitted))
     gc.collect()
     assert [reference() is not None for reference in jitted] == [False] * 3 + [True] * 2
+
+
+def test_the_rehearsal_compiles_all_that_the_fit_needs(monkeypatch):
+    monkeypatch.setattr(compiling, "_kept", {key: type(kept)() for key, kept in compiling._kept.items()})
+    monkeypatch.setattr(refinement, "_rehearsed", set())
+    problem, settings = (
+        make_problem(LINE, 0.05),
+        check_settings("refined", None, 0.5, 8, 100, None, 0, "nodes"),
+    )
+    found = find_stationary(problem, settings.tol, 1e9, lambda: None)
+    refinement.rehearse(found, settings, lambda _: None)
+    ready = set(compiling._kept[False])
+    assert refinement.fit_to_nodes(problem, found, None, settings, lambda _: None).residual < 1e-6
+    assert set(compiling._kept[False]) == ready
 
 
 @pytest.mark.slow

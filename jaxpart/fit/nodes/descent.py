@@ -50,7 +50,9 @@ def aim_for(tol: float, size: int, blurred: bool) -> float:
 
 
 def _padded(basis: Mixture) -> Mixture:
-    return resized(basis, on_ladder(len(basis.weights), _LEAST_GAUSSIANS, 4))
+    # `meet` pays for the padding, and in a large basis more than a compilation would cost.
+    size = len(basis.weights)
+    return resized(basis, min(on_ladder(size, _LEAST_GAUSSIANS, 4), on_ladder(size, 4 * _LEAST_GAUSSIANS, 2)))
 
 
 def padded_tiles(count: int) -> int:
