@@ -1,5 +1,10 @@
 """Settings shared by the tests and by the examples in the docstrings."""
 
+import os
+import subprocess
+import sys
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -7,7 +12,28 @@ import pytest
 from hypothesis import settings
 
 import jaxpart as jp
+from jaxpart._numerics import compiling
 
+
+def compile_quickly():
+    """Under `grad` or `jit` a kernel cannot choose its options, and the tests' small problems take far longer to
+    compile than to run. So there they get the quick ones. Hot kernels and child processes compile as for users."""
+    options = compiling._ALWAYS | compiling._QUICK
+    flags = {"XLA_FLAGS": " ".join(f"--{name}={str(value).lower()}" for name, value in options.items())}
+    # XLA aborts on a flag that it does not know.
+    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    if (
+        "XLA_FLAGS" in os.environ
+        or subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode
+    ):
+        return
+    # It reads the flags once, at its first use.
+    with mock.patch.dict(os.environ, flags):
+        jnp.ones(1).block_until_ready()
+    compiling._ALWAYS |= {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+
+
+compile_quickly()
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -143,7 +143,7 @@ def quadratic_form(partition: Partition, operator: Operator) -> Quadratic:
     )
 
 
-@kernel(hot=True)
+@kernel
 def minimize(form: Quadratic, max_steps: Array | int) -> tuple[Array, Array, Array]:
     """L-BFGS over the weights and γ together. Returns them, and whether the gradient vanished."""
     first_rate = -jnp.log(form.survival)

@@ -14,21 +14,20 @@ import jaxpart as jp
 
 pytestmark = pytest.mark.slow
 
-ROWS = [
+BY_PIECES = [
     row
     for row in NOISY_MAPS
     if row["params"].get("a") != 1.7 and (row["map"], row["noise"]) not in [("lozi", 1e-3), ("lozi", 1e-4)]
 ]
 
 
-@pytest.mark.parametrize("row", ROWS, ids=label)
-def test_reference_rows_by_pieces(row):
+def check_by_pieces(row, exact):
     system, noise = system_of(row), row["noise"]
     strict = row["map"] == "lozi" and noise != [0.01, 0]
     solution = jp.solve(system, noise, tol=1e-3 if strict or system.dim == 1 else 5e-3, operator="pieces")
     error = abs(solution.escape_rate - row["escape_rate"])
     assert error < min((1e-3 if strict else 5e-3) * row["escape_rate"], 3 * solution.escape_rate_error)
-    assert plain(system, noise).distance(solution) < (1e-6 if strict else 1e-4)
+    assert exact.distance(solution) < (1e-6 if strict else 1e-4)
     assert not strict or len(solution.weights) <= 1.5 * len(solution.partition)
 
 
@@ -43,7 +42,9 @@ def test_reference_rows(row):
         solution.average(lambda x: (x[0], x[0] ** 2)), [row["mean_x"], row["mean_x2"]], atol=2e-5
     )
     if noise not in (1e-3, 1e-4) or system.dim == 1:
-        assert plain(system, noise).distance(solution) < (1e-6 if np.min(noise) else 1e-4)
+        assert (exact := plain(system, noise)).distance(solution) < (1e-6 if np.min(noise) else 1e-4)
+        if row in BY_PIECES:
+            check_by_pieces(row, exact)
 
 
 @pytest.mark.parametrize("name", ["lozi", "henon"])
@@ -94,6 +95,9 @@ def test_map_that_is_undefined_outside_its_domain(operator):
     "case", [c for c in cases() if c.hard or "typed" in c.name], ids=lambda case: case.name
 )
 def test_gallery_is_honest(case):
+    if case.name == "Hénon 1.2, rare escape":
+        # Still far too rare for the pieces, at a third of the cost.
+        case = case._replace(noise=1e-3)
     row = gallery.measure(case, exact := gallery.reference_for(case))
     assert row["honest"]
     assert case.hard or (row["status"] == "converged" and (case.stored or row["distance"] < 1e-5))

@@ -1,3 +1,5 @@
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,12 @@ def outputs(result):
 
 
 def differences(make, start):
+    return _differences(make, *start)
+
+
+@cache
+def _differences(make, *start):
+    start = np.array(start)
     steps = 1e-3 * np.diag(start)
     ends = [[outputs(plain(make(*p[:2]), p[2])) for p in start + sign * steps] for sign in (1, -1)]
     return (np.subtract(*ends) / (2e-3 * start[:, None])).T
