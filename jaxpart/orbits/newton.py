@@ -9,14 +9,11 @@ from jax import Array
 
 from .._numerics import linalg as la
 from .._numerics.compiling import kernel
-from .._numerics.devices import on_cpu
 from .._numerics.threads import side_by_side
 from ..systems.map import Map, scaled_region, unit_box
 from .shooting import jitter, quick_correction, stable_correction
 
 BATCH = 256
-# Most calls polish a few stragglers, and a CPU pays for their padding.
-_SMALL_BATCH = 64
 _STEPS_PER_CALL = 4
 # A guess still far from closing after this many calls is wandering, and a fresh guess is the better bet.
 _WANDERING_CALLS, _FAR = 3, 1e-2
@@ -96,8 +93,6 @@ class Closed(NamedTuple):
 
 def _advance(system: Map, guesses: np.ndarray, stable: bool, threads: bool) -> list[np.ndarray]:
     period, batch = guesses.shape[1], batch_for(system)
-    if on_cpu() and len(guesses) <= 2 * BATCH:
-        batch = min(batch, _SMALL_BATCH)
 
     def one(start: int) -> tuple[np.ndarray, np.ndarray]:
         moved, measures = iterate(system, pad(guesses[start : start + batch], batch), period, stable)
