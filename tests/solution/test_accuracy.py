@@ -76,7 +76,7 @@ def test_driven_lozi_has_the_escape_rate_of_the_plane(dim):
 
 def test_two_expanding_directions_against_a_simulation():
     system = jp.coupled_lozi()
-    run, solution = jp.simulate(system, 0.1, 10**7), jp.solve(system, 0.1, tol=0.02)
+    run, solution = jp.simulate(system, 0.1, 2 * 10**7), jp.solve(system, 0.1, tol=0.02)
     assert solution.escape_rate == pytest.approx(run.escape_rate, rel=0.02)
     assert jnp.abs(solution.average(jnp.square) / run.average(jnp.square) - 1).max() < 0.02
 
