@@ -104,4 +104,6 @@ def test_large_matrices_and_sparse_tiles():
 
     assert_lowers(jax.jit(step), Mixture(jnp.ones(128), jnp.ones((128, 6)), jnp.ones((128, 6, 6))))
     for stable in (False, True):
-        assert_lowers(iterate.jitted(), system, jnp.zeros((32, 6, 32)), 5, stable)
+        assert_lowers(
+            iterate.jitted(), system, jnp.zeros((32, 6, 32)), jnp.zeros((5, 32)), 5, (1, 20), stable
+        )

@@ -120,11 +120,18 @@ def quick_correction(system: Map, cycles: Array, period: Array | int) -> Correct
     The correction is off by a factor of about ε · `growth`. The gaps that it closes are exact, so while that
     factor is small Newton still ends at full accuracy.
     """
-    _, dim, batch = cycles.shape
+    capacity, dim, batch = cycles.shape
     eye, blank = la.identity_like(jnp.zeros((dim, dim, batch))), jnp.zeros(batch)
 
+    def evaluate(a: Array, links: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.tree.map(lambda rows, row: rows.at[a].set(row), links, _link(system, cycles, period, a))
+
+    jacobians, gaps = jax.lax.fori_loop(
+        0, period, evaluate, (jnp.zeros((capacity, dim, dim, batch)), jnp.zeros_like(cycles))
+    )
+
     def compose(a: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (jacobian, gap), (product, drift, worst) = _link(system, cycles, period, a), carry
+        jacobian, gap, (product, drift, worst) = jacobians[a], gaps[a], carry
         worst = jnp.maximum(worst, _closing_error(jacobian, gap))
         return la.matmul(jacobian, product), la.matvec(jacobian, drift) + gap, worst
 
@@ -132,7 +139,7 @@ def quick_correction(system: Map, cycles: Array, period: Array | int) -> Correct
     start, pivot = _first_step(eye - product, drift[:, None])
 
     def propagate(a: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (jacobian, gap), (step, steps, size) = _link(system, cycles, period, a), carry
+        jacobian, gap, (step, steps, size) = jacobians[a], gaps[a], carry
         return la.matvec(jacobian, step) + gap, steps.at[a].set(step), jnp.maximum(size, _largest(step))
 
     _, steps, size = jax.lax.fori_loop(0, period, propagate, (start[:, 0], jnp.zeros_like(cycles), blank))

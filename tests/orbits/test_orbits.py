@@ -8,6 +8,7 @@ from references import HENON_COUNTS, HENON_CYCLES, LOZI_COUNTS
 
 import jaxpart as jp
 from jaxpart._numerics.threads import _enable_x64
+from jaxpart.orbits.newton import BATCH, close
 
 
 def counts(orbits):
@@ -127,3 +128,18 @@ def test_tracked_orbit_has_the_derivatives_of_the_closed_form(henon):
     assert np.isnan(tracked(-1.0)).all()
     with pytest.raises(NotImplementedError, match="first derivatives"):
         jax.jacfwd(jax.jacfwd(tracked))(1.3)
+
+
+def test_newton_gives_the_same_cycles_in_one_batch_and_in_many():
+    system, guesses = jp.henon(), np.random.default_rng(0).uniform(-0.5, 0.5, (3 * BATCH + 5, 6, 2))
+    together = close(system, guesses, False, True)
+    for start in (0, 3 * BATCH):
+        alone = close(system, guesses[start : start + BATCH], False, False)
+        among = np.flatnonzero((start <= together.source) & (together.source < start + BATCH))
+        among = among[np.argsort(together.source[among])]
+        order = np.argsort(alone.source)
+        assert together.source[among].tolist() == (start + alone.source[order]).tolist()
+        np.testing.assert_allclose(together.cycles[among], alone.cycles[order], atol=1e-12)
+    points = 2.5 * together.cycles
+    assert len(points) > 100
+    np.testing.assert_allclose(jax.vmap(jax.vmap(system))(points), np.roll(points, -1, 1), atol=1e-11)
