@@ -6,6 +6,7 @@ signature gets a jitted function of its own, and the least recently used ones ar
 """
 
 import dataclasses
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -25,6 +26,8 @@ _MOST_KEPT = 128
 _ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 4}
 # These halve the time to compile, and slow down only long inner loops.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# This halves it again, and makes loops several times slower. It pays on arguments with up to so many numbers.
+_UNOPTIMISED, _FEW_NUMBERS = {"xla_backend_optimization_level": 0}, 20_000
 # Older releases of JAX have it in another module.
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
@@ -50,31 +53,36 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @cache
-def _options(hot: bool) -> dict[str, Any] | None:
-    return next(filter(_accepted, [_ALWAYS if hot else _ALWAYS | _QUICK, _ALWAYS]), None)
+def _options(hot: bool, brief: bool) -> dict[str, Any] | None:
+    wanted = _ALWAYS if hot else _ALWAYS | _QUICK | (_UNOPTIMISED if brief else {})
+    return next(filter(_accepted, [wanted, _ALWAYS]), None)
 
 
 class Kernel:
-    """A jitted function. If it is `hot`, its running time matters more than the time to compile it."""
+    """A jitted function. If it is `hot`, its running time matters more than the time to compile it. If it is
+    `brief`, then on small arguments all the calls of a solve take far less time than optimising it would."""
 
     __wrapped__: Callable[..., Any]
 
-    def __init__(self, function: Callable[..., Any], hot: bool = False, **jit_arguments: Any):
+    def __init__(
+        self, function: Callable[..., Any], hot: bool = False, brief: bool = False, **jit_arguments: Any
+    ):
         update_wrapper(self, function)
-        self._hot, self._jit_arguments = hot, jit_arguments
+        self._hot, self._brief, self._jit_arguments = hot, brief, jit_arguments
 
     def jitted(self, options: dict[str, Any] | None = None) -> Any:
         """A new jitted function. JAX's caches let go of what it compiles when it is dropped."""
         copy = wraps(self.__wrapped__)(lambda *args, **kwargs: self.__wrapped__(*args, **kwargs))
         return jax.jit(copy, compiler_options=options, **self._jit_arguments)
 
-    def _entry(self, signature: Any, traced: bool) -> _Entry:
+    def _entry(self, structure: Any, shapes: tuple[tuple[int, ...], ...], traced: bool) -> _Entry:
         with _lock:
-            kept, key = _kept[traced], (self, signature, cpu := on_cpu())
+            kept, key = _kept[traced], (self, structure, shapes, cpu := on_cpu())
             if key not in kept:
+                brief = self._brief and sum(map(math.prod, shapes)) <= _FEW_NUMBERS
                 # JAX accepts options only on an outermost `jit`.
                 kept[key] = _Entry(
-                    self.jitted(_options(self._hot) if cpu and not traced else None), compiled=traced
+                    self.jitted(_options(self._hot, brief) if cpu and not traced else None), compiled=traced
                 )
                 if len(kept) > _MOST_KEPT:
                     kept.popitem(last=False)[1].jitted.clear_cache()
@@ -84,7 +92,7 @@ class Kernel:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
         entry = self._entry(
-            (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)), not _at_top_level()
+            structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), _trace_state() != _top_level()
         )
         if entry.compiled:
             return entry.jitted(*args, **kwargs)
@@ -94,11 +102,11 @@ class Kernel:
         return result
 
 
-def _at_top_level() -> bool:
-    """Whether no transformation is being traced. Inside one, a map may close over traced values."""
-    here = _trace_state()
+@cache
+def _top_level() -> Any:
+    """The state in which no transformation is being traced. Inside one, a map may close over traced values."""
     with jax.core.eval_context():
-        return bool(here == _trace_state())
+        return _trace_state()
 
 
 def kernel(function: Callable[..., Any] | None = None, **arguments: Any) -> Any:

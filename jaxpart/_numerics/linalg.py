@@ -70,10 +70,13 @@ def diagonal(matrix: Array) -> Array:
     return jnp.stack([matrix[i, i] for i in range(len(matrix))])
 
 
-def triangularize(matrix: Array, columns: int) -> Array:
-    """An orthogonal mix of the rows that clears at least the first `columns` columns below the diagonal."""
+def triangularize(matrix: Array, columns: int, rolled: bool = False) -> Array:
+    """An orthogonal mix of the rows that clears at least the first `columns` columns below the diagonal.
+
+    A loop that is `rolled` compiles in about half the time, and may take twice as long to run.
+    """
     if columns <= UNROLLED or matrix.shape[0] > matrix.shape[1]:
-        return _householder(matrix, columns)
+        return _householder(matrix, columns, rolled)
     return _lapack_qr(matrix, columns)
 
 
@@ -89,7 +92,7 @@ def _lapack_qr_jvp(columns: int, primals: tuple[Array], tangents: tuple[Array]) 
     return jax.jvp(lambda matrix: _householder(matrix, columns), primals, tangents)
 
 
-def _householder(matrix: Array, columns: int) -> Array:
+def _householder(matrix: Array, columns: int, rolled: bool = False) -> Array:
     rows = _column(jnp.arange(len(matrix)), matrix.ndim - 1)
 
     def reflect(j: Array | int, matrix: Array) -> Array:
@@ -101,7 +104,7 @@ def _householder(matrix: Array, columns: int) -> Array:
         scale = jnp.where(empty, 0.0, 1 / (norm * (norm + matrix[j, j])))
         return matrix - normal[:, None] * (scale * total(normal[:, None] * matrix))
 
-    return _loop(columns, reflect, matrix)
+    return jax.lax.fori_loop(0, columns, reflect, matrix) if rolled else _loop(columns, reflect, matrix)
 
 
 def solve_upper(upper: Array, right: Array) -> Array:
@@ -120,7 +123,7 @@ def solve_upper(upper: Array, right: Array) -> Array:
 
 def least_squares(matrix: Array, right: Array) -> Array:
     size = matrix.shape[1]
-    reduced = triangularize(jnp.concatenate([matrix, right], 1), size)[:size]
+    reduced = triangularize(jnp.concatenate([matrix, right], 1), size, rolled=True)[:size]
     return solve_upper(reduced[:, :size], reduced[:, size:])
 
 

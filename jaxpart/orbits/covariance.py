@@ -48,7 +48,8 @@ class _Link(NamedTuple):
 
 def _orthonormal(link: _Link) -> _Link:
     """The same link with orthonormal rows [A B]."""
-    upper = la.triangularize(la.transpose(jnp.concatenate([link.start, link.end], 1)), len(link.start))
+    columns = la.transpose(jnp.concatenate([link.start, link.end], 1))
+    upper = la.triangularize(columns, len(link.start), rolled=True)
     scale = la.transpose(la.solve_upper(upper[: len(link.start)], la.identity_like(link.start)))
     return _Link(la.matmul(scale, link.start), la.matmul(scale, link.end), la.sandwich(scale, link.noise))
 
@@ -56,7 +57,8 @@ def _orthonormal(link: _Link) -> _Link:
 def _join(first: _Link, second: _Link) -> _Link:
     dim = len(first.start)
     shared = jnp.concatenate([first.end, second.start])
-    mixing = la.triangularize(jnp.concatenate([shared, la.identity_like(shared)], 1), dim)[dim:, dim:]
+    augmented = jnp.concatenate([shared, la.identity_like(shared)], 1)
+    mixing = la.triangularize(augmented, dim, rolled=True)[dim:, dim:]
     left, right = mixing[:, :dim], mixing[:, dim:]
     noise = la.sandwich(left, first.noise) + la.sandwich(right, second.noise)
     return _Link(la.matmul(left, first.start), la.matmul(right, second.end), noise)
@@ -102,21 +104,20 @@ def split_batch(jacobians: Array, noise: Array, period: Array | int) -> SplitCov
     links = both(endless, endless)
     history = jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity, *x.shape)), links)
     _, history = jax.lax.fori_loop(0, period, sweep, (links, history))
-    past, future = (jax.tree.map(lambda x, i=i: jnp.moveaxis(x[:, :, :, i], 0, 2), history) for i in (0, 1))
-    constraints = jnp.concatenate([past.end, future.start])
-    response = la.least_squares(constraints, la.identity_like(constraints))
 
-    def part(response: Array, link: _Link) -> Array:
-        covariance = la.sandwich(response, link.noise)
-        return jnp.where(marginal, jnp.inf, jnp.moveaxis(covariance + la.transpose(covariance), 2, 0) / 2)
+    def resolve(a: Array, parts: Array) -> Array:
+        # The past fixes the contracting part, and the future the expanding one.
+        constraints = jnp.concatenate([history.end[a, :, :, 0], history.start[a, :, :, 1]])
+        response = la.least_squares(constraints, la.identity_like(constraints))
+        pair = la.sandwich(jnp.stack([response[:, :dim], response[:, dim:]], 2), history.noise[a])
+        return parts.at[a].set(jnp.where(marginal, jnp.inf, (pair + la.transpose(pair)) / 2))
 
+    parts = jax.lax.fori_loop(0, period, resolve, jnp.zeros_like(history.noise))
     expanding_dim = jnp.round((endless.start**2).sum((0, 1))).astype(int)
-    return SplitCovariance(
-        part(response[:, dim:], future), part(response[:, :dim], past), expanding_dim, marginal
-    )
+    return SplitCovariance(parts[:, :, :, 1], parts[:, :, :, 0], expanding_dim, marginal)
 
 
-@kernel
+@kernel(brief=True)
 def _split_balanced(jacobians: Array, noise: Array) -> SplitCovariance:
     """Orthogonal steps mix coordinates, so first give each the unit in which its noise is about 1."""
     period, dim, _ = jacobians.shape

@@ -62,7 +62,7 @@ def _along(system: Map, noise: Noise, cycles: Array) -> tuple[Array, Array]:
     return jacobians_along(system, cycles), jax.vmap(jax.vmap(scaled_noise, -1, -1))(cycles)
 
 
-@kernel
+@kernel(brief=True)
 def _axes(expanding: Array, contracting: Array, expanding_dims: Array) -> tuple[Array, Array, Array]:
     """The principal axes of the expanding part, then those of the contracting part."""
     dim = expanding.shape[-1]

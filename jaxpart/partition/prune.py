@@ -36,9 +36,9 @@ def _radii(cells: Cells) -> np.ndarray:
     return np.linalg.norm(np.abs(cells.axes).sum(2), axis=1)
 
 
-def _within(centers: np.ndarray, radii: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _within(centers: np.ndarray, radii: np.ndarray, points: KDTree) -> tuple[np.ndarray, np.ndarray]:
     """Index pairs (ball, point) with the point in the ball."""
-    groups = KDTree(points).query_ball_point(centers, radii)
+    groups = points.query_ball_point(centers, radii)
     return np.repeat(np.arange(len(groups)), [len(g) for g in groups]), np.fromiter(chain(*groups), int)
 
 

@@ -21,7 +21,7 @@ from .target import POINTS, Target, checking_points, fitted_points, make_target
 
 # Arrays are padded to these lengths times a power of four, so most problems share one compilation.
 _LEAST_GAUSSIANS, _LEAST_TILES = 256, 128
-_FIRST_MET = 48
+_FIRST_MET = 64
 # Above this d, early in the warm-up, the Gaussians are still too wide to size the lists of neighbours by.
 _ROUGH = 1e-3
 _WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 3, 3, 3

@@ -1,4 +1,8 @@
-"""Pure steps that bring a sum of Gaussians closer to a target. Each tile meets only its list of Gaussians."""
+"""Pure steps that bring a sum of Gaussians closer to a target. Each tile meets only its list of Gaussians.
+
+The work on each Gaussian by itself is slight, and as long to compile as the loops over the tiles. So it has
+`brief` kernels of its own, which the steps share.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,13 +28,16 @@ NARROWEST = {1: 0.1, 2: 0.35}
 _CG_STEPS, _CG_TOL = 40, 0.01
 FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-8
 _PROBES = 16
+# The logarithm of the peak of a Gaussian that is only padding.
+_ABSENT = -1e30
 
 
+@kernel(brief=True)
 def _table(mixture: Mixture) -> Float[Array, "N columns"]:
     """A row for each Gaussian: the logarithm of its weighted peak, its centre and its inverse factor."""
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))
     heights = jnp.where(
-        mixture.active, log_peak + jnp.log(jnp.where(mixture.active, mixture.weights, 1.0)), -1e30
+        mixture.active, log_peak + jnp.log(jnp.where(mixture.active, mixture.weights, 1.0)), _ABSENT
     )
     return jnp.concatenate([heights[None], mixture.centers.T, whiten.reshape(-1, len(heights))]).T
 
@@ -74,7 +81,10 @@ def _over_tiles(
 
 
 def model(mixture: Mixture, target: Target, lists: Array) -> Float[Array, "tiles T"]:
-    table = _table(mixture)
+    return _sums(_table(mixture), target, lists)
+
+
+def _sums(table: Array, target: Target, lists: Array) -> Float[Array, "tiles T"]:
     return _over_tiles(
         lambda near, y: (None, exp(_exponents(table[near], y)[0]).sum(0)), 0, target, lists, target.points
     )[1]
@@ -96,15 +106,18 @@ class Neighbours(NamedTuple):
     """If the Gaussians have mass 1 in the domain, the square of that which the tiles do not see."""
 
 
-@kernel(static_argnames="met")
 def meet(mixture: Mixture, checks: Target, met: int) -> Neighbours:
     """The `met` Gaussians that matter most to each tile."""
-    table = _table(mixture)
+    return _neighbours(_table(mixture), checks, met=met)
 
+
+@kernel(static_argnames="met")
+def _neighbours(table: Array, checks: Target, met: int) -> Neighbours:
     def choose(_: Array, y: Array) -> tuple[None, tuple[Array, ...]]:
         # The tile's nearest point to each Gaussian's centre stands for the tile, along with a few fixed ones.
-        nearest = jnp.clip(mixture.centers.T, y.min(1, keepdims=True), y.max(1, keepdims=True))
-        z = la.matvec(table.T[1 + len(y) :].reshape(len(y), len(y), -1), nearest - mixture.centers.T)
+        centers = table.T[1 : 1 + len(y)]
+        nearest = jnp.clip(centers, y.min(1, keepdims=True), y.max(1, keepdims=True))
+        z = la.matvec(table.T[1 + len(y) :].reshape(len(y), len(y), -1), nearest - centers)
         rough = jnp.maximum(
             _exponents(table, y[:, (np.arange(_PROBES) * 21) % POINTS])[0].max(1),
             table[:, 0] - la.total(z * z) / 2,
@@ -142,11 +155,19 @@ class Matched(NamedTuple):
     """The mass that each had on the tiles."""
 
 
-@kernel
 def match(mixture: Mixture, target: Target, lists: Array, sigma: Array) -> Matched:
     """A step of expectation-maximisation: each Gaussian takes the moments of its share of the target."""
-    table = _table(mixture)
+    changes, *rest = _shares(_table(mixture), target, lists)
+    return Matched(_with_shares(mixture, changes, sigma), *rest)
 
+
+@kernel(brief=True)
+def _with_shares(mixture: Mixture, changes: Float[Array, "F N"], sigma: Array) -> Mixture:
+    return _resolved(matched(mixture, changes / jnp.where(mixture.active, mixture.weights, 1.0)), sigma)
+
+
+@kernel
+def _shares(table: Array, target: Target, lists: Array) -> tuple[Array, Array, Array, Array]:
     def moments(near: Array, y: Array, volumes: Array, values: Array, weights: Array) -> tuple[Array, Array]:
         own, features = _features(table[near], y, float)
         total = own.sum(0)
@@ -157,8 +178,7 @@ def match(mixture: Mixture, target: Target, lists: Array, sigma: Array) -> Match
         ), total
 
     sums, values = _over_tiles(moments, len(table), target, lists, *target[:4])
-    change = sums[:-2] / jnp.where(mixture.active, mixture.weights, 1.0)
-    return Matched(_resolved(matched(mixture, change), sigma), values, sums[-2], sums[-1])
+    return sums[:-2], values, sums[-2], sums[-1]
 
 
 class Linear(NamedTuple):
@@ -175,7 +195,11 @@ class Linear(NamedTuple):
 
 
 def linearize(mixture: Mixture, target: Target, lists: Array, dtype: Any) -> Linear:
-    table, size = _table(mixture), len(mixture.weights)
+    return _linearized(_table(mixture), target, lists, dtype)
+
+
+def _linearized(table: Array, target: Target, lists: Array, dtype: Any) -> Linear:
+    size, active = len(table), table[:, 0] > _ABSENT
 
     def tile(near: Array, y: Array, values: Array, weights: Array) -> tuple[Any, Any]:
         own, features = _features(table[near], y, dtype)
@@ -199,9 +223,7 @@ def linearize(mixture: Mixture, target: Target, lists: Array, dtype: Any) -> Lin
 
         return _over_tiles(tile, size, target, lists, blocks)[0]
 
-    scales = jnp.broadcast_to(
-        diagonal[0] + diagonal[0].sum() / mixture.active.sum().astype(dtype), diagonal.shape
-    )
+    scales = jnp.broadcast_to(diagonal[0] + diagonal[0].sum() / active.sum().astype(dtype), diagonal.shape)
     return Linear(errors, gradient, scales, diagonal, normal, blocks)
 
 
@@ -235,16 +257,35 @@ class Descent(NamedTuple):
     cost: Array
 
 
-@kernel
 def descend(mixture: Mixture, damping: Array, target: Target, lists: Array, sigma: Array) -> Descent:
     """A step of Levenberg-Marquardt. If it does not lower the cost, only the damping changes."""
-    linear = linearize(mixture, target, lists, jnp.float32)
+    step, cost, promised = _proposal(_table(mixture), damping, target, lists)
+    trial = _stepped(mixture, step, sigma)
+    return _judged(Descent(mixture, damping, cost), promised, trial, _cost(_table(trial), target, lists))
+
+
+@kernel
+def _proposal(table: Array, damping: Array, target: Target, lists: Array) -> tuple[Array, Array, Array]:
+    """The step, the cost before it, and the fall of the cost that it promises."""
+    linear = _linearized(table, target, lists, jnp.float32)
     step = solve_damped(linear, damping, -linear.gradient, _CG_TOL, _CG_STEPS).astype(float)
-    trial = _resolved(move(mixture, step), sigma)
-    before = (linear.errors**2).sum()
-    after = (((model(trial, target, lists) - target.values) * target.weights) ** 2).sum()
-    gain = (before - after) / (step * (damping * linear.scales * step - linear.gradient)).sum()
-    better = after < before
+    return step, (linear.errors**2).sum(), (step * (damping * linear.scales * step - linear.gradient)).sum()
+
+
+@kernel(brief=True)
+def _stepped(mixture: Mixture, step: Float[Array, "F N"], sigma: Array) -> Mixture:
+    return _resolved(move(mixture, step), sigma)
+
+
+@kernel
+def _cost(table: Array, target: Target, lists: Array) -> Array:
+    return (((_sums(table, target, lists) - target.values) * target.weights) ** 2).sum()
+
+
+@kernel(brief=True)
+def _judged(last: Descent, promised: Array, trial: Mixture, after: Array) -> Descent:
+    mixture, damping, before = last
+    gain, better = (before - after) / promised, after < before
     # Nielsen's rule for the damping.
     change = jnp.where(better, jnp.maximum(0.15, 1 - (2 * gain - 1) ** 3), 6.0)
     mixture = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, mixture)
