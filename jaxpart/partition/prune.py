@@ -20,7 +20,7 @@ _CELLS_PER_TURN = 32
 _NEAREST = 3
 
 
-@kernel
+@kernel(brief=True)
 def _overlap_rows(*arrays: Array) -> Array:
     return overlap(*(jnp.moveaxis(array, 0, -1) for array in arrays))
 
@@ -58,8 +58,8 @@ def prune(kept: Cells, candidates: Cells, threshold: float, region: Region) -> C
     # A parallelogram is symmetric about its centre, so half of it lies in another only if that centre does.
     reach = _radii(cells) * (1 if threshold >= 0.5 else 2)
     places = region.embed(cells.centers)
-    ball, point = _within(places, reach, places[old:])
-    new_ball, old_point = _within(places[old:], reach[old:], places[:old])
+    ball, point = _within(places, reach, KDTree(places[old:]))
+    new_ball, old_point = _within(places[old:], reach[old:], KDTree(places[:old]))
     first, second = np.concatenate([ball, old_point]), np.concatenate([point, new_ball]) + old
     earlier, later = np.minimum(first, second), np.maximum(first, second)
     clash = (earlier < later) & (_overlaps(region, cells, earlier, later) >= threshold)
@@ -79,7 +79,7 @@ def cover(cells: Cells, points: np.ndarray, threshold: float, region: Region) ->
     if not len(cells.centers):
         return 0.0
     reach = max(1.0, 2 * (1 - threshold))
-    centers, places = region.embed(cells.centers), region.embed(points)
+    centers, places = region.embed(cells.centers), KDTree(region.embed(points))
     covered = np.zeros(len(points), bool)
     for start in range(0, len(centers), _CELLS_PER_TURN):
         part = slice(start, start + _CELLS_PER_TURN)

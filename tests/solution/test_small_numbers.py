@@ -13,6 +13,8 @@ from references import LINE, RARE_RATES, rare_system
 
 import jaxpart as jp
 from jaxpart.operator.nodes.hopping import Rates, shares_of
+from jaxpart.operator.nodes.levels import Meshes
+from jaxpart.systems.problem import make_problem
 
 TILTED = jp.Map(lambda x, p: jnp.tanh(2 * x) + p["tilt"], {"tilt": 0.02}, (-3, 3))
 # The mass at x < 0, by elimination without subtraction, computed independently of jaxpart.
@@ -34,6 +36,17 @@ def test_rare_rates(row):
     assert error < min(
         1e-3, 3 * solution.escape_rate_error / solution.escape_rate + row["relative_grid_change"]
     )
+
+
+def test_panels_narrow_across_a_kink_when_the_kicks_are_wide():
+    meshes = Meshes(make_problem(jp.lozi(1.6), 0.02), 1e9)
+
+    def widths_at_the_kink(radius):
+        panels = meshes.mesh(0, radius).panels
+        return np.diff(panels[(panels[:, 0, 0] <= 0.5) & (panels[:, 1, 0] >= 0.5)], axis=1).max((0, 1))
+
+    across, along = widths_at_the_kink(13.5) / widths_at_the_kink(6.3)
+    assert across < 0.5 < along
 
 
 def test_logarithm_warns_where_floats_run_out():

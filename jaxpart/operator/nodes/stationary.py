@@ -151,11 +151,9 @@ def _lost_in_blur(coarse: Level, fine: Level) -> bool:
     )
 
 
-def find_stationary(
-    problem: Problem, tol: float, max_entries: float, report: Callable[[], Any]
-) -> Stationary:
-    """Raises `TooLarge` if not even two meshes fit. Each starts elsewhere, so that agreement shows uniqueness."""
-    meshes = Meshes(problem, max_entries)
+def _refined(meshes: Meshes, tol: float, report: Callable[[], Any]) -> Stationary:
+    """Each mesh starts elsewhere, so that agreement shows uniqueness."""
+    problem = meshes.problem
     last, result, was_apart = _widened(meshes, _first_level(meshes, tol), tol, report), None, False
     finest = (
         max(last.number + 1, first_number(tol) + _FLOW_LEVELS)
@@ -170,10 +168,10 @@ def find_stationary(
             if result is None and last.number - 1 <= _COARSEST:
                 raise
             if result is not None:
-                return _bounded(meshes, result, tol)
+                return result
             meshes.sought = True
             coarser = meshes.solve(last.number - 1, meshes.mesh(last.number - 1, last.radius), tol)
-            return _bounded(meshes, _compare(meshes, coarser, last, tol)[0], tol)
+            return _compare(meshes, coarser, last, tol)[0]
         if len(level.pair.shares) > len(last.pair.shares):
             last, was_apart = _widened(meshes, level, tol, report), False
             continue
@@ -188,4 +186,12 @@ def find_stationary(
             break
         last, was_apart = level, apart > _UNDETERMINED
     assert result is not None
-    return _bounded(meshes, result, tol)
+    return result
+
+
+def find_stationary(
+    problem: Problem, tol: float, max_entries: float, report: Callable[[], Any]
+) -> Stationary:
+    """Raises `TooLarge` if not even two meshes fit."""
+    meshes = Meshes(problem, max_entries)
+    return _bounded(meshes, _refined(meshes, tol, report), tol)
