@@ -105,12 +105,14 @@ def _draw(
         plot.density(results[name], ax=ax, vmax=peak)
     figure.savefig(folder / "densities.png", dpi=130)
 
-    figure, axes = _panels("escape rate", "its error against the grid", "distance from the grid")
+    figure, axes = _panels("escape rate", "its error, down to the grid's own", "distance from the grid")
     for name, style in _STYLES.items():
         rates = columns[f"{name}_escape_rate"]
         axes[0].loglog(columns["noise"], rates, label=name, **style)
         if name != "grid":
-            axes[1].loglog(columns["noise"], np.abs(rates / columns["grid_escape_rate"] - 1), **style)
+            # The refined γ shares the grid's nodes, and may agree with it far better than either is known.
+            gaps = np.maximum(np.abs(rates - columns["grid_escape_rate"]), columns["grid_escape_rate_error"])
+            axes[1].loglog(columns["noise"], gaps / columns["grid_escape_rate"], **style)
             axes[2].loglog(columns["noise"], columns[f"{name}_distance"], **style)
     for ax, label in zip(axes, [r"$\gamma$", r"$|\gamma/\gamma_\mathrm{ref} - 1|$", "$d$"], strict=True):
         ax.set(xlabel=r"noise $\Delta$", ylabel=label)
