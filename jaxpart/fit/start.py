@@ -11,14 +11,10 @@ from ..partition.catalog import Catalog
 from ..partition.optimal import Partition, build_partition, partition_doubt
 from ..systems.map import unit_box
 from ..systems.noise import Noise, noise_at
-from ..systems.passage import of_flow
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
 
 _ON_ATTRACTOR = 48
-# Where each step solves an ODE, longer orbits would cost far more than the Gaussians that a fit on nodes adds.
-# The cost of a user's solver is not known. That of a flow's is modest.
-_DEAR_PERIOD, _FLOW_PERIOD = 3, 7
 
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:
@@ -72,8 +68,8 @@ class Start(NamedTuple):
 def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: bool | None) -> Start:
     """The optimal partition, and its Gaussians."""
     longest = settings.max_period
-    if catalog.system._integrates and settings.tries_nodes(catalog.system.dim):
-        longest = min(longest, _FLOW_PERIOD if of_flow(catalog.system) else _DEAR_PERIOD)
+    if settings.tries_nodes(catalog.system.dim):
+        longest = int(min(longest, catalog.system._expense.longest_period))
     partition, refusal = build_partition(
         catalog, noise, settings.overlap, longest, settings.max_size, progress
     )

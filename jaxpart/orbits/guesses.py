@@ -11,16 +11,13 @@ from jaxtyping import Array, Float
 from .._numerics.compiling import kernel
 from ..systems.map import Map, scaled_region, unit_box
 from ..systems.region import Region
+from ..systems.walkers import JITTER
 
 _WALKERS, _LENGTH = 2048, 256
-# Where each step solves an ODE.
-_DEAR_WALKERS = 256
 # Steps after which a trajectory that has not escaped is taken to be on an attractor.
 SETTLED = 128
 # Pieces are drawn this many times over, and those that close best are kept.
 _OVERDRAW = 12
-# On a circle, a map like x → 2x shifts the digits of a float out, and every trajectory would end on zero.
-_JITTER = 1e-13
 
 
 @kernel
@@ -30,7 +27,7 @@ def _trajectories(system: Map, starts: Float[Array, "n d"]) -> Float[Array, "len
     def step(u: Array, k: Array) -> tuple[Array, Array]:
         image = (jax.vmap(system)(middle + half * u) - middle) / half
         if region.wraps:
-            image = region.wrap(image + _JITTER * np.array(region.periodic) * jnp.sin(k + 9 * starts))
+            image = region.wrap(image + JITTER * np.array(region.periodic) * jnp.sin(k + 9 * starts))
         return jnp.where(region.inside(image)[:, None], image, jnp.nan), u
 
     return jax.lax.scan(step, starts, np.arange(_LENGTH))[1]
@@ -42,7 +39,7 @@ class Trajectories:
     def __init__(self, system: Map):
         rng = np.random.default_rng(0)
         # Nested boxes, since in many dimensions or a wide domain nearly every uniform start escapes.
-        starts = rng.uniform(-1, 1, (_DEAR_WALKERS if system._integrates else _WALKERS, system.dim))
+        starts = rng.uniform(-1, 1, (_WALKERS // system._expense.batch_divisor, system.dim))
         starts[::2] *= 2.0 ** rng.uniform(-6, 0, (len(starts) // 2, 1))
         self.region = scaled_region(system)
         self.points = np.asarray(_trajectories(system, starts))

@@ -31,7 +31,7 @@ _MAX_STEP = 0.5
 
 def batch_for(system: Map) -> int:
     """Large matrices and ODE solvers gain nothing from a large batch, and would only pay for its padding."""
-    return BATCH if system.dim <= la.UNROLLED and not system._integrates else BATCH // 8
+    return BATCH // (system._expense.batch_divisor if system.dim <= la.UNROLLED else 8)
 
 
 def capacity_for(period: int) -> int:
@@ -44,7 +44,7 @@ def _steps(system: Map, cycles: Array, period: Array | int, stable: bool) -> tup
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         if stable:
             steps, size, error, pivot, growth = stable_correction(
-                system, carry[0], period, system._integrates or system._reverse_only
+                system, carry[0], period, system._expense.solver or system._reverse_only
             )
         else:
             steps, size, error, pivot, growth = quick_correction(system, carry[0], period)
@@ -120,9 +120,9 @@ def wrapped(system: Map, cycles: Array) -> Array:
 def closing_tolerance(system: Map) -> Array:
     """A few hundred roundings of a coordinate, in units of the domain, and more where a long loop gathers them."""
     middle, half = unit_box(system)
-    return (2**16 if system._integrates else 2**8) * np.finfo(float).eps * (
-        1 + (abs(middle) / half).max()
-    ) + 10 * jitter(system)
+    return system._expense.roundings * np.finfo(float).eps * (1 + (abs(middle) / half).max()) + 10 * jitter(
+        system
+    )
 
 
 def pad(cycles: np.ndarray, batch: int) -> np.ndarray:

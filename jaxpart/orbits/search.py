@@ -52,7 +52,7 @@ class Search:
         last_new, size = 0, least // 2
         while True:
             guesses, parents = make_guesses(rng, self.trajectories, self.known, period, size)
-            stable = self.system._integrates or bool(self._expansion * period > np.log(_QUICK_GROWTH))
+            stable = self.system._expense.solver or bool(self._expansion * period > np.log(_QUICK_GROWTH))
             closed = close(self.system, guesses, stable, self._threads)
             self._expansion = max(self._expansion, np.log(closed.growth.max(initial=1)) / period)
             if census.add(closed, parents):
@@ -141,7 +141,7 @@ def find_orbits(
         raise ValueError("section is for a Flow. Leave it out for a map.")
     else:
         describe = partial(_orbits, system)
-    search, least = Search(check_system(system)), _LEAST_GUESSES // (4 if system._integrates else 1)
+    search, least = Search(check_system(system)), _LEAST_GUESSES // (4 if system._expense.solver else 1)
     max_period, max_points = count("max_period", max_period), count("max_points", max_points)
     reports = {}
     with progress_bar(progress, "orbits", max_period, "period") as bar:

@@ -113,7 +113,9 @@ class Catalog:
     def level(self, noise: Noise, period: int) -> Level:
         while (following := len(self.complete) + 1) <= period:
             # In many dimensions or through an ODE solver each guess is dear, and a sample of the orbits serves.
-            least = BATCH // 2 if self.system._integrates else 2 * BATCH if self.system.dim <= 8 else BATCH
+            least = (
+                BATCH // 2 if self.system._expense.solver else 2 * BATCH if self.system.dim <= 8 else BATCH
+            )
             self.complete[following] = self.search.run(following, least, _HITS, _BUDGET * least).complete
         shape: object = noise.function
         size = 1.0

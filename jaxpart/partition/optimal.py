@@ -165,7 +165,7 @@ def build_partition(
         finished=finished,
         structure=find_structure(system, noise),
         reenters=region.has_holes
-        or (system._integrates and system.dim <= 2)
+        or (system._expense.solver and system.dim <= 2)
         or _reenters(system, centers, axes),
     )
     return partition, refusal

@@ -1,25 +1,20 @@
-"""Trajectories of a stochastic flow, in a population where each that escapes restarts from a survivor.
-
-A step is half a kick, a Runge-Kutta step of the drift, and half a kick. That has weak order two for constant noise,
-and one for noise that depends on x, which is read as Itô's.
-"""
+"""A population of walkers of a stochastic flow, its time step, and its crossings of a section."""
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._numerics.batches import fetching_loop
 from .._numerics.compiling import kernel
 from .._numerics.random import bits, normal
 from ..systems.flow import Flow, Section
 from ..systems.noise import Noise
-from ..systems.region import make_region
-from .walkers import first_states, first_stream, kicked, lost_all, restart
+from ..systems.walkers import Clock, Step, kicked, leg
+from .population import lost_all, random_start
 
 STRIDE, LEGS = 16, 32
 """Steps between restarts, in which a walker crosses a section at most once, and such legs in one call."""
@@ -28,26 +23,8 @@ STRIDE, LEGS = 16, 32
 _STEP, _RAREST = 0.1, 0.05
 # The step is chosen again after each of at most this many short runs, until it changes by less than this factor.
 _PILOTS, _STEADY = 6, 1.2
-# A face that is looked at once a step acts as if it lay this many σ further out (Gobet and Menozzi, 2010).
-_OVERSHOOT = 0.5826
 # A walker can cross again once it has been this many diffusion lengths before the section.
 _ARMED = 4.0
-
-
-def stochastic_step(
-    flow: Flow, noise: Noise, x: Array, kicks: Float[Array, "2 d"], t: Array, h: Array
-) -> Array:
-    x = kicked(noise, x, x, kicks[0] * (h / 2) ** 0.5)
-    first = flow(x, t)
-    second = flow(x + h / 2 * first, t + h / 2)
-    third = flow(x + h / 2 * second, t + h / 2)
-    x = x + h / 6 * (first + 2 * (second + third) + flow(x + h * third, t + h))
-    return kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5)
-
-
-def stays(flow: Flow, noise: Noise, x: Float[Array, " d"], h: Array) -> Bool[Array, ""]:
-    inset = _OVERSHOOT * jnp.sqrt(h * jnp.diag(noise(x)))
-    return (((x >= flow.domain[0] + inset) & (x <= flow.domain[1] - inset)) | np.array(flow.periodic)).all()
 
 
 class Legs(NamedTuple):
@@ -73,62 +50,42 @@ def _crossing(
 
 @kernel(hot=True)
 def _advance(
-    flow: Flow,
-    noise: Noise,
-    section: Section | None,
-    state: Array,
-    stream: int,
-    clock: int,
-    h: float,
-    per_period: int,
+    flow: Flow, noise: Noise, section: Section | None, state: Array, stream: int, clock: Clock
 ) -> tuple[Array, Legs]:
-    """`state` has the walkers' coordinates as rows, whether each may cross, and the time since it did.
+    """`state` has the walkers' coordinates as rows, whether each may cross, and the time since it did."""
+    dim, h = flow.dim, clock.step
 
-    `clock` counts steps."""
-    dim, region = flow.dim, make_region(flow.domain, flow.periodic)
+    def crosses(before: Array, x: Array, armed: Array) -> tuple[Array, Array]:
+        assert section is not None
+        height, speed = section._height(x), flow(x) @ section._across
+        # Noise carries a walker to and fro where it crosses, in either direction, and that counts once.
+        due = armed & (section._height(before) < 0) & (height >= 0) & (speed > 0)
+        clear = -height * jnp.abs(speed) > _ARMED * (section._across @ noise(x) @ section._across)
+        return due, clear | (armed & ~due)
 
-    def one(t: Array, due: Array, carry: tuple[Array, ...], kicks: Array) -> tuple[Array, ...]:
-        old, armed, since, interval, lived, ends = carry
-        x = region.wrap(stochastic_step(flow, noise, old, kicks, t, h))
-        x = jnp.where(stays(flow, noise, x, h), x, jnp.nan)
+    def observe(step: Step, rows: Array, tally: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        (armed, since), (intervals, lived, ends) = rows, tally
+        due = (step.clock.phase == clock.per_period - 1) & (flow._period is not None)
         if section is not None:
-            height, speed = section._height(x), flow(x) @ section._across
-            # Noise carries a walker to and fro where it crosses, in either direction, and that counts once.
-            due = armed & (section._height(old) < 0) & (height >= 0) & (speed > 0)
-            clear = -height * jnp.abs(speed) > _ARMED * (section._across @ noise(x) @ section._across)
-            armed = clear | (armed & ~due)
-        since, interval = jnp.where(due, 0.0, since + h), jnp.where(due, since + h, interval)
-        return (
-            x,
-            armed,
-            since,
-            interval,
-            lived + ~jnp.isnan(old[0]),
-            jnp.where(due, jnp.stack([old, x]), ends),
-        )
+            due, armed = jax.vmap(crosses, -1)(step.before, step.after, armed > 0)
+        due &= step.survived
+        ends = jnp.where(due, jnp.stack([step.before, step.after]), ends)
+        rows = jnp.stack([armed, jnp.where(due, 0.0, since + h)])
+        return rows, (jnp.where(due, since + h, intervals), lived + step.started, ends)
 
-    def leg(state: Array, k: Array) -> tuple[Array, Legs]:
-        draw, walkers = bits(stream, k), state.shape[1]
-
-        def step(j: Array, kicks: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            phase = (clock + k * STRIDE + j) % per_period
-            due = (phase == per_period - 1) & (flow._period is not None)
-            return jax.vmap(one, (None, None, -1, -1), -1)(phase * h, due, carry, kicks)
-
-        none = jnp.full((2, dim, walkers), jnp.nan)
-        start = state[:dim], state[dim] > 0, state[-1], none[0, 0], jnp.zeros(walkers, jnp.int32), none
-        x, armed, since, intervals, lived, ends = fetching_loop(
-            STRIDE, lambda j: normal(bits(draw, 2 + j), none.shape), step, start
+    def turn(state: Array, k: Array) -> tuple[Array, Legs]:
+        draw, none = bits(stream, k), jnp.full((2, dim, state.shape[1]), jnp.nan)
+        blank = none[0, 0], jnp.zeros(state.shape[1], jnp.int32), none
+        state, (intervals, lived, ends), escapes = leg(
+            flow, noise, state, draw, STRIDE, clock.after(k * STRIDE), observe, blank
         )
         crossings = ends[1]
         if section is not None:
             at = jax.vmap(lambda *parts: _crossing(flow, noise, section, h, *parts), -1, -1)
-            crossings = at(*ends, normal(bits(draw, 1), x.shape))
-        lost = jnp.isnan(x[0])
-        state = restart(jnp.concatenate([x, armed[None], since[None]]), lost, draw)
-        return state, Legs(state[:dim], crossings, intervals, lost.sum(), lived.sum())
+            crossings = at(*ends, normal(bits(draw, 1 + STRIDE), crossings.shape))
+        return state, Legs(state[:dim], crossings, intervals, escapes, lived.sum())
 
-    return jax.lax.scan(leg, state, np.arange(LEGS))
+    return jax.lax.scan(turn, state, np.arange(LEGS))
 
 
 @kernel
@@ -156,11 +113,9 @@ def _step_for(flow: Flow, noise: Noise, x: np.ndarray) -> float:
 
 class Diffusion:
     def __init__(self, flow: Flow, noise: Noise, section: Section | None, key: Array, walkers: int):
-        start_key, stream_key = jax.random.split(key)
-        self._problem, self._streams = (flow, noise, section), itertools.count(first_stream(stream_key))
-        self.state = np.concatenate(
-            [first_states(flow, start_key, walkers), np.tile([[0.0], [np.nan]], walkers)]
-        )
+        x, stream = random_start(flow, key, walkers)
+        self._problem, self._streams = (flow, noise, section), itertools.count(stream)
+        self.state = np.concatenate([x, np.tile([[0.0], [np.nan]], walkers)])
         self.step, self.per_period = math.nan, 1
         self._clock = 0
 
@@ -197,8 +152,8 @@ class Diffusion:
             self.state = late[walkers // 2 % len(late), :, walkers].T
 
     def run(self) -> Legs:
-        arguments: Any = self.state, next(self._streams), self._clock, self.step, self.per_period
-        self.state, legs = jax.device_get(_advance(*self._problem, *arguments))
+        clock = Clock(self.step, self.per_period, self._clock)
+        self.state, legs = jax.device_get(_advance(*self._problem, self.state, next(self._streams), clock))
         self._clock += LEGS * STRIDE
         if np.isnan(self.state[0, 0]):
             raise lost_all(self.state.shape[1])

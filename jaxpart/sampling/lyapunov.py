@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,25 +14,22 @@ from jaxtyping import Array, Float
 from .._checks import count, is_traced, random_key, warn
 from .._display import Tabulated, progress_bar
 from .._numerics import linalg as la
-from .._numerics.batches import fetching_loop
 from .._numerics.compiling import kernel
-from .._numerics.random import bits, normal
+from .._numerics.random import bits
 from .._numerics.threads import alongside
 from ..systems.flow import Flow, check_flow
-from ..systems.map import Map, check_system, lift, region_of, unit_box
+from ..systems.map import Map, check_system, unit_box
 from ..systems.noise import Noise, as_noise, noise_list
-from ..systems.region import make_region
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
-from .diffusion import Diffusion, stays, stochastic_step
+from ..systems.walkers import JITTER, Clock, Step, leg
+from .diffusion import Diffusion
+from .population import lost_all, random_start, stride_for
 from .result import BATCHES, standard_error
-from .walkers import first_states, first_stream, kicked, lost_all, restart, stride_for
 
 # For a map and for a flow: the most walkers in each of two populations, and the least steps of each.
 _WALKERS, _LEAST_STEPS = {Map: 2048, Flow: 256}, {Map: 2**10, Flow: 2**14}
 _FEWEST_WALKERS, _DEFAULT_STEPS = 32, 2**24
-# In half-widths of the domain. Without it the copies of a survivor would never part, and x → 2x would end on zero.
-_JITTER = 1e-13
 # Walkers keep exponents of their own if these are correlated between the halves of the run beyond this many
 # standard errors, and spread by this share of the largest exponent.
 _SIGNIFICANT, _LEAST_SPREAD = 6.0, 0.02
@@ -61,73 +58,42 @@ class LyapunovExponents(Tabulated):
         return [*rows, ("converged", "yes" if self.converged.all() else "no")]
 
 
-class Clock(NamedTuple):
-    """A map has steps of 1."""
-
-    step: float = 1.0
-    per_period: int = 1
-
-
-def _step(
-    system: Map | Flow, noise: Noise, t: Array, h: Array, kicks: Array, x: Array
-) -> tuple[Array, tuple[Array, Array]]:
-    """The next state before it is wrapped; then that state wrapped, and whether it is inside."""
-    if isinstance(system, Flow):
-        image = stochastic_step(system, noise, x, kicks, t, h)
-        return image, (
-            make_region(system.domain, system.periodic).wrap(image),
-            stays(system, noise, image, h),
-        )
-    image, region = kicked(noise, x, lift(system, x), kicks[0]), region_of(system)
-    x = region.wrap(image + _JITTER * unit_box(system)[1] * kicks[0])
-    return image, (x, region.inside(x))
-
-
-def _run(
-    system: Map | Flow,
-    noise: Noise,
-    state: Array,
-    stream: Array,
-    clock: Clock,
-    first: Array,
-    legs: Array,
-    stride: Array,
-) -> tuple[Array, Array, Array]:
-    dim, walkers = system.dim, state.shape[1]
-    shape, middle = (1 + isinstance(system, Flow), dim, walkers), unit_box(system)[0][:, None]
-
-    def leg(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        def step(j: Array, kicks: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, frame, alive, sums = carry
-            t = (first + k * stride + j) % clock.per_period * clock.step
-            one = jax.jacfwd(partial(_step, system, noise, t, clock.step), 1, has_aux=True)
-            jacobian, (x, inside) = jax.vmap(one, -1, -1)(kicks, jnp.where(alive, x, middle))
-            counted = alive & jnp.isfinite(jacobian).all((0, 1))
-            reduced = la.triangularize(
-                jnp.concatenate([la.matmul(jacobian, frame), la.identity_like(frame)], 1), dim
-            )
-            gains = jnp.concatenate([jnp.log(jnp.abs(la.diagonal(reduced))), jnp.ones((1, walkers))])
-            frame = jnp.where(counted, la.transpose(reduced[:, dim:]), frame)
-            return x, frame, alive & inside, sums + jnp.where(counted, gains, 0.0)
-
-        (state, sums, escapes), draw = carry, bits(stream, k)
-        start = state[:dim], state[dim:].reshape(dim, dim, walkers), ~jnp.isnan(state[0]), sums
-        x, frame, alive, sums = fetching_loop(stride, lambda j: normal(bits(draw, 1 + j), shape), step, start)
-        return (
-            restart(jnp.concatenate([x, frame.reshape(-1, walkers)]), ~alive, draw),
-            sums,
-            escapes + (~alive).sum(),
-        )
-
-    return jax.lax.fori_loop(0, legs, leg, (state, jnp.zeros((dim + 1, walkers)), jnp.zeros((), int)))
+def _stretch(step: Step, rows: Array, sums: Array) -> tuple[Array, Array]:
+    """Each walker carries an orthonormal frame, and sums the logarithms of its stretches, and its steps."""
+    assert step.jacobians is not None
+    dim, frame = len(step.after), rows.reshape(step.jacobians.shape)
+    counted = step.started & jnp.isfinite(step.jacobians).all((0, 1))
+    reduced = la.triangularize(
+        jnp.concatenate([la.matmul(step.jacobians, frame), la.identity_like(frame)], 1), dim
+    )
+    gains = jnp.concatenate([jnp.log(jnp.abs(la.diagonal(reduced))), jnp.ones_like(sums[:1])])
+    frame = jnp.where(counted, la.transpose(reduced[:, dim:]), frame)
+    return frame.reshape(rows.shape), sums + jnp.where(counted, gains, 0.0)
 
 
 @kernel(hot=True)
 def _advance(
-    system: Map | Flow, noises: Noise, states: Float[Array, "levels rows n"], *shared: Any
+    system: Map | Flow,
+    noises: Noise,
+    states: Float[Array, "levels rows n"],
+    stream: int,
+    clock: Clock,
+    legs: int,
+    stride: int,
 ) -> tuple[Array, ...]:
-    """For each noise: the walkers with their frames, each one's sums of ln stretch and of steps, and the escapes."""
-    return jax.vmap(lambda noise, state: _run(system, noise, state, *shared))(noises, states)
+    """For each noise: the walkers with their frames, each one's sums, and the escapes."""
+
+    def run(noise: Noise, state: Array) -> tuple[Array, ...]:
+        def turn(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            state, sums, escapes = carry
+            now = clock.after(k * stride)
+            state, sums, lost = leg(system, noise, state, bits(stream, k), stride, now, _stretch, sums, True)
+            return state, sums, escapes + lost
+
+        sums = jnp.zeros((system.dim + 1, state.shape[1]))
+        return jax.lax.fori_loop(0, legs, turn, (state, sums, jnp.zeros((), int)))
+
+    return jax.vmap(run)(noises, states)
 
 
 def _population(
@@ -141,22 +107,20 @@ def _population(
     report: Callable[[], Any],
 ) -> np.ndarray:
     """The sums, of shape (batches, levels, d + 1, walkers), with time in place of steps."""
-    (start_key, stream_key), dim, done = jax.random.split(key), system.dim, 0
+    (x, stream), dim = random_start(system, key, walkers), system.dim
     # Oblique, because an axis may be exactly a contracting direction.
     frame = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0].reshape(-1, 1)
-    states = np.tile(
-        np.concatenate([first_states(system, start_key, walkers), np.tile(frame, walkers)]), (levels, 1, 1)
-    )
-    stream, length, stride, batches = first_stream(stream_key), math.ceil(steps / BATCHES), 1, []
+    states = np.tile(np.concatenate([x, np.tile(frame, walkers)]), (levels, 1, 1))
+    length, stride, batches = math.ceil(steps / BATCHES), 1, []
     # A third of the run is not counted.
     for batch in range(-BATCHES // 2, BATCHES):
         legs = math.ceil(length / stride)
         states, sums, escapes = jax.device_get(
-            _advance(system, noises, states, stream + batch % 2**32, clock, done, legs, stride)
+            _advance(system, noises, states, stream + batch % 2**32, clock, legs, stride)
         )
         if np.isnan(states[:, 0, 0]).any():
             raise lost_all(walkers)
-        done += legs * stride
+        clock = clock.after(legs * stride)
         if batch < 0:
             stride = stride_for(((escapes + 1) / (sums[:, -1].sum(1) + 1)).max(), min(length, walkers) // 8)
         else:
@@ -210,7 +174,7 @@ def _spectra(
         if isinstance(system, Flow):
             errors = np.hypot(errors, exponents - _estimate(second)[0])
         order = np.argsort(-exponents, 1)
-        errors = np.where(np.isneginf(exponents), 0.0, errors + _JITTER * (1 + np.abs(exponents)))
+        errors = np.where(np.isneginf(exponents), 0.0, errors + JITTER * (1 + np.abs(exponents)))
         return (
             np.take_along_axis(exponents, order, 1),
             np.take_along_axis(errors, order, 1),

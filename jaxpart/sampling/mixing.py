@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..systems.region import Region
-from .walkers import Population
+from .population import Population
 
 # Steps over which each walker is averaged, so that its phase on a cycle, which it may keep for ever, drops out.
 _WINDOW = 60

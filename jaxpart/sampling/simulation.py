@@ -20,8 +20,8 @@ from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
 from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
+from .population import Population, stride_for
 from .result import BATCHES, BINS, Simulation, check_bins, rate_of
-from .walkers import Population, stride_for
 
 _LEAST_BATCH_STEPS = 64
 _WALKERS = 256, 8192

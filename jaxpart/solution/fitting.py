@@ -30,7 +30,6 @@ from ..operator.pieces.splitting_rule import first_rule
 from ..operator.pieces.terms import Operator, Turns
 from ..partition.optimal import Partition
 from ..systems.map import Map, region_of
-from ..systems.passage import of_flow
 from ..systems.problem import Problem
 from ..systems.structure import thread_safe
 from .solution import Solution
@@ -94,7 +93,7 @@ def fixed_point(problem: Problem, settings: Settings, report: Callable[[], Any])
             raise
         return None
     except TooLarge:
-        if of_flow(problem.system):
+        if problem.system._expense.from_flow:
             raise ValueError(
                 "noise is too weak or too uneven for the nodes to fit in memory, and through a flow pieces take very "
                 "long. Use simulate with the section, or stronger noise."
@@ -125,7 +124,9 @@ def needs_pieces(first: Solution | None, start: Start, system: Map) -> bool:
         return True
     # Separate attractors, or a cap that the user set, would trouble the pieces just as much.
     unsettled = first.status in (Status.QUADRATURE, Status.STALLED)
-    return unsettled and first.settings.operator == "auto" and not (start.refusal or of_flow(system))
+    return (
+        unsettled and first.settings.operator == "auto" and not (start.refusal or system._expense.from_flow)
+    )
 
 
 def better(first: Solution | None, second: Solution) -> Solution:

@@ -207,7 +207,7 @@ class Bands:
         """Those of the points that a band can answer, as their chunks end."""
         plan, dim, devices = self.plan, self.plan.systems[0].dim, local_devices()
         # Where each step solves an ODE, shared panels would only add evaluations.
-        if not self.settings.tries_nodes(dim) or plan.systems[0]._integrates:
+        if not self.settings.tries_nodes(dim) or plan.systems[0]._expense.solver:
             return
         # On a line the widest kicks cost less than compiling a second program.
         first = first_number(self.settings.tol), RADII[dim][-1 if dim == 1 else 0]

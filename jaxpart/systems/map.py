@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._checks import is_traced, notice_fallback, require_x64
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
+from .expense import FORMULA, ODE_SOLVER, Expense
 from .programs import equations, integrates
 from .region import Region, as_holes, check_corners, check_holes, check_periodic, make_region
 
@@ -120,7 +121,7 @@ class Map(eqx.Module):
     _holes: Float[Array, "holes 2 d"] | None
     _moving_holes: Callable[[Any], Any] | None = eqx.field(static=True)
     _reverse_only: bool = eqx.field(static=True)
-    _integrates: bool = eqx.field(static=True)
+    _expense: Expense = eqx.field(static=True)
 
     def __init__(
         self,
@@ -142,7 +143,8 @@ class Map(eqx.Module):
         check_holes(make_region(self.domain, self.periodic, _holes_at(holes, self.params, dim)))
         program = real_program("f", f, dim, self.params)
         self._reverse_only = any("custom_vjp" in equation.primitive.name for equation in equations(program))
-        self._integrates, shape = integrates(program), program.out_avals[0].shape
+        self._expense = getattr(f, "_expense", ODE_SOLVER if integrates(program) else FORMULA)
+        shape = program.out_avals[0].shape
         if shape != (dim,) and (dim, shape) != (1, ()):
             raise ValueError(
                 f"f must return shape ({dim},), one value for each coordinate of domain, "
@@ -198,7 +200,7 @@ def bare(system: Map, x: Float[Array, " d"]) -> Float[Array, " d"]:
 
 def lift(system: Map, x: Float[Array, " d"]) -> Float[Array, " d"]:
     """f(x) with no wrapping, and with derivatives in both modes."""
-    if not (system._reverse_only or system._integrates):
+    if not (system._reverse_only or system._expense.solver):
         return bare(system, x)
     # Given NaN, an ODE solver may spin up to its limit of steps, and then raise.
     finite = jnp.isfinite(x).all()

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._numerics import linalg as la
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
+from .expense import RETURN_MAP
 from .flow import Flow, Section
 from .noise import Noise
 from .solver import load
@@ -204,6 +205,8 @@ class Linearized(NamedTuple):
 class Passage:
     """The `f` of a return map. Two are equal if they compute the same, and then share their compiled code."""
 
+    _expense = RETURN_MAP
+
     def __init__(self, flow: Flow, section: Section | None, tolerance: float):
         self._flow = eqx.tree_at(lambda flow: flow.params, flow, None, is_leaf=lambda x: x is None)
         self.section, self.tolerance = section, tolerance
@@ -250,11 +253,6 @@ class Passage:
         """
         single = self._flow.dim - (self.section is not None) == 1
         return Noise(None, _Gathered(self), (noise, np.asarray(bounds), params), single, self)
-
-
-def of_flow(system: Any) -> bool:
-    """Whether a map is a flow's return map."""
-    return isinstance(system.f, Passage)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,9 @@ gap between two points. Everything here works in NumPy or JAX, with the coordina
 """
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -87,9 +89,11 @@ class Region:
         angles = x[..., round_] / radii
         return xp.concatenate([x[..., ~round_], radii * xp.cos(angles), radii * xp.sin(angles)], -1)
 
-    def in_box(self, x: Float[Array, "... d"]) -> Bool[Array, "..."]:
-        free = np.where(self.periodic, np.finfo(float).max, 0.0) if self.wraps else 0.0
-        return ((x >= self.lower - free) & (x <= self.upper + free)).all(-1)
+    def in_box(self, x: Float[Array, "... d"], inset: Any = 0.0) -> Bool[Array, "..."]:
+        free = np.where(self.periodic, np.finfo(float).max, 0.0) - inset
+        within = (x >= self.lower - free) & (x <= self.upper + free)
+        # Written out, so that it fuses into the walkers' loop.
+        return functools.reduce(operator.and_, (within[..., axis] for axis in range(self.dim)))
 
     def in_hole(self, x: Float[Array, "... d"]) -> Bool[Array, "..."]:
         depth = x[..., None, :] - self.holes[:, 0]
@@ -97,9 +101,12 @@ class Region:
         sizes = self.holes[:, 1] - self.holes[:, 0]
         return ((depth >= 0) & (depth <= sizes) & (sizes > 0)).all(-1).any(-1)
 
-    def inside(self, x: Float[Array, "... d"]) -> Bool[Array, "..."]:
-        """Whether a trajectory at these points, wrapped or not, has not escaped. NaN lies outside."""
-        return self.in_box(x) & ~self.in_hole(x) if self.has_holes else self.in_box(x)
+    def inside(self, x: Float[Array, "... d"], inset: Any = 0.0) -> Bool[Array, "..."]:
+        """Whether a trajectory at these points, wrapped or not, has not escaped. NaN lies outside.
+
+        This is the one test of exit. The faces are first moved inwards by `inset`.
+        """
+        return self.in_box(x, inset) & ~self.in_hole(x) if self.has_holes else self.in_box(x, inset)
 
     def rescaled(self, lower: float, upper: float) -> "Region":
         """In coordinates that run from `lower` to `upper` along every axis."""

@@ -89,7 +89,7 @@ def find_structure(system: Map, noise: Noise) -> Structure:
     region, u = scaled_region(system), u * (1 + np.array(system.periodic))
     general = Structure(np.stack([middle, middle]), np.diag(1 / half), dim, False)
     # Derivatives through an ODE solver are dear to compile, and in a plane there is little to gain.
-    if system._integrates and dim <= 2:
+    if system._expense.solver and dim <= 2:
         return general
     samples = [[np.asarray(part) for part in _probe(s, noise, u)] for s in (system, _nudged(system))]
     if not all(np.isfinite(array).all() for array in samples[0]):

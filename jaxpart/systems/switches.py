@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from .._numerics.derivatives import in_both_modes
 from .map import bare
-from .passage import of_flow
 from .problem import Problem
 from .programs import LONGEST_LOOP, integrates
 
@@ -112,6 +111,6 @@ def _switches(problem: Problem, u: Array) -> Array:
 
 def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
     """Numbers whose signs tell the smooth branches of the map and the noise apart, at a unit point."""
-    if of_flow(problem.system):
+    if problem.system._expense.from_flow:
         return jnp.zeros(0)
     return in_both_modes(_switches, problem, u) if problem.system._reverse_only else _switches(problem, u)

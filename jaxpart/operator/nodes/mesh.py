@@ -14,7 +14,6 @@ from ..._numerics.batches import in_batches, on_ladder, pad_rows
 from ..._numerics.compiling import kernel
 from ...systems.map import Map
 from ...systems.noise import Noise
-from ...systems.passage import of_flow
 from ...systems.problem import Problem
 from ...systems.region import Region
 from .cells import ORDER, SLIVER, crossed, cut_panels, whole_cells
@@ -136,7 +135,7 @@ def make_mesh(
 ) -> Mesh:
     """Divides the panels until all are fine enough, dropping those that nothing reaches."""
     dim, region, kick = problem.dim, problem.region, divide_kick(*known, level, radius)
-    (systems, stronger), flow = others or Others(), of_flow(problem.system) and dim == 2
+    (systems, stronger), flow = others or Others(), problem.system._expense.from_flow and dim == 2
     sample, reach = partial(_sample, problem, systems), kick.reach * math.sqrt(stronger)
     # These are numbered evenly, and warped where they are used.
     even = first_panels(kick, level)

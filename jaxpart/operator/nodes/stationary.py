@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...systems.passage import of_flow
 from ...systems.problem import Problem
 from .accuracy import (
     BEYOND_DOUBT,
@@ -157,7 +156,7 @@ def _refined(meshes: Meshes, tol: float, report: Callable[[], Any]) -> Stationar
     last, result, was_apart = _widened(meshes, _first_level(meshes, tol), tol, report), None, False
     finest = (
         max(last.number + 1, first_number(tol) + _FLOW_LEVELS)
-        if of_flow(problem.system) and problem.dim == 2
+        if problem.system._expense.from_flow and problem.dim == 2
         else _FINEST
     )
     for number in range(last.number + 1, finest + 1):

@@ -30,7 +30,7 @@ def _local(problem: Problem, points: Array) -> tuple[Array, Array]:
 
 def probe(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """f and Δ at any number of unit points."""
-    if problem.system._integrates:
+    if problem.system._expense.solver:
         return in_batches(partial(_local, problem), _SOLVES_PER_CALL, points, threads=thread_safe(*problem))
     return in_batches(partial(_local, problem), POINTS_PER_CALL, points)
 

@@ -15,7 +15,7 @@ from ...systems.noise import as_noise, noise_at, noise_list
 from ...systems.problem import Problem
 from ...systems.remainders import hint_at_remainders
 from ..mixing import glimpse, mixing_doubt
-from ..walkers import Population
+from ..population import Population
 from .estimate import Runs, estimate
 
 _WALKERS, _BURN_IN, _BATCHES, _BATCH_STEPS = 2048, 2000, 32, 32

@@ -1,0 +1,92 @@
+"""A population of walkers of a map, and the histogram that they leave."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.compiling import kernel
+from .._numerics.random import bits
+from ..systems.map import Map
+from ..systems.noise import Noise
+from ..systems.walkers import Clock, Step, first_states, leg
+
+# Lost walkers restart once about this share of them is waiting.
+_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
+
+
+def random_start(system: Any, key: Array, size: int) -> tuple[Array, int]:
+    """The walkers' first states, and the first of their random streams."""
+    start_key, stream_key = jax.random.split(key)
+    x = first_states(system, jax.random.uniform(start_key, (system.dim, size), minval=-1))
+    return x, int(jax.random.bits(stream_key, (), jnp.uint64)) >> 2
+
+
+def stride_for(loss: float, longest: int) -> int:
+    """The steps between restarts, if this share of the walkers escapes in each."""
+    return max(1, min(int(_LOST_PER_LEG / loss), longest, _LONGEST_LEG))
+
+
+def lost_all(walkers: int) -> ValueError:
+    return ValueError(
+        f"All {walkers} walkers left the domain at once. Give a domain that holds the attractor or repeller, weaker "
+        "noise, or more walkers."
+    )
+
+
+@kernel(hot=True, static_argnames="bins", donate_argnames="counts")
+def _advance(
+    system: Map,
+    noise: Noise,
+    x: Array,
+    counts: Array,
+    stream: int,
+    legs: int,
+    stride: int,
+    bins: tuple[int, ...],
+) -> tuple[Array, Array, Array]:
+    """Walkers of shape (d, n) after `legs` times `stride` steps, the histogram, and the escapes and steps.
+
+    A lost walker is counted in the last bin until its leg ends.
+    """
+    (lower, upper), nowhere = system.domain, math.prod(bins)
+
+    def observe(step: Step, rows: Array, counts: Array) -> tuple[Array, Array]:
+        place = jnp.zeros(x.shape[1], jnp.int32)
+        for axis, size in enumerate(bins):
+            index = (step.after[axis] - lower[axis]) * (size / (upper[axis] - lower[axis]))
+            place = place * size + jnp.clip(index.astype(jnp.int32), 0, size - 1)
+        return rows, counts.at[jnp.where(step.survived, place, nowhere)].add(1, mode="promise_in_bounds")
+
+    def turn(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, counts, lost = leg(system, noise, carry[0], bits(stream, k), stride, Clock(), observe, carry[1])
+        return x, counts, carry[2] + lost
+
+    x, counts, escapes = jax.lax.fori_loop(0, legs, turn, (x, counts.at[-1].set(0), jnp.zeros((), int)))
+    return x, counts, jnp.stack([escapes, legs * stride * x.shape[1] - counts[-1] + escapes])
+
+
+class Population:
+    def __init__(self, system: Map, noise: Noise, key: Array, size: int, bins: tuple[int, ...], counter: Any):
+        self.x, stream = random_start(system, key, size)
+        self._problem, self._bins = (system, noise), bins
+        self._streams = itertools.count(stream)
+        self._counts = jnp.zeros(math.prod(bins) + 1, counter)
+
+    def take_visits(self) -> np.ndarray:
+        """The histogram since the last call."""
+        counts, self._counts = self._counts, jnp.zeros_like(self._counts)
+        return np.asarray(counts)[:-1].reshape(self._bins)
+
+    def run(self, legs: int, stride: int) -> np.ndarray:
+        """The escapes and the steps taken in `legs` of `stride` steps, each of which ends with a restart."""
+        self.x, self._counts, tally = _advance(
+            *self._problem, self.x, self._counts, next(self._streams), legs, stride, self._bins
+        )
+        if np.isnan(np.asarray(self.x)[0, 0]):
+            raise lost_all(self.x.shape[1])
+        return np.asarray(tally)

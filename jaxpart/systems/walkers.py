@@ -1,0 +1,158 @@
+"""The one loop that moves noisy trajectories, of a map or a flow. Each that escapes restarts from a survivor.
+
+What is measured on the way is left to an observer. Walkers are the columns of an array.
+
+A step of a flow is half a kick, a Runge-Kutta step of the drift, and half a kick. That has weak order two for constant
+noise, and one for noise that depends on x, which is read as Itô's.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.batches import fetching_loop
+from .._numerics.compiling import kernel
+from .._numerics.random import bits, normal
+from .flow import Flow
+from .map import Map, lift, region_of, unit_box
+from .noise import Noise
+from .region import make_region
+
+# A face that is looked at once a step acts as if it lay this many σ further out (Gobet and Menozzi, 2010).
+_OVERSHOOT = 0.5826
+
+JITTER = 1e-13
+"""In half-widths of the domain. Without noise the copies of a survivor would never part, and x → 2x would end on 0."""
+
+
+class Clock(NamedTuple):
+    """A map has steps of 1."""
+
+    step: Any = 1.0
+    per_period: Any = 1
+    """The steps in one period of a forcing."""
+    count: Any = 0
+    """The steps taken so far."""
+
+    def after(self, steps: Any) -> "Clock":
+        return self._replace(count=self.count + steps)
+
+    @property
+    def phase(self) -> Any:
+        return self.count % self.per_period
+
+
+class Step(NamedTuple):
+    """What an observer sees. A walker that has escaped waits in the middle of the domain until the leg ends."""
+
+    before: Float[Array, "d n"]
+    after: Float[Array, "d n"]
+    started: Bool[Array, " n"]
+    survived: Bool[Array, " n"]
+    """Whether each walker was alive before the step, and after it."""
+    jacobians: Float[Array, "d d n"] | None
+    clock: Clock
+
+
+Observer = Callable[[Step, Array, Any], tuple[Array, Any]]
+"""Updates the rows that each walker hands to its copies, and a tally that it does not."""
+
+
+def kicked(noise: Noise, x: Array, image: Array, kick: Array) -> Array:
+    """The image of x after the noise there, from a standard normal `kick`."""
+    return image + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))
+
+
+def _moved(system: Map | Flow, noise: Noise, clock: Clock, kicks: Array, x: Array) -> Array:
+    if isinstance(system, Map):
+        return kicked(noise, x, lift(system, x), kicks[0])
+    h, t = clock.step, clock.phase * clock.step
+    x = kicked(noise, x, x, kicks[0] * (h / 2) ** 0.5)
+    first = system(x, t)
+    second = system(x + h / 2 * first, t + h / 2)
+    third = system(x + h / 2 * second, t + h / 2)
+    x = x + h / 6 * (first + 2 * (second + third) + system(x + h * third, t + h))
+    return kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5)
+
+
+def _landed(system: Map | Flow, noise: Noise, clock: Clock, x: Array) -> tuple[Array, Array]:
+    """The point, wrapped round any circles, and whether it has not escaped."""
+    region = region_of(system) if isinstance(system, Map) else make_region(system.domain, system.periodic)
+    x = region.wrap(x)
+    inset = 0.0 if isinstance(system, Map) else _OVERSHOOT * jnp.sqrt(clock.step * jnp.diag(noise(x)))
+    return x, region.inside(x, inset)
+
+
+def _restart(state: Array, lost: Array, draw: Array) -> Array:
+    """Each lost walker copies the one a random distance along the ring. If that is lost too it tries again,
+    so it gets a uniformly chosen survivor."""
+    walkers = len(lost)
+    ring, lost_ring = jnp.tile(state, (1, 2)), jnp.tile(lost, 2)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, waiting, draw = carry
+        others, also_lost = (
+            jax.lax.dynamic_slice_in_dim(field, (draw % walkers).astype(int), walkers, -1)
+            for field in (ring, lost_ring)
+        )
+        return jnp.where(waiting, others, state), waiting & also_lost, bits(draw, 0)
+
+    extinct = lost.all()
+    state = jax.lax.while_loop(lambda carry: carry[1].any() & ~extinct, attempt, (state, lost, draw))[0]
+    return jnp.where(extinct, jnp.nan, state)
+
+
+def leg(
+    system: Map | Flow,
+    noise: Noise,
+    state: Float[Array, "rows n"],
+    draw: Array,
+    steps: Array | int,
+    clock: Clock,
+    observe: Observer = lambda _, rows, tally: (rows, tally),
+    tally: Any = None,
+    tangents: bool = False,
+) -> tuple[Array, Any, Array]:
+    """The state after some `steps`, the observer's tally, and the number of escapes. If all escape, the state is NaN.
+
+    The first d rows of `state` are the coordinates. Restarting costs more than a step, so it waits for the end.
+    With `tangents` the observer gets the Jacobians, and the walkers get a `JITTER`.
+    """
+    dim, (middle, half) = system.dim, unit_box(system)
+    shape = 1 if isinstance(system, Map) else 2, dim, state.shape[1]
+
+    def one(clock: Clock, kicks: Array, x: Array) -> tuple[Array, Array, Array | None]:
+        move = partial(_moved, system, noise, clock, kicks)
+        if not tangents:
+            return *_landed(system, noise, clock, move(x)), None
+        jacobian, image = jax.jacfwd(lambda x: (move(x),) * 2, has_aux=True)(x)
+        return *_landed(system, noise, clock, image + JITTER * half * kicks[0]), jacobian
+
+    def step(k: Array, kicks: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, alive, rows, tally = carry
+        x = jnp.where(alive, x, middle[:, None])
+        after, inside, jacobians = jax.vmap(partial(one, clock.after(k)), -1, -1)(kicks, x)
+        seen = Step(x, after, alive, alive & inside, jacobians, clock.after(k))
+        return after, seen.survived, *observe(seen, rows, tally)
+
+    start = state[:dim], ~jnp.isnan(state[0]), state[dim:], tally
+    x, alive, rows, tally = fetching_loop(steps, lambda k: normal(bits(draw, 1 + k), shape), step, start)
+    return _restart(jnp.concatenate([x, rows]), ~alive, draw), tally, (~alive).sum()
+
+
+@kernel
+def walk(system: Map, noise: Noise, x: Float[Array, "d n"], stream: int, steps: int) -> Float[Array, "d n"]:
+    """Walkers of a map some steps later, with a restart after each."""
+    return jax.lax.fori_loop(0, steps, lambda k, x: leg(system, noise, x, bits(stream, k), 1, Clock())[0], x)
+
+
+def first_states(system: Any, uniform: Float[Array, "d n"]) -> Array:
+    """From numbers within ±1. In nested boxes, since in many dimensions nearly every uniform start escapes at once."""
+    middle, half = (np.asarray(vector)[:, None] for vector in unit_box(system))
+    size = uniform.shape[1]
+    return middle + half * np.where(np.arange(size) % 2, 1.0, np.geomspace(1, 1 / 64, size)) * uniform
