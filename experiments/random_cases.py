@@ -43,14 +43,18 @@ def measure(family, seed):
             # A large population, since its bias would show where γ is large.
             exact = jp.simulate(case.system, case.noise, 4 * 10**7, walkers=2**17, burn_in=300)
         slack, distance = 4 * exact.escape_rate_error, np.nan
+        # A histogram's second moments, which also check a γ of zero.
+        moments = np.abs(solution.average(lambda x: x**2) / exact.average(lambda x: x**2) - 1).max()
     else:
         exact = reference(case.system, case.noise, family.breaks, wells=family.check == "wells")
         slack, distance = exact.error + FLOOR, exact.distance(solution)
+        moments = 0.0
     error = abs(solution.escape_rate - exact.escape_rate)
     return {
         "name": f"{family.name} {seed}",
         "held_out": family.held_out,
-        "noise": case.noise,
+        "noise": case.system.params[-1] if family.noise else case.noise,
+        "moments": moments,
         "tight": case.tight,
         "sizes": f"{len(solution.partition)} → {len(solution.weights)}",
         "reference": exact.escape_rate,
@@ -78,7 +82,7 @@ def line(row):
     return (
         f"| {row['name']}{' †' * row['held_out']} | {row['noise']:.1e} | {'tight' if row['tight'] else 'loose'} "
         f"| {row['sizes']} | {row['reference']:.4g} | {row['error']:.1e} | {row['estimate']:.1e} "
-        f"| {row['distance']:.0e} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}"
+        f"| {row['moments'] or row['distance']:.0e} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}"
         f"{' WRONG' * is_wrong(row)} | {row['seconds']:.1f} |"
     )
 
@@ -126,7 +130,11 @@ def main():
             f"{len(seconds)} first calls: median {np.median(seconds):.1f} s, from {seconds[0]:.1f} to {seconds[-1]:.1f}"
         )
         return 0
-    print("| Case | Δ | box | N | γ | error | estimate | d | status | seconds |\n" + "|---" * 10 + "|")
+    print(
+        "| Case | Δ | box | N | γ | error | estimate | d, or error of ⟨x²⟩ | status | seconds |\n"
+        + "|---" * 10
+        + "|"
+    )
     rows = []
     for family, seed in chosen:
         rows.append(measure(family, seed))

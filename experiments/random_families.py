@@ -6,6 +6,7 @@ Those marked `held_out` were first run after the method had been settled.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import field_cases as fields
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +29,13 @@ class Family(NamedTuple):
     """Each circle runs from 0 to 1. With every axis a circle, every other case has a hole."""
     check: str = "nodes"
     """The reference: plain "nodes", elimination for "wells", or "simulation" for a curved break."""
+    box: Any = None
+    noise: Callable | None = None
+    """A field's own domain, and its noise from the parameters, of which the last is then a variance."""
+
+
+def ricker(x, p):
+    return x * jnp.exp(p[0] * (1 - x))
 
 
 def ikeda(x, p):
@@ -86,7 +94,7 @@ def harvested(x, p):
 FAMILIES = [
     Family("logistic", lambda x, p: p[0] * x * (1 - x), [(2.8, 4.0)], [0.3]),
     Family("tent", lambda x, p: p[0] * jnp.minimum(x, 1 - x), [(1.1, 2.0)], [0.3], (0.5,)),
-    Family("Ricker", lambda x, p: x * jnp.exp(p[0] * (1 - x)), [(1.8, 3.4)], [0.5]),
+    Family("Ricker", ricker, [(1.8, 3.4)], [0.5]),
     Family("cubic", lambda x, p: p[0] * x - x**3, [(2.2, 3.0)], [0.3]),
     Family("Lorenz-like", lambda x, p: p[0] * x - jnp.sign(x), [(1.3, 1.98)], [0.3], (0.0,)),
     Family(
@@ -160,6 +168,128 @@ FAMILIES = [
 ]
 
 
+def field(name, f, ranges, box, noise):
+    return Family(name, f, ranges, [], check="simulation", box=box, noise=noise)
+
+
+def selection(x, p):
+    """Of Wright and Fisher, with mutation both ways."""
+    return p[1] + (1 - 2 * p[1]) * x * (1 + p[0]) / (1 + p[0] * x)
+
+
+def competition(x, p):
+    return x * jnp.exp(p[0] * (1 - x - p[1] * x[::-1]))
+
+
+def fitzhugh_nagumo(x, p):
+    return x + 0.5 * jnp.array([x[0] - x[0] ** 3 / 3 - x[1] + p[0], p[1] * (x[0] + 0.7 - 0.8 * x[1])])
+
+
+def chialvo(x, p):
+    return jnp.array([x[0] ** 2 * jnp.exp(x[1] - x[0]) + p[0], p[1] * x[1] - 0.6 * x[0] + 0.28])
+
+
+def threshold_on_x(x, p):
+    return jnp.array([jnp.where(x[0] < p[0], 0.8 + 0.6 * x[0], -0.6 + p[1] * x[0]) - 0.3 * x[1], x[0]])
+
+
+def mcmillan(x, p):
+    return jnp.array([x[1], -x[0] + 2 * p[0] * x[1] / (1 + x[1] ** 2)])
+
+
+def on_first_axis(p):
+    return [p[-1], 0]
+
+
+FAMILIES += [
+    field(
+        "slow: Rulkov",
+        fields.rulkov,
+        [(4.1, 4.5), (0.001, 0.005), (1, 1.3), (3e-4, 3e-3)],
+        ([-3.5, -3.3], [3, -2.4]),
+        lambda p: [p[-1], p[-1] / 1e4],
+    ),
+    field(
+        "slow: FitzHugh-Nagumo",
+        fitzhugh_nagumo,
+        [(0.2, 0.6), (0.01, 0.08), (1e-3, 1e-2)],
+        ([-2.6, -1], [2.6, 2]),
+        lambda p: [p[-1], p[-1] / 1e3],
+    ),
+    field(
+        "one axis: lynx",
+        fields.threshold_autoregression,
+        [(1.2, 1.3), (3.1, 3.3), (0.02, 0.06)],
+        ([0.5] * 2, [4.6] * 2),
+        on_first_axis,
+    ),
+    field(
+        "one axis: threshold",
+        threshold_on_x,
+        [(-0.3, 0.3), (-0.5, 0.5), (0.02, 0.2)],
+        ([-2.2] * 2, [2.2] * 2),
+        on_first_axis,
+    ),
+    field(
+        "one axis: Chialvo",
+        chialvo,
+        [(0.02, 0.04), (0.85, 0.9), (3e-4, 3e-3)],
+        ([-0.5, -1.5], [4, 3.5]),
+        on_first_axis,
+    ),
+    field(
+        "vanishing: Ricker",
+        ricker,
+        [(1.8, 3.0), (0.003, 0.05)],
+        (0, 5),
+        lambda p: fields.demographic(ricker, p, p[-1]),
+    ),
+    field(
+        "vanishing: Wright-Fisher",
+        selection,
+        [(0, 0.05), (1e-3, 0.02), (5e-4, 5e-3)],
+        (0, 1),
+        lambda p: lambda x: p[-1] * selection(x, p) * (1 - selection(x, p)),
+    ),
+    field(
+        "vanishing: host",
+        fields.host_parasitoid,
+        [(1.0, 1.8), (16, 23), (0.05, 0.2)],
+        ([0, 0], [45, 35]),
+        lambda p: fields.demographic(fields.host_parasitoid, p, p[-1]),
+    ),
+    field(
+        "decades: ARCH",
+        lambda x, p: p[0] * x,
+        [(0, 0.6), (0.2, 0.7), (1e-5, 1e-3)],
+        (-1, 1),
+        lambda p: lambda x: p[-1] + p[1] * x**2,
+    ),
+    field(
+        "decades: competition",
+        competition,
+        [(1.8, 2.7), (0.1, 0.5), (1e-3, 1e-2)],
+        ([0, 0], [3, 3]),
+        lambda p: fields.environmental(competition, p, p[-1]),
+    ),
+    field(
+        "root: impact",
+        fields.impact,
+        [(0.3, 0.8), (0.005, 0.04), (0.1, 0.2), (1e-5, 3e-4)],
+        ([-1.2, -0.15], [0.4, 0.25]),
+        lambda p: p[-1],
+    ),
+    field(
+        "area: gingerbread",
+        fields.gingerbread,
+        [(0.8, 1.1), (0.005, 0.05)],
+        ([-4, -4], [9, 9]),
+        lambda p: p[-1],
+    ),
+    field("area: McMillan", mcmillan, [(0.5, 1.6), (1e-3, 0.02)], ([-3.5] * 2, [3.5] * 2), lambda p: p[-1]),
+]
+
+
 class Case(NamedTuple):
     family: Family
     system: jp.Map
@@ -179,6 +309,10 @@ def draw(family: Family, seed: int) -> Case:
     """Δ is even in its logarithm from 1e-4 to 0.03. A tight box ends 1 to 4 σ beyond the noiseless attractor, and a
     loose one a further quarter to three quarters of the attractor's size."""
     rng = np.random.default_rng([seed, *family.name.encode()])
+    if family.noise is not None:
+        *others, variances = family.ranges
+        params = np.array([*rng.uniform(*np.transpose(others)), np.exp(rng.uniform(*np.log(variances)))])
+        return Case(family, jp.Map(family.f, params, family.box), family.noise(params), False)
     while True:
         params = rng.uniform(*np.transpose(family.ranges))
         if np.abs(points := _extent(family, params)).max() < 100:

@@ -14,7 +14,9 @@ from .analysis.reduction import return_map, return_time, time_average
 from .analysis.scoring import Estimate
 from .analysis.spectrum import Spectrum, autocorrelation, spectrum
 from .fit.paper import cost
-from .fit.status import Status
+from .operator import transfer_operator
+from .operator.status import Status
+from .operator.transfer import TransferOperator
 from .orbits.covariance import SplitCovariance, periodic_covariance, split_covariance
 from .orbits.expansion import CycleExpansion, cycle_expansion
 from .orbits.orbit import Completeness, FlowOrbit, Orbit, Orbits
@@ -27,9 +29,8 @@ from .sampling.rare.escape import RareEscape, rare_escape
 from .sampling.result import Simulation
 from .sampling.simulation import simulate
 from .solution.grid import GridSolution, solve_on_grid
-from .solution.loading import load
 from .solution.refit import refit
-from .solution.solution import Solution
+from .solution.solution import Solution, load
 from .solution.solve import solve
 from .sweep.driver import sweep
 from .sweep.result import Sweep
@@ -69,6 +70,7 @@ __all__ = [
     "SplitCovariance",
     "Status",
     "Sweep",
+    "TransferOperator",
     "__version__",
     "autocorrelation",
     "circle_map",
@@ -104,4 +106,5 @@ __all__ = [
     "sweep",
     "time_average",
     "track_orbit",
+    "transfer_operator",
 ]

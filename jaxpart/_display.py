@@ -42,7 +42,9 @@ def progress_bar(show: bool | None, description: str, total: int | None = None, 
     delay = 0.0 if show else _QUIET_SECONDS
     if show is None:
         show = "ipykernel" in sys.modules or sys.stderr.isatty()
-    return tqdm(desc=description, total=total, unit=unit, disable=not show, delay=delay, leave=False)
+    # Without this tqdm starts a thread that never ends.
+    bar = type("Bar", (tqdm,), {"monitor_interval": 0})
+    return bar(desc=description, total=total, unit=unit, disable=not show, delay=delay, leave=False)
 
 
 def with_progress(items: Iterable[Item], show: bool | None, description: str, unit: str) -> Iterator[Item]:

@@ -24,12 +24,11 @@ from ._checks import count, points
 from ._numerics.compiling import kernel
 from .fit.pieces.gauss_newton import FIRST_DAMPING, Fit, descend
 from .fit.pieces.moment_matching import match_moments
-from .fit.settings import Numerics
 from .fit.start import starting_covariances
 from .gaussians.mixture import Mixture, evaluate, factors_of, in_tiles
 from .gaussians.wrapping import Wrapping, ample_turns
 from .operator.pieces.sample import Sample, draw_sample
-from .operator.pieces.shapes import allows_gauss_newton, sizes_for
+from .operator.pieces.shapes import Numerics, allows_gauss_newton, sizes_for
 from .operator.pieces.splitting_rule import Rule, first_rule, make_rule
 from .operator.pieces.terms import Operator, Terms, Turns, make_terms
 from .partition.optimal import Partition
@@ -80,7 +79,7 @@ def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) ->
     if isinstance(start, Solution) and start.method == "refined":
         structure, rate = start.partition.structure, start.escape_rate
         weights, centers, factors = start._mixture
-        cut, level = _rule_for(start.partition, start._numerics)
+        cut, level = _rule_for(start.partition, start._plan)
     else:
         partition = start if isinstance(start, Partition) else start.partition
         structure, rate, centers = partition.structure, 0.0, partition.centers

@@ -14,6 +14,7 @@ DATA = Path(__file__).parent / "data"
 NOISY_MAPS = json.loads((DATA / "noisy_maps.json").read_text(encoding="utf-8"))["rows"]
 ORDINARY_MAPS = json.loads((DATA / "ordinary_maps.json").read_text(encoding="utf-8"))["rows"]
 WRAPPED_MAPS = json.loads((DATA / "wrapped_maps.json").read_text(encoding="utf-8"))["rows"]
+FIELD_MAPS = json.loads((DATA / "field_maps.json").read_text(encoding="utf-8"))["rows"]
 RARE_RATES = json.loads((DATA / "rare_rates.json").read_text(encoding="utf-8"))["rows"]
 HENON_CYCLES = json.loads((DATA / "henon_cycles.json").read_text(encoding="utf-8"))["rows"]
 # Prime orbits by period, from a Biham-Wenzel relaxation (Hénon) or a linear solve (Lozi) of every itinerary.

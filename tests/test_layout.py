@@ -49,3 +49,15 @@ def test_readme_example(tmp_path, monkeypatch, capsys):
     exact = plain(names["system"], 0.02).escape_rate
     assert names["solution"].escape_rate == pytest.approx(exact, rel=1e-3)
     assert len(code.strip().splitlines()) <= 10 and (tmp_path / "density.pdf").exists()
+
+
+def test_only_the_operator_knows_of_its_nodes():
+    inner = re.compile(r"kick|lattice|window|(?<!pcolor)mesh(?!grid)|panel|blur", re.IGNORECASE)
+    for file in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "operator").rglob("*.py")):
+        tree = ast.parse(file.read_text(encoding="utf-8"))
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        assert not [node.module for node in imports if "operator.nodes" in (node.module or "")], file
+        # Names of its own do not count: a simulation has kicks too, and JAX has a mesh of devices.
+        names = [alias.name for node in imports if "operator" in (node.module or "") for alias in node.names]
+        names += [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        assert not [name for name in names if inner.search(name)], file

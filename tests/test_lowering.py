@@ -1,5 +1,6 @@
 """Every jitted kernel lowers for CUDA, with no host callback. No GPU runs them here."""
 
+import dataclasses
 import importlib
 import pkgutil
 import warnings
@@ -59,6 +60,7 @@ def test_every_kernel(monkeypatch, tmp_path):
         )
         jax.eval_shape(lambda: jp.refit(solution, system, 0.05))
         jp.spectrum(solution, system, 0.05, tol=0.1)
+    jp.spectrum(on_nodes, jp.lozi(), 0.1)
     jp.cost(paper.weights, 0.1, paper.partition, jp.lozi(), 0.1)
     assert paper.negative_mass >= 0 and solution.marginal(solution.sample(0, 4)[:, :1], [0]).shape == (4,)
     jp.track_orbit(jp.find_orbits(system, 1)[0], system)
@@ -67,7 +69,10 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.simulate(system, 0.05, 10**5)
     jp.solve_on_grid(jp.standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01)
     jp.solve_on_grid(jp.Map(two_wells, 0.02, (-3, 3)), 0.01)
-    jp.solve_on_grid(LINE, 0.01)
+    jp.solve_on_grid(LINE, 0.01).density(0.0)
+    jp.solve_on_grid(LINE, lambda x: 1e-3 + 0.1 * x**2).average(lambda x: x)
+    jp.transfer_operator(LINE, 0.1)
+    jax.eval_shape(lambda: jp.refit(dataclasses.replace(on_nodes, _tiling=None), jp.lozi(), 0.1))
     with pytest.warns(UserWarning, match="remainder"):
         jp.solve_on_grid(jp.Map(lambda x, p: 2 * x % 1, None, (0, 1)), 0.01)
     jp.rare_escape(jp.circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002, 0.5)

@@ -12,24 +12,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import LINE
 
 import jaxpart as jp
 from jaxpart._numerics import compiling
-from jaxpart._numerics.krylov import gmres, rightmost
-from jaxpart.fit.nodes import refinement
-from jaxpart.fit.settings import check_settings
-from jaxpart.operator.nodes.stationary import find_stationary
-from jaxpart.systems.problem import make_problem
+from jaxpart._numerics.krylov import begin_search, gmres, rightmost
+from jaxpart._numerics.linalg import least_eigenvalue
 
 SIZE = 120
 
 
 @jax.jit
 def both(matrix, right):
-    return *rightmost(lambda x: matrix @ x, jnp.abs(right), lambda _: 1e-12), gmres(
-        lambda x: 1.05 * x - matrix @ x, right
-    )
+    search = rightmost(lambda x: matrix @ x, begin_search(jnp.abs(right)), lambda _: 1e-12, 5000)
+    return search.vector, search.excess <= 1, gmres(lambda x: 1.05 * x - matrix @ x, right)
 
 
 @given(st.integers(0, 1000), st.integers(1, 6))
@@ -57,18 +52,11 @@ def test_old_maps_are_let_go(monkeypatch):
     assert [reference() is not None for reference in jitted] == [False] * 3 + [True] * 2
 
 
-def test_the_rehearsal_compiles_all_that_the_fit_needs(monkeypatch):
-    monkeypatch.setattr(compiling, "_kept", {key: type(kept)() for key, kept in compiling._kept.items()})
-    monkeypatch.setattr(refinement, "_rehearsed", set())
-    problem, settings = (
-        make_problem(LINE, 0.05),
-        check_settings("refined", None, 0.5, 8, 100, None, 0, "nodes"),
-    )
-    found = find_stationary(problem, settings.tol, 1e9, lambda: None)
-    refinement.rehearse(found, settings, lambda _: None)
-    ready = set(compiling._kept[False])
-    assert refinement.fit_to_nodes(problem, found, None, settings, lambda _: None).residual < 1e-6
-    assert set(compiling._kept[False]) == ready
+@given(st.integers(0, 1000), st.integers(1, 5))
+def test_least_eigenvalue_in_any_dimension(seed, dim):
+    factors = np.random.default_rng(seed).normal(size=(3, dim, dim))
+    matrices = factors @ factors.mT
+    np.testing.assert_allclose(least_eigenvalue(matrices), np.linalg.eigvalsh(matrices)[:, 0], atol=1e-9)
 
 
 @pytest.mark.slow

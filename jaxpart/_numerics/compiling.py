@@ -28,6 +28,7 @@ _ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_c
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # This halves it again, and makes loops several times slower. It pays on arguments with up to so many numbers.
 _UNOPTIMISED, _FEW_NUMBERS = {"xla_backend_optimization_level": 0}, 20_000
+_MANY_NUMBERS = 10**7
 # Older releases of JAX have it in another module.
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
@@ -59,13 +60,14 @@ def _options(hot: bool, brief: bool) -> dict[str, Any] | None:
 
 
 class Kernel:
-    """A jitted function. If it is `hot`, its running time matters more than the time to compile it. If it is
-    `brief`, then on small arguments all the calls of a solve take far less time than optimising it would."""
+    """A jitted function. If it is `hot`, its running time matters more than the time to compile it: always, or on
+    "large" arguments. If it is `brief`, then on small arguments all the calls of a solve take far less time than
+    optimising it would."""
 
     __wrapped__: Callable[..., Any]
 
     def __init__(
-        self, function: Callable[..., Any], hot: bool = False, brief: bool = False, **jit_arguments: Any
+        self, function: Callable[..., Any], hot: bool | str = False, brief: bool = False, **jit_arguments: Any
     ):
         update_wrapper(self, function)
         self._hot, self._brief, self._jit_arguments = hot, brief, jit_arguments
@@ -79,10 +81,14 @@ class Kernel:
         with _lock:
             kept, key = _kept[traced], (self, structure, shapes, cpu := on_cpu())
             if key not in kept:
-                brief = self._brief and sum(map(math.prod, shapes)) <= _FEW_NUMBERS
+                numbers = sum(map(math.prod, shapes))
+                hot, brief = (
+                    numbers > _MANY_NUMBERS if self._hot == "large" else self._hot,
+                    self._brief and numbers <= _FEW_NUMBERS,
+                )
                 # JAX accepts options only on an outermost `jit`.
                 kept[key] = _Entry(
-                    self.jitted(_options(self._hot, brief) if cpu and not traced else None), compiled=traced
+                    self.jitted(_options(hot, brief) if cpu and not traced else None), compiled=traced
                 )
                 if len(kept) > _MOST_KEPT:
                     kept.popitem(last=False)[1].jitted.clear_cache()

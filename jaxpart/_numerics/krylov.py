@@ -13,9 +13,16 @@ from jaxtyping import Array, Float, Int
 
 from . import linalg as la
 
-# The length of the basis, and how often the small problem on it is solved.
-_BASIS, _LOOK_EVERY = 48, 4
-_MOST_STEPS = 40 * _BASIS
+BASIS = 48
+"""The usual length of the basis."""
+
+# The small problem on the basis is solved this many times while it fills, and a linear solve may fill it this often.
+_LOOKS, _MOST_RESTARTS = 12, 40
+# A restart loses what the basis has learnt of the slow modes. So unless this share of the digits wanted has been won,
+# the search goes on with a higher power of the operator, in which fewer modes are slow.
+_NEARLY, _FIRST_POWER, _POWER_GAIN, _HIGHEST_POWER = 0.7, 4, 2, 40
+# In a power this share waits for the first step, or the eigenvalues of a cycle could all become 1.
+_LAZY = 0.25
 # Squaring this often separates eigenvalues that differ by 1e-13.
 _SQUARINGS = 46
 ROUNDING = 2e-14
@@ -32,12 +39,21 @@ class _Space(NamedTuple):
     """Over all restarts."""
 
     @property
+    def length(self) -> int:
+        return len(self.basis) - 1
+
+    @property
     def size(self) -> Array:
-        return (self.steps - 1) % _BASIS + 1
+        return (self.steps - 1) % self.length + 1
 
     @property
     def full(self) -> Array:
-        return self.steps % _BASIS == 0
+        return self.steps % self.length == 0
+
+    @property
+    def due(self) -> Array:
+        """Whether it is time to solve the small problem."""
+        return self.steps % (self.length // _LOOKS) == 0
 
     def combined(self, weights: Array, extra: int = 0) -> Array:
         return jax.lax.fori_loop(
@@ -45,30 +61,27 @@ class _Space(NamedTuple):
         )
 
 
-def _empty(length: int) -> _Space:
-    return _Space(jnp.zeros((_BASIS + 1, length)), jnp.zeros((_BASIS + 1, _BASIS)), jnp.zeros((), int))
+def _empty(length: int, size: int) -> _Space:
+    return _Space(jnp.zeros((length + 1, size)), jnp.zeros((length + 1, length)), jnp.zeros((), int))
 
 
 def _grown(operator: Callable[[Array], Array], space: _Space, restart: Array) -> _Space:
-    """A few steps of Arnoldi's process. A full space begins again from `restart`."""
+    """A step of Arnoldi's process. A full space begins again from `restart`."""
+    k = space.steps % space.length
+    last = jnp.where(space.full, restart / jnp.linalg.norm(restart), space.basis[k])
+    basis, hessenberg = space.basis.at[k].set(last), jnp.where(space.full, 0.0, space.hessenberg)
 
-    def extend(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, hessenberg = state
+    def project(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlap = (basis[j] * state[0]).sum()
+        return state[0] - overlap * basis[j], state[1].at[j].set(overlap)
 
-        def project(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            overlap = (basis[j] * state[0]).sum()
-            return state[0] - overlap * basis[j], state[1].at[j].set(overlap)
-
-        vector, column = jax.lax.fori_loop(0, k + 1, project, (operator(basis[k]), jnp.zeros(_BASIS + 1)))
-        norm = jnp.linalg.norm(vector)
-        # What is left of a vector that the basis already holds is rounding, and not orthogonal to it.
-        vector = jnp.where(norm > ROUNDING * jnp.abs(column).max(), vector / norm, 0.0)
-        return basis.at[k + 1].set(vector), hessenberg.at[:, k].set(column.at[k + 1].set(norm))
-
-    basis = space.basis.at[0].set(jnp.where(space.full, restart / jnp.linalg.norm(restart), space.basis[0]))
-    first, hessenberg = space.steps % _BASIS, jnp.where(space.full, 0.0, space.hessenberg)
-    basis, hessenberg = jax.lax.fori_loop(first, first + _LOOK_EVERY, extend, (basis, hessenberg))
-    return _Space(basis, hessenberg, space.steps + _LOOK_EVERY)
+    vector, column = jax.lax.fori_loop(0, k + 1, project, (operator(last), jnp.zeros(len(basis))))
+    norm = jnp.linalg.norm(vector)
+    # What is left of a vector that the basis already holds is rounding, and not orthogonal to it.
+    vector = jnp.where(norm > ROUNDING * jnp.abs(column).max(), vector / norm, 0.0)
+    return _Space(
+        basis.at[k + 1].set(vector), hessenberg.at[:, k].set(column.at[k + 1].set(norm)), space.steps + 1
+    )
 
 
 def _dominant(hessenberg: Array, size: Array) -> tuple[Array, Array]:
@@ -77,7 +90,7 @@ def _dominant(hessenberg: Array, size: Array) -> tuple[Array, Array]:
     The start is carried forward in time by repeated squaring, and the best of the stages is taken. Unlike a
     general eigensolver this runs on any device, and is not misled by a stray Ritz value.
     """
-    square = jnp.where(jnp.arange(_BASIS)[:, None] < size, hessenberg[:-1], 0.0)
+    square = jnp.where(jnp.arange(hessenberg.shape[1])[:, None] < size, hessenberg[:-1], 0.0)
 
     def double(power: Array, _: None) -> tuple[Array, Array]:
         power = power @ power
@@ -85,7 +98,7 @@ def _dominant(hessenberg: Array, size: Array) -> tuple[Array, Array]:
 
     # The shift makes the leading eigenvalue dominate those of a cycle, which have the same modulus.
     scale = jnp.linalg.norm(hessenberg[:, 0])
-    stages = jax.lax.scan(double, square / scale + jnp.eye(_BASIS), length=_SQUARINGS)[1].T
+    stages = jax.lax.scan(double, square / scale + jnp.eye(len(square)), length=_SQUARINGS)[1].T
     stages = stages / jnp.linalg.norm(stages, axis=0)
     images = hessenberg @ stages
     values = (stages * images[:-1]).sum(0)
@@ -94,23 +107,54 @@ def _dominant(hessenberg: Array, size: Array) -> tuple[Array, Array]:
     return stages[:, best], jnp.abs(residuals[best])
 
 
+class Search(NamedTuple):
+    """The search for the leading eigenvector of a positive operator. It can be taken further at any time."""
+
+    space: _Space
+    vector: Float[Array, " n"]
+    excess: Array
+    """The relative residual, over the one that is wanted."""
+    power: Int[Array, ""]
+    applied: Int[Array, ""]
+    """How often the operator has been applied."""
+
+
+def begin_search(start: Array, length: int = BASIS, power: Array | int = 1) -> Search:
+    infinite = jnp.asarray(jnp.inf, float)
+    return Search(_empty(length, len(start)), start, infinite, jnp.asarray(power, int), jnp.zeros((), int))
+
+
 def rightmost(
-    operator: Callable[[Array], Array], start: Array, wanted: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """The leading eigenvector of a positive operator, and whether its relative residual fell to `wanted(vector)`."""
+    operator: Callable[[Array], Array], search: Search, wanted: Callable[[Array], Array], until: Array | int
+) -> Search:
+    """Goes on until the residual is down to `wanted(vector)`, or the operator has been applied `until` times in all."""
 
-    def advance(state: tuple[_Space, Array, Array]) -> tuple[_Space, Array, Array]:
-        space = _grown(operator, *state[:2])
+    def looked(space: _Space, search: Search) -> tuple[Array, Array, Array]:
         weights, residual = _dominant(space.hessenberg, space.size)
-        vector = space.combined(weights)
-        return space, vector, residual / wanted(vector)
+        aim = jnp.maximum(wanted(vector := space.combined(weights)), ROUNDING * search.power)
+        behind = space.full & (residual > aim**_NEARLY) & (search.power * _POWER_GAIN <= _HIGHEST_POWER)
+        return (
+            vector,
+            residual / aim,
+            jnp.where(behind, jnp.maximum(_POWER_GAIN * search.power, _FIRST_POWER), search.power),
+        )
 
-    state = _empty(len(start)), start, jnp.asarray(jnp.inf, float)
-    _, vector, excess = jax.lax.while_loop(lambda s: (s[2] > 1) & (s[0].steps < _MOST_STEPS), advance, state)
-    return vector, excess <= 1
+    def advance(search: Search) -> Search:
+        def repeated(x: Array) -> Array:
+            def once(k: Array, x: Array) -> Array:
+                waiting = jnp.where((k == 0) & (search.power > 1), _LAZY, 0.0)
+                return (1 - waiting) * operator(x) + waiting * x
+
+            return jax.lax.fori_loop(0, search.power, once, x)
+
+        space = _grown(repeated, search.space, search.vector)
+        vector, excess, power = jax.lax.cond(space.due, lambda: looked(space, search), lambda: search[1:4])
+        return Search(space, vector, excess, power, search.applied + search.power)
+
+    return jax.lax.while_loop(lambda search: (search.excess > 1) & (search.applied < until), advance, search)
 
 
-def gmres(operator: Callable[[Array], Array], right: Array) -> Array:
+def gmres(operator: Callable[[Array], Array], right: Array, length: int = BASIS) -> Array:
     """The x with operator(x) = `right`, or NaN if the cap on steps comes first."""
     scale = jnp.abs(right).max() + np.finfo(float).tiny
     norm = jnp.linalg.norm(right / scale)
@@ -118,7 +162,10 @@ def gmres(operator: Callable[[Array], Array], right: Array) -> Array:
     def advance(state: tuple[_Space, Array, Array, Array]) -> tuple[_Space, Array, Array, Array]:
         # The solution and its residual are brought up to date only at a restart and at the end.
         space, solution, residual, _ = state
-        space, first = _grown(operator, space, residual), jnp.linalg.norm(residual) * np.eye(_BASIS + 1)[0]
+        space = jax.lax.fori_loop(
+            0, length // _LOOKS, lambda _, space: _grown(operator, space, residual), space
+        )
+        first = jnp.linalg.norm(residual) * np.eye(length + 1)[0]
         weights = la.least_squares(space.hessenberg, first[:, None])[:, 0]
         rest = first - space.hessenberg @ weights
         size = jnp.linalg.norm(rest)
@@ -129,8 +176,27 @@ def gmres(operator: Callable[[Array], Array], right: Array) -> Array:
         )
         return space, solution, residual, size
 
-    state = _empty(len(right)), jnp.zeros_like(right), right / scale, norm
+    state = _empty(length, len(right)), jnp.zeros_like(right), right / scale, norm
     _, solution, _, size = jax.lax.while_loop(
-        lambda s: (s[3] > _SOLVED * norm) & (s[0].steps < _MOST_STEPS), advance, state
+        lambda s: (s[3] > _SOLVED * norm) & (s[0].steps < _MOST_RESTARTS * BASIS), advance, state
     )
     return jnp.where(size <= _UNSOLVED * norm, solution * scale, jnp.nan)
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array], right: Array, diagonal: Array, tol: float, steps: int
+) -> Array:
+    """A rough solution, preconditioned by the `diagonal`. JAX's own compiles the operator twice."""
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, before, step = state
+        size = (residual**2 / diagonal).sum()
+        image = operator(direction := residual / diagonal + size / before * direction)
+        length = size / (direction * image).sum()
+        return solution + length * direction, residual - length * image, direction, size, step + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return ((state[1] ** 2).sum() > tol**2 * (right**2).sum()) & (state[4] < steps)
+
+    blank = jnp.zeros_like(right)
+    return jax.lax.while_loop(unfinished, advance, (blank, right, blank, jnp.ones((), right.dtype), 0))[0]

@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .grids import module_of
+
 # Above this size, unrolled loops cost more to compile than they save.
 UNROLLED = 4
 _LONGEST_SUM = 32
@@ -152,7 +154,9 @@ def invert_lower(lower: Array) -> Array:
 
 
 def least_eigenvalue(matrices: Any) -> Any:
-    """Of symmetric matrices in one or two dimensions, with the batch first; in NumPy or JAX."""
+    """Of symmetric matrices, with the batch first; in NumPy or JAX. Keep it off differentiated paths."""
+    if matrices.shape[-1] > 2:
+        return module_of(matrices).linalg.eigvalsh(matrices)[..., 0]
     first, last = matrices[..., 0, 0], matrices[..., -1, -1]
     mixed = matrices[..., 0, -1] * (matrices.shape[-1] - 1)
     return (first + last) / 2 - ((first - last) ** 2 / 4 + mixed**2) ** 0.5

@@ -1,11 +1,14 @@
-"""Work on several cores. XLA runs a small CPU kernel on only one, but frees the interpreter meanwhile."""
+"""Work on several cores. XLA runs a small CPU kernel on only one, but frees the interpreter meanwhile.
+
+No thread outlives the block that started it.
+"""
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -17,6 +20,14 @@ from .devices import on_cpu
 _MOST_THREADS = 8
 # Before JAX 0.8 this was experimental.
 _enable_x64 = import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
+_own = threading.local()
+
+Job = tuple[Any, Callable[[], Any]]
+"""A label, and the work."""
+
+
+class _Abandoned(BaseException):
+    """Ends work in the background whose result is no longer wanted."""
 
 
 def thread_count() -> int:
@@ -24,70 +35,65 @@ def thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), "jaxpart")
+def heed() -> None:
+    """Long work calls this between its kernels. A thread ends there once its block is left, as on Ctrl-C."""
+    if any(over.is_set() for over in getattr(_own, "blocks", ())):
+        raise _Abandoned
 
 
-def _in_pool() -> bool:
-    return threading.current_thread().name.startswith("jaxpart")
+@contextmanager
+def alongside(lanes: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+    """Gives a function that starts work on one of so many further threads. With none, the work is done at once."""
+    blocks, pool = (
+        (*getattr(_own, "blocks", ()), threading.Event()),
+        ThreadPoolExecutor(lanes or 1, "jaxpart"),
+    )
 
-
-def in_background(function: Callable[[], Any]) -> Future[Any]:
-    """Start `function` on another thread. It may wait for further work only through `side_by_side`."""
-    device = jax.config.jax_default_device
-
-    def work() -> Any:
+    def work(function: Callable[[], Any], device: Any) -> Any:
+        _own.blocks = blocks
         # A setting that the caller made in a `with` block holds only on the caller's thread.
         with _enable_x64(True), jax.default_device(device):
             return function()
 
-    return _pool().submit(work)
+    def start(function: Callable[[], Any]) -> Future[Any]:
+        if lanes:
+            return pool.submit(work, function, jax.config.jax_default_device)
+        done: Future[Any] = Future()
+        try:
+            done.set_result(function())
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
+    try:
+        yield start
+    finally:
+        blocks[-1].set()
+        pool.shutdown(cancel_futures=True)
 
 
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], allowed: bool = True) -> list[Any]:
     """`function` of each item. It must wait for its kernel's result, or the threads gain nothing."""
+    heed()
     if not allowed or len(items) < 2 or not on_cpu():
         return list(map(function, items))
-    futures = [in_background(partial(function, item)) for item in items]
-    try:
-        # The caller works from the far end, so that it never waits for a thread that is itself waiting.
-        own = (
-            {k: function(items[k]) for k in reversed(range(len(items))) if futures[k].cancel()}
-            if _in_pool()
-            else {}
-        )
-        return [own[k] if k in own else future.result() for k, future in enumerate(futures)]
-    finally:
-        for future in futures:
-            future.cancel()
+    with alongside(thread_count()) as start:
+        return [future.result() for future in [start(partial(function, item)) for item in items]]
 
 
-class _Abandoned(Exception):
-    """Ends work in the background whose result is no longer wanted."""
+def scheduled(next_job: Callable[[], Job | None], lanes: int) -> Iterator[tuple[Any, Any]]:
+    """Keeps so many jobs running, and yields each one's label with its result or its exception as it ends.
 
-
-@contextmanager
-def alongside(allowed: bool = True) -> Iterator[tuple[Callable[..., Future[Any]], Callable[..., None]]]:
-    """Gives `start`, which runs a function in the background if `allowed`, and `check`, for that to call at times.
-
-    After the block, as on Ctrl-C, work that has not begun is dropped and `check` ends the rest.
+    `next_job` returns None if none is waiting. It is asked again whenever one ends, so results may lead to more jobs.
     """
-    over, futures = threading.Event(), []
-
-    def start(function: Callable[[], Any]) -> Future[Any]:
-        futures.append(in_background(function) if allowed else Future())
-        if not allowed:
-            futures[-1].set_result(function())
-        return futures[-1]
-
-    def check(*_: Any) -> None:
-        if over.is_set():
-            raise _Abandoned
-
-    try:
-        yield start, check
-    finally:
-        over.set()
-        for future in futures:
-            future.cancel()
+    running: dict[Future[Any], Any] = {}
+    with alongside(lanes if lanes > 1 else 0) as start:
+        while True:
+            while len(running) < lanes and (job := next_job()):
+                running[start(job[1])] = job[0]
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                if (error := future.exception()) is not None and not isinstance(error, Exception):
+                    raise error
+                yield running.pop(future), future.result() if error is None else error

@@ -15,13 +15,12 @@ from jax import Array
 from .._numerics.batches import in_batches
 from .._numerics.compiling import kernel
 from ..fit.pieces.growth import halves
-from ..fit.settings import Numerics
 from ..gaussians.mixture import TILE, Mixture, parameters_per_gaussian, whitened, whiteners
 from ..gaussians.reshaping import polynomials
 from ..gaussians.wrapping import Wrapping
-from ..operator.nodes.modes import by_size
+from ..operator.modes import by_size
 from ..operator.pieces.sample import draw_sample
-from ..operator.pieces.shapes import Sizes
+from ..operator.pieces.shapes import Numerics, Sizes
 from ..operator.pieces.splitting_rule import make_rule
 from ..operator.pieces.terms import Operator, Terms, Turns, make_terms
 from ..solution.solution import Solution

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from .._checks import fraction, points, positive
-from ..fit.status import Status
+from ..operator.status import Status
 from ..solution.solution import Solution
 from ..systems.map import Map, check_system, region_of
 from .scoring import Estimate, Local, Model, estimate

@@ -14,11 +14,12 @@ from .._checks import is_traced, warn
 from .._numerics.batches import in_batches
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import concrete
-from ..operator.nodes.survey import probe
+from ..operator import probe
 from ..orbits.flows import crossing_map
 from ..sampling.flow_simulation import BURN_IN, Run, run_flow
 from ..sampling.result import standard_error
-from ..solution.solution import Solution, averaging
+from ..solution.answer import averaging
+from ..solution.solution import Solution
 from ..systems.flow import Flow, Section, check_flow
 from ..systems.map import Map, altered, check_observable, check_system, region_of
 from ..systems.noise import Noise, as_noise
@@ -205,7 +206,7 @@ def _per_return(solution: Solution, system: Map, observable: Callable[[Array], A
         values = passage.integral(u, system.params, observable)
         return jnp.append(values, values[-1] > 0)
 
-    sums = averaging(both, system.dim)(solution._mixture, solution._wrapping, True)
+    sums = averaging(both, system.dim, smooth=True)(solution)
     return sums[:-1] / sums[-1]
 
 

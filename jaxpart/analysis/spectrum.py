@@ -11,13 +11,13 @@ from jax import Array
 
 from .._checks import count, fraction, points, warn
 from .._display import Tabulated, with_progress
-from ..fit.nodes.plan import NodePlan
+from ..operator import NodePlan, OnNodes, operators_near
+from ..operator.modes import correlations, eigenpairs
 from ..solution.solution import Solution, check_solution
 from ..systems.map import Map, check_observable, region_of
 from ..systems.problem import make_problem
 from ..systems.region import Region
 from .galerkin import growing_bases
-from .meshes import finer_meshes
 
 
 class Discretized(Protocol):
@@ -38,13 +38,35 @@ class Discretized(Protocol):
     ) -> np.ndarray: ...
 
 
+class _Matrix:
+    def __init__(self, operator: OnNodes):
+        self.operator, self.x, self.volume = (
+            operator,
+            np.asarray(operator.points),
+            np.asarray(operator.volumes),
+        )
+
+    def eigenpairs(self, k: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        values, vectors = eigenpairs(self.operator, k + 1)
+        # One more step of L turns the masses at the nodes into a function of any point.
+        parts = [
+            (self.operator._image(vector.real), self.operator._image(vector.imag)) for vector in vectors.T[:k]
+        ]
+        return values, lambda x: np.stack([real(x) + 1j * imaginary(x) for real, imaginary in parts], 1)
+
+    def autocorrelation(
+        self, solution: Solution, observable: Callable[[Array], Any], lags: int
+    ) -> np.ndarray:
+        return correlations(self.operator, self.operator._stationary(solution.density), observable, lags)
+
+
 def _ever_finer(
     solution: Solution, system: Map, noise: Any, max_functions: Any, progress: bool | None
 ) -> Iterator[Discretized]:
     problem, max_functions = make_problem(system, noise), count("max_functions", max_functions)
     check_solution(solution, system)
-    if isinstance(numerics := solution._numerics, NodePlan):
-        return with_progress(finer_meshes(numerics, problem), progress, "meshes", "mesh")
+    if isinstance(numerics := solution._plan, NodePlan):
+        return with_progress(map(_Matrix, operators_near(numerics, problem)), progress, "meshes", "mesh")
     return with_progress(
         growing_bases(solution, numerics, problem, max_functions), progress, "bases", "basis"
     )

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._numerics.budget import MAX_MEMORY
 from .._version import __version__
 from ..partition.optimal import MAX_SIZE
 from ..systems import examples
@@ -119,6 +120,10 @@ def make_parser() -> argparse.ArgumentParser:
     )
     fitted.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
     fitted.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
+    # Scripts may rely on these abbreviations, which the other limits would make ambiguous.
+    short = "--ma", "--max", "--max-", "--max-s"
+    fitted.add_argument(*short, dest="max_size", type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    fitted.add_argument("--max-memory", type=float, default=MAX_MEMORY, help="in GiB (%(default)s)")
 
     parser = _Parser(prog="jaxpart", description="Stationary densities and escape rates of noisy maps.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -127,6 +132,7 @@ def make_parser() -> argparse.ArgumentParser:
     one.add_argument(
         "--noise", nargs="+", required=True, help="a variance, d variances, or a covariance by rows"
     )
+    one.add_argument("--max-seconds", type=float, help="then give the best result so far")
     one.add_argument("--json", action="store_true", help="print the result as JSON")
     one.add_argument("--compare", action="store_true", help="also run the paper's method and a reference")
     one.add_argument("--save", metavar="FILE.npz", help="save the solution")

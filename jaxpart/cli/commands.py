@@ -64,6 +64,7 @@ def _solve(options: argparse.Namespace) -> None:
     values, dim = np.array(parse_values("--noise", options.noise)), system.dim
     noise = values[0] if len(values) == 1 else values.reshape(dim, dim) if len(values) == dim**2 else values
     shared = {"max_size": options.max_size, "progress": False if options.quiet else None}
+    shared |= {"max_memory": options.max_memory, "max_seconds": options.max_seconds}
     solutions = [solve(system, noise, options.method, options.tol, operator=options.operator, **shared)]
     if options.save:
         solutions[0].save(options.save)
@@ -99,6 +100,7 @@ def _sweep(options: argparse.Namespace) -> None:
         tol=options.tol,
         operator=options.operator,
         max_size=options.max_size,
+        max_memory=options.max_memory,
     )
     result.to_csv(options.output or sys.stdout, fits=not options.no_fits)
 

@@ -100,7 +100,7 @@ def _draw(
 
     names = "simulation", "paper", "refined"
     figure, axes = _panels(*(f"{name}, Δ = {noise:g}" for name in names))
-    peak = max(results["grid"].density(results["grid"]._masses()[0]))
+    peak = max(results["grid"].density(results["grid"]._quadrature()[0]))
     for ax, name in zip(axes, names, strict=True):
         plot.density(results[name], ax=ax, vmax=peak)
     figure.savefig(folder / "densities.png", dpi=130)

@@ -11,23 +11,24 @@ import optax
 from jaxtyping import Array, Float
 
 from .._numerics.batches import map_batched
+from .._numerics.budget import Budget
 from .._numerics.compiling import kernel
 from .._numerics.tasks import Task, call
 from ..gaussians.integrals import masses
 from ..gaussians.mixture import Mixture
 from ..gaussians.wrapping import ample_turns
 from ..operator.pieces.sample import draw_sample
-from ..operator.pieces.shapes import Sizes, sizes_for, whole_tiles
+from ..operator.pieces.shapes import Numerics, Sizes, sizes_for, whole_tiles
 from ..operator.pieces.splitting_rule import make_rule
 from ..operator.pieces.terms import Operator, Turns, make_terms
+from ..operator.stationary import Stationary
+from ..operator.status import Evidence, Status, judge
 from ..partition.optimal import MAX_SIZE, Partition
 from ..systems.map import Map, check_system
 from ..systems.noise import as_noise
-from .outcome import Outcome
 from .pieces.error_estimate import FORGOTTEN
 from .pieces.error_sampling import Audit
-from .settings import Numerics, Settings
-from .status import Status
+from .settings import Settings
 
 _POINTS_PER_GAUSSIAN, _LEAST_POINTS = 256, 16_384
 # The paper's neighbourhoods can be many σ long, so they need a finer rule than refined Gaussians do.
@@ -189,36 +190,42 @@ def minimize(form: Quadratic, max_steps: Array | int) -> tuple[Array, Array, Arr
 
 
 def fit_paper(
-    partition: Partition, operator: Operator, settings: Settings, report: Callable[[float], None]
-) -> Task[Outcome]:
+    partition: Partition,
+    operator: Operator,
+    settings: Settings,
+    budget: Budget,
+    report: Callable[[float], None],
+) -> Task[Stationary]:
     if len(partition) > _LARGEST * max(1, settings.max_size / MAX_SIZE):
         raise ValueError(
             f"noise is so weak that the paper's dense fit of {len(partition)} Gaussians passes its limit of "
             f'0.4 max_size. Use method="refined" or raise max_size.'
         )
+    # The quadratic form and the optimiser's factors are a dozen dense matrices.
+    if 8 * 12 * len(partition) ** 2 > budget.bytes:
+        raise ValueError(
+            f"noise is so weak that the paper's dense fit of {len(partition)} Gaussians passes max_memory="
+            f'{budget.max_memory} GiB. Raise that, or use method="refined".'
+        )
     form = yield from call(quadratic_form, partition, operator)
     weights, rate, flat = yield from call(minimize, form, settings.max_steps)
     mixture, eigenvalue = _basis(partition)._replace(weights=weights), np.exp(-np.float64(rate))
     sizes = _cost_sizes(len(partition))
-    audit = Audit(mixture, operator, eigenvalue, sizes, itertools.count((settings.seed << 20) + 1))
+    audit = Audit(mixture, operator, eigenvalue, sizes, itertools.count((settings.seed << 20) + 1), budget)
     verdict = yield from audit.start(settings.tol)
     report(verdict.residual)
     # The audit's own γ is far better than the paper's, so the distance between them is the error.
     error = float(verdict.error + np.nan_to_num(abs(rate - verdict.escape_rate)))
-    status = Status.CONVERGED
     if operator.wrapping.region.closed and abs(verdict.escape_rate) < 3 * verdict.error:
         rate, error = 0.0, 0.0
-    if not np.isfinite(error):
-        status = Status.FAILED
-    elif not flat:
-        status = Status.STEP_LIMIT
-    elif verdict.memory > FORGOTTEN:
-        status = Status.SLOW_MIXING
-    elif error > settings.tol * rate:
-        status = Status.PAPER_INACCURATE if verdict.escape_rate > verdict.error else Status.TOO_RARE
+    evidence = Evidence(
+        float(rate), error if np.isfinite(error) else np.nan, bool(flat), mixes=not verdict.memory > FORGOTTEN
+    )
+    shortfall = Status.PAPER_INACCURATE if verdict.escape_rate > verdict.error else Status.TOO_RARE
+    status = Status(judge(evidence, settings.tol, shortfall if flat else Status.STEP_LIMIT))
     residual = float(verdict.residual)
     met = sizes_for(len(partition), operator.system.dim).met
     numerics = Numerics(
         operator.rule.cut, int(operator.rule.level), met, audit.horizon, False, operator.turns.counts
     )
-    return Outcome(mixture, float(rate), error, residual, status, [residual], numerics)
+    return Stationary(float(rate), error, status, residual, numerics, mixture=mixture, history=[residual])

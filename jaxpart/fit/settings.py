@@ -1,14 +1,11 @@
 """The arguments of a solve, checked."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
-
-import jax
 
 from .._checks import count, fraction
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
 
-DEFAULT_TOL = 1e-3
+DEFAULT_TOL, _MAX_STEPS = 1e-3, 80
 # The paper's method cannot aim at a tolerance. Unless the user sets one, it only has to tell γ from zero.
 _PAPER_TOL = 0.999
 
@@ -28,18 +25,10 @@ class Settings(NamedTuple):
     def tries_nodes(self, dim: int) -> bool:
         return dim <= 2 and self.method == "refined" and self.operator != "pieces"
 
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Numerics:
-    """What a solve by pieces found that it needed, so that `refit` can use the same shapes without searching."""
-
-    cut: bool
-    level: int
-    met: int
-    horizon: int
-    closed: bool
-    turns: tuple[int, ...] = ()
+    @property
+    def capped(self) -> bool:
+        """Whether the user has lowered a limit on the fit."""
+        return self.max_size < MAX_SIZE or self.max_steps < _MAX_STEPS
 
 
 def loosest_residual(tol: float) -> float:
@@ -70,7 +59,7 @@ def check_settings(
         raise ValueError(
             'operator="nodes" serves method="refined" only. Leave operator out for the paper\'s method.'
         )
-    default_tol, default_steps = (DEFAULT_TOL, 80) if method == "refined" else (_PAPER_TOL, 2000)
+    default_tol, default_steps = (DEFAULT_TOL, _MAX_STEPS) if method == "refined" else (_PAPER_TOL, 2000)
     return Settings(
         method,
         fraction("tol", default_tol if tol is None else tol),

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._checks import warn
 from .._numerics.batches import in_batches
+from .._numerics.budget import Budget
 from ..gaussians.mixture import Mixture
 from ..partition.catalog import Catalog
 from ..partition.optimal import Partition, build_partition, partition_doubt
@@ -65,13 +66,15 @@ class Start(NamedTuple):
     """Why the partition is not whole. Only the nodes can do without it."""
 
 
-def make_start(catalog: Catalog, noise: Noise, settings: Settings, progress: bool | None) -> Start:
+def make_start(
+    catalog: Catalog, noise: Noise, settings: Settings, budget: Budget, progress: bool | None
+) -> Start:
     """The optimal partition, and its Gaussians."""
     longest = settings.max_period
     if settings.tries_nodes(catalog.system.dim):
         longest = int(min(longest, catalog.system._expense.longest_period))
     partition, refusal = build_partition(
-        catalog, noise, settings.overlap, longest, settings.max_size, progress
+        catalog, noise, settings.overlap, longest, settings.max_size, budget, progress
     )
     if settings.method == "paper" and not refusal:
         if not len(partition):

@@ -177,3 +177,11 @@ def quadrature(mixture: Mixture, wrapping: Wrapping) -> tuple[Float[Array, "n d"
 def negative_mass(mixture: Mixture, wrapping: Wrapping) -> Float[Array, ""]:
     x, volumes = quadrature(mixture, wrapping)
     return volumes @ jnp.maximum(-evaluate(mixture, x, wrapping), 0)
+
+
+@kernel
+def normalised(mixture: Mixture, wrapping: Wrapping) -> Mixture:
+    """With mass 1 in the region."""
+    return mixture._replace(
+        weights=mixture.weights / (integrals(mixture, wrapping, lambda x: 1.0) @ mixture.weights)
+    )

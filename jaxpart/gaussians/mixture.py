@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -118,3 +118,14 @@ def draw(mixture: Mixture, wrapping: Wrapping, key: Array, size: int) -> Float[A
     return jax.lax.while_loop(
         lambda carry: jnp.isnan(carry[0]).any() & (carry[1] < _MOST_ATTEMPTS), attempt, start
     )[0]
+
+
+def in_units(mixture: Mixture, domain: Any) -> Mixture:
+    """In coordinates in which the domain is the unit box."""
+    widths = domain[1] - domain[0]
+    return Mixture(mixture.weights, (mixture.centers - domain[0]) / widths, mixture.factors / widths[:, None])
+
+
+def from_units(mixture: Mixture, domain: Any) -> Mixture:
+    widths = domain[1] - domain[0]
+    return Mixture(mixture.weights, domain[0] + mixture.centers * widths, mixture.factors * widths[:, None])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import count, fraction, warn
 from .._display import Tabulated, progress_bar
+from .._numerics.budget import Budget
 from .._numerics.compiling import kernel
 from ..orbits.search import Search, no_orbit_error
 from ..systems.map import Map, check_system, region_of, scaled_region, unit_box
@@ -33,6 +34,8 @@ _REENTRY = 1e-3
 _POINTS_PER_CELL, _LEAST_POINTS = 4, 100
 # Where orbits are too scarce to fill that sample, the attractor alone decides, from this period on.
 _SCARCE_PERIOD = 12
+# The memory for each pair of neighbourhoods that are compared, and the most pairs in one period, times d².
+_BYTES_PER_PAIR, _PAIR_WORK = 200, 1e9
 
 
 class Partition(Tabulated, eqx.Module):
@@ -71,7 +74,7 @@ class Partition(Tabulated, eqx.Module):
 
 
 def empty_partition(dim: int) -> Partition:
-    """Stands for one that was not built."""
+    """For a solution that has none: a point of a sweep that failed, or was saved before its partition was built."""
     points, matrices, none = np.zeros((0, dim)), np.zeros((0, dim, dim)), np.zeros(0, int)
     structure = Structure(np.zeros((2, dim)), np.eye(dim), dim, False)
     return Partition(points, matrices, none, matrices, none, np.float64("nan"), 0, False, structure, False)
@@ -105,16 +108,22 @@ def _finished(
     return novelty is not None and novelty <= _EXHAUSTED
 
 
-def _too_large(max_size: int, period: int, expanding: int) -> ValueError:
+def _too_large(limit: str, period: int, expanding: int) -> ValueError:
     cause = f", for a map with {expanding} expanding directions," * (expanding > 1)
     return ValueError(
-        f"noise is so weak{cause} that the partition passes the limit max_size={max_size} by period {period}. "
-        "Use stronger noise, raise max_size, or use simulate."
+        f"noise is so weak{cause} that the partition passes the limit {limit} by period {period}. "
+        "Use stronger noise, raise that limit, or use simulate."
     )
 
 
 def build_partition(
-    catalog: Catalog, noise: Noise, overlap: float, max_period: int, max_size: int, progress: bool | None
+    catalog: Catalog,
+    noise: Noise,
+    overlap: float,
+    max_period: int,
+    max_size: int,
+    budget: Budget,
+    progress: bool | None,
 ) -> tuple[Partition, ValueError | None]:
     """`optimal_partition` on checked arguments, as far as it got, and the error if that was not far enough.
 
@@ -125,18 +134,26 @@ def build_partition(
     kept = catalog.level(noise, 1).cells.take(np.zeros(0, int))
     history: list[tuple[int, int]] = []
     marginal, flat, finished, refusal = 0, 0, False, None
+    most_pairs = min(budget.bytes / _BYTES_PER_PAIR, _PAIR_WORK / system.dim**2)
     with progress_bar(progress, "partition", unit="period") as bar:
         for period in range(1, max_period + 1):
             level, before = catalog.level(noise, period), len(kept.centers)
-            grown = prune(kept, level.cells, overlap, region)
-            if len(grown.centers) > max_size:
-                refusal = _too_large(max_size, period, int(np.median(grown.expanding_dims)))
+            grown = prune(kept, level.cells, overlap, region, most_pairs)
+            if grown is None or len(grown.centers) > max_size:
+                limit = (
+                    f"max_size={max_size}"
+                    if grown
+                    else f"on memory and work, at max_memory={budget.max_memory} GiB,"
+                )
+                refusal = _too_large(limit, period, int(np.median((grown or level.cells).expanding_dims)))
                 break
             kept = grown
             marginal, flat = marginal + level.marginal, flat + level.flat
             history.append((len(level.cells.centers), len(kept.centers) - before))
             bar.update()
             if finished := _finished(kept, history, attractor, overlap, region):
+                break
+            if budget.late:
                 break
     size = len(kept.centers)
     if not (size or refusal) and flat:
@@ -216,7 +233,7 @@ def optimal_partition(
     """
     noise = as_noise(noise, check_system(system))
     limits = fraction("overlap", overlap), count("max_period", max_period), count("max_size", max_size)
-    partition, refusal = build_partition(Catalog(Search(system)), noise, *limits, progress)
+    partition, refusal = build_partition(Catalog(Search(system)), noise, *limits, Budget(), progress)
     if refusal:
         raise refusal
     if doubt := partition_doubt(partition):

@@ -28,8 +28,13 @@ def _overlap_rows(*arrays: Array) -> Array:
 def _overlaps(region: Region, cells: Cells, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     swap = cells.log_volumes[first] < cells.log_volumes[second]
     large, small = np.where(swap, second, first), np.where(swap, first, second)
-    offset = region.shortest(cells.centers[small] - cells.centers[large])
-    return in_batches(_overlap_rows, _PAIRS_PER_CALL, offset, cells.inverse_axes[large], cells.axes[small])
+
+    # The matrices are gathered a batch at a time, since there may be millions of pairs.
+    def batch(large: np.ndarray, small: np.ndarray) -> Array:
+        offset = region.shortest(cells.centers[small] - cells.centers[large])
+        return _overlap_rows(offset, cells.inverse_axes[large], cells.axes[small])
+
+    return in_batches(batch, _PAIRS_PER_CALL, large, small) if len(cells.centers) > 1 else np.ones(len(first))
 
 
 def _radii(cells: Cells) -> np.ndarray:
@@ -42,8 +47,13 @@ def _within(centers: np.ndarray, radii: np.ndarray, points: KDTree) -> tuple[np.
     return np.repeat(np.arange(len(groups)), [len(g) for g in groups]), np.fromiter(chain(*groups), int)
 
 
-def prune(kept: Cells, candidates: Cells, threshold: float, region: Region) -> Cells:
-    """`kept`, and in their order the candidates that overlap none before them by `threshold` or more."""
+def prune(
+    kept: Cells, candidates: Cells, threshold: float, region: Region, most_pairs: float = np.inf
+) -> Cells | None:
+    """`kept`, and in their order the candidates that overlap none before them by `threshold` or more.
+
+    None if that would take more than `most_pairs` comparisons.
+    """
     old, cells = len(kept.centers), kept.join(candidates)
     fresh = np.arange(old, len(cells.centers))
     if old and len(fresh):
@@ -58,8 +68,12 @@ def prune(kept: Cells, candidates: Cells, threshold: float, region: Region) -> C
     # A parallelogram is symmetric about its centre, so half of it lies in another only if that centre does.
     reach = _radii(cells) * (1 if threshold >= 0.5 else 2)
     places = region.embed(cells.centers)
-    ball, point = _within(places, reach, KDTree(places[old:]))
-    new_ball, old_point = _within(places[old:], reach[old:], KDTree(places[:old]))
+    searches = (places, reach, KDTree(places[old:])), (places[old:], reach[old:], KDTree(places[:old]))
+    if len(fresh) * (2 * old + len(fresh)) > most_pairs and most_pairs < sum(
+        tree.query_ball_point(centers, radii, return_length=True).sum() for centers, radii, tree in searches
+    ):
+        return None
+    (ball, point), (new_ball, old_point) = (_within(*search) for search in searches)
     first, second = np.concatenate([ball, old_point]), np.concatenate([point, new_ball]) + old
     earlier, later = np.minimum(first, second), np.maximum(first, second)
     clash = (earlier < later) & (_overlaps(region, cells, earlier, later) >= threshold)

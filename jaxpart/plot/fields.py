@@ -31,11 +31,7 @@ def _marginal(result: Any, shown: list[int], edges: list[np.ndarray]) -> np.ndar
         return result.density(x[:, np.argsort(shown)]).reshape(shape)
     if isinstance(result, Simulation):
         return np.histogramdd(result.samples[:, shown], edges, density=True)[0]
-    nodes, weights = result._axis(1 - shown[0])
-    return (
-        result.density(product_grid([x[:, 0], nodes])[:, [shown[0], 1 - shown[0]]]).reshape(len(x), -1)
-        @ weights
-    )
+    return np.asarray(result._answer.marginal(x, shown))
 
 
 def _field(results: list[Any], ax: "Axes | None", coordinates: Any, quantity: str, **style: Any) -> "Axes":

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import positive, warn
 from .._display import progress_bar
-from .._numerics.threads import alongside
+from .._numerics.threads import alongside, heed
 from ..systems.flow import Flow, Section, check_flow
 from ..systems.map import check_observable
 from ..systems.noise import Noise, as_noise
@@ -153,9 +153,9 @@ def run_flow(
     )
     with (
         progress_bar(progress, "simulate", BATCHES * calls, "block") as bar,
-        alongside(thread_safe(flow, noise)) as (start, check),
+        alongside(int(thread_safe(flow, noise))) as start,
     ):
-        second = partial(_run, coarse, flow, crossed, burn_in // 2, math.ceil(calls / 2), check)
+        second = partial(_run, coarse, flow, crossed, burn_in // 2, math.ceil(calls / 2), heed)
         pending = [start(second)] if twice else []
         runs = _run(fine, flow, crossed, burn_in, calls, bar.update), *(run.result() for run in pending)
     if min(sum(map(len, run.samples)) for run in runs) < BATCHES:

@@ -16,7 +16,7 @@ from .._display import Tabulated, progress_bar
 from .._numerics import linalg as la
 from .._numerics.compiling import kernel
 from .._numerics.random import bits
-from .._numerics.threads import alongside
+from .._numerics.threads import alongside, heed
 from ..systems.flow import Flow, check_flow
 from ..systems.map import Map, check_system, unit_box
 from ..systems.noise import Noise, as_noise, noise_list
@@ -163,9 +163,9 @@ def _spectra(
     threads = system.dim <= la.UNROLLED and thread_safe(system, noises[0])
     with (
         progress_bar(progress, "exponents", 3 * BATCHES // 2, "block") as bar,
-        alongside(threads) as (start, check),
+        alongside(int(threads)) as start,
     ):
-        other = start(partial(run, keys[1], walkers, steps, clocks[1], check))
+        other = start(partial(run, keys[1], walkers, steps, clocks[1], heed))
         sums, second = run(keys[0], walkers, steps, clocks[0], bar.update), other.result()
     # A singular Jacobian has an exponent of −∞.
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -1,14 +1,18 @@
 """The result of a simulation: its histogram, and its rate with an error."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._checks import count
+from .._checks import count, require_x64
 from .._numerics.grids import product_grid
 from ..solution.pointwise import Pointwise
+from ..systems.map import check_observable
 
 BATCHES = 32
 """Batches of time, whose scatter gives the standard error. Each should outlast the system's memory."""
@@ -52,6 +56,13 @@ class Simulation(Pointwise):
             return self.samples, np.full(len(self.samples), 1 / len(self.samples))
         masses = self._fine_masses.ravel()
         return self._centers(self._fine_masses.shape)[masses > 0], masses[masses > 0]
+
+    def average(self, observable: Callable[[Any], Any]) -> Any:
+        """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
+        require_x64()
+        x, masses = self._masses()
+        values = jax.vmap(check_observable(observable, self.dim))(jnp.asarray(x))
+        return jax.tree.map(lambda value: jnp.tensordot(masses, value, 1), values)
 
     def _rows(self) -> list[tuple[str, str]]:
         bins = " × ".join(map(str, self.histogram.shape))

@@ -1,6 +1,5 @@
 """What the results of a grid and of a simulation have in common: a density known at weighted points."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from .._checks import is_traced, points, require_x64, warn
 from .._display import Tabulated
-from ..systems.map import check_observable
 from ..systems.region import Region
 
 
@@ -55,10 +53,6 @@ class Pointwise(Tabulated):
         """Points and volumes that integrate over the whole domain."""
         raise NotImplementedError
 
-    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points, and the share of ρ at each."""
-        raise NotImplementedError
-
     def density(self, x: Any) -> np.ndarray:
         """ρ at points of shape (..., d). It has mass 1 in the domain, and is zero outside."""
         require_x64()
@@ -67,13 +61,6 @@ class Pointwise(Tabulated):
         values = np.where(np.isnan(x).any(-1), np.nan, 0.0)
         values[within] = self._inside_density(x[within])
         return values
-
-    def average(self, observable: Callable[[Any], Any]) -> Any:
-        """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
-        require_x64()
-        x, masses = self._masses()
-        values = jax.vmap(check_observable(observable, self.dim))(jnp.asarray(x))
-        return jax.tree.map(lambda value: jnp.tensordot(masses, value, 1), values)
 
     def _rows(self) -> list[tuple[str, str]]:
         return [

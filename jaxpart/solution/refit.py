@@ -1,6 +1,5 @@
 """A solution at nearby parameters, as a pure and differentiable function."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,15 +7,12 @@ import jax.numpy as jnp
 
 from .._checks import is_traced, warn
 from ..fit.nodes.continuation import carry_on_nodes
-from ..fit.nodes.plan import NodePlan
-from ..fit.nodes.refinement import in_units
-from ..fit.outcome import Carried
 from ..fit.pieces.continuation import carry_on_pieces
-from ..fit.status import Status
+from ..operator.stationary import Stationary
 from ..systems.map import Map, altered
 from ..systems.noise import Noise
 from ..systems.problem import Problem, make_problem
-from .solution import Solution, check_solution
+from .solution import Solution, check_solution, make_solution
 
 
 def _hoisted(system: Map, noise: Noise) -> Problem:
@@ -38,16 +34,10 @@ def _hoisted(system: Map, noise: Noise) -> Problem:
     return Problem(system, noise)
 
 
-def carried(solution: Solution, problem: Problem) -> Carried:
-    mixture, numerics = solution._mixture, solution._numerics
-    if isinstance(numerics, NodePlan):
-        return carry_on_nodes(
-            in_units(mixture, solution.domain), numerics, problem, solution.residual, solution.settings.tol
-        )
-    start = Carried(
-        mixture, solution.escape_rate, solution.escape_rate_error, solution.residual, solution.status
-    )
-    return carry_on_pieces(start, numerics, solution.partition.structure, problem, solution.settings)
+def carried(solution: Solution, problem: Problem) -> Stationary:
+    if solution.operator == "nodes":
+        return carry_on_nodes(solution._state, solution.domain, problem, solution.settings.tol)
+    return carry_on_pieces(solution._state, solution.partition.structure, problem, solution.settings)
 
 
 def refit(solution: Solution, system: Map, noise: Any) -> Solution:
@@ -72,23 +62,9 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
     """
     system, noise = make_problem(system, noise)
     check_solution(solution, system)
-    mixture, rate, error, residual, status = carried(solution, _hoisted(system, noise))
-    result = dataclasses.replace(
-        solution,
-        escape_rate=rate,
-        escape_rate_error=error,
-        converged=status == int(Status.CONVERGED),
-        status=status,
-        residual=residual,
-        weights=mixture.weights,
-        centers=mixture.centers,
-        covariances=mixture.factors @ mixture.factors.mT,
-        history=residual[None],
-        domain=system.domain,
-        params=system.params,
-        noise=noise.matrix,
-        holes=system.holes,
-    )
+    state = carried(solution, _hoisted(system, noise))
+    state = state._replace(history=state.residual[None][: solution._fitted])
+    result = make_solution(state, Problem(system, noise), solution.partition, solution.settings)
     if not is_traced(result.status) and not result.converged:
         warn(f"The refit did not converge: {result.message}")
     return result

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .._checks import is_traced, warn
+from .._checks import is_traced, positive, warn
+from .._numerics.budget import MAX_MEMORY, Budget
 from ..fit.settings import check_settings
 from ..fit.start import make_start
 from ..orbits.search import Search
@@ -12,7 +13,7 @@ from ..systems.map import Map
 from ..systems.problem import make_problem
 from ..systems.remainders import hint_at_remainders
 from .fitting import fitting
-from .solution import Solution
+from .solution import Solution, make_solution
 
 
 def solve(
@@ -28,6 +29,8 @@ def solve(
     seed: int = 0,
     progress: bool | None = None,
     operator: str = "auto",
+    max_memory: float = MAX_MEMORY,
+    max_seconds: float | None = None,
 ) -> Solution:
     """The stationary density ρ and the escape rate γ, with Lρ = e^(−γ) ρ.
 
@@ -44,7 +47,8 @@ def solve(
             held to it only if it is given.
         overlap: See `optimal_partition`.
         max_period: See `optimal_partition`.
-        max_size: The most Gaussians. A larger partition is refused, unless the nodes can do without it.
+        max_size: The most Gaussians in the partition and the fit. A larger partition is refused, unless the nodes
+            can do without it.
         max_steps: The most steps of the optimiser: by default 80 when refined, 2000 for the paper's method.
         seed: Selects the quasi-random points of the pieces. The same input and seed give the same result; on a
             GPU, to rounding.
@@ -52,24 +56,28 @@ def solve(
         operator: How L is applied. "nodes" is a quadrature that all the Gaussians share, in one or two
             dimensions. "pieces" takes each Gaussian through affine fits to the map, in any dimension. "auto"
             takes nodes while they fit in memory and settle, and pieces otherwise.
+        max_memory: In GiB, of which about 0.6 goes to JAX itself. Sizes are forecast before anything is allocated.
+        max_seconds: After this time the best result so far is returned, with its own status and error bar. A
+            compilation cannot be interrupted, and a first result needs several.
 
     Examples:
         >>> solution = jp.solve(jp.lozi(), 0.03)
         >>> f"{solution.escape_rate:.4f}", solution.converged
         ('0.0302', True)
     """
-    problem = make_problem(system, noise)
+    seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
+    budget, problem = Budget(positive("max_memory", max_memory), seconds), make_problem(system, noise)
     if is_traced(problem):
         raise ValueError("system and noise must be concrete in solve. Under jit, grad or vmap, use refit.")
     settings = check_settings(method, tol, overlap, max_period, max_size, max_steps, seed, operator)
     hint_at_remainders(system)
 
-    with fitting(problem, settings, progress) as fit:
+    with fitting(problem, settings, budget, progress) as fit:
         # The first two steps are lazy: they go to longer periods only as far as the third asks.
         orbits = Search(system)
         neighbourhoods = Catalog(orbits)
-        partition = make_start(neighbourhoods, problem.noise, settings, progress)
-        solution = fit(partition)
+        start = make_start(neighbourhoods, problem.noise, settings, budget, progress)
+        solution = make_solution(fit(start), problem, start.partition, settings)
 
     if not solution.converged:
         warn(

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from ..fit.nodes.plan import NodePlan
-from ..fit.settings import Numerics, Settings
-from ..operator.nodes.kick import Kick, Windowing
-from ..operator.nodes.wells import Wells
+from ..fit.nodes.refinement import Tiling
+from ..fit.settings import Settings
+from ..gaussians.mixture import Mixture, in_units
+from ..operator import density_from, from_arrays, from_version_2, to_arrays
+from ..operator.pieces.shapes import Numerics
 from ..partition.optimal import Partition
 from ..systems.structure import Structure
 from .archive import Record
@@ -24,8 +25,6 @@ _SCALARS = {
     "status": int,
 }
 _ARRAYS = "weights", "centers", "covariances", "history"
-_MESHES, _KICK = ("coarse", "fine"), ("second", "blur", "pitch", "phase")
-_NODE_SIZES = "level", "cells", "cut", "lattice", "met"
 _PARTITION = (
     "centers",
     "covariances",
@@ -63,91 +62,95 @@ def _filled(outline: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"list": list, "tuple": tuple}[kind](_filled(item, arrays) for item in items)
 
 
-def _numerics_header(numerics: Numerics | NodePlan, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The header's entry for the operator. Its arrays are put into `arrays`."""
-    if isinstance(numerics, Numerics):
-        return {"numerics": dataclasses.asdict(numerics)}
-    arrays |= {f"nodes.{name}": np.asarray(getattr(numerics, name)) for name in ("variances", "negligible")}
-    arrays |= {f"nodes.tiles.{well}": np.asarray(tiles) for well, tiles in enumerate(numerics.tiles)}
-    if numerics.wells is not None:
-        arrays |= {
-            f"nodes.wells.{name}": np.asarray(field) for name, field in numerics.wells._asdict().items()
-        }
-    header = {name: getattr(numerics, name) for name in (*_NODE_SIZES, "sizes")}
-    for mesh, panels, kick in zip(_MESHES, numerics.panels, numerics.kicks, strict=True):
-        arrays[f"nodes.{mesh}.panels"] = np.asarray(panels)
-        arrays |= {f"nodes.{mesh}.{name}": np.asarray(getattr(kick, name)) for name in _KICK}
-        header[mesh] = dataclasses.asdict(kick.windowing)
-    return {"nodes": header}
-
-
-def _numerics(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Numerics | NodePlan:
-    if "nodes" not in header:
-        return Numerics(**header["numerics"] | {"turns": tuple(header["numerics"].get("turns", ()))})
-
-    def kick(mesh: str) -> Kick:
-        shape: Any = {
-            name: tuple(x) if isinstance(x, list) else x for name, x in header["nodes"][mesh].items()
-        }
-        return Kick(**{name: arrays[f"nodes.{mesh}.{name}"] for name in _KICK}, windowing=Windowing(**shape))
-
-    sizes = tuple(header["nodes"]["sizes"])
-    return NodePlan(
-        (arrays["nodes.coarse.panels"], arrays["nodes.fine.panels"]),
-        (kick("coarse"), kick("fine")),
-        arrays["nodes.variances"],
-        Wells(*(arrays[f"nodes.wells.{name}"] for name in Wells._fields)) if len(sizes) > 1 else None,
-        arrays["nodes.negligible"],
-        tuple(arrays[f"nodes.tiles.{well}"] for well in range(len(sizes))),
-        sizes,
-        **{name: header["nodes"][name] for name in _NODE_SIZES},
-    )
-
-
-def to_record(solution: Any) -> Record:
-    if is_traced(solution) or np.ndim(solution.escape_rate):
+def to_record(answer: Any) -> Record:
+    """Of a solution, or of a sweep's point that has no partition yet. Its Gaussians are then the operator's own."""
+    if is_traced(answer) or np.ndim(answer.escape_rate):
         raise ValueError(
             "solution is traced or batched. Save one solution at a time, outside jit, grad and vmap."
         )
-    arrays: dict[str, np.ndarray] = {}
-    params, partition = _outline(solution.params, arrays), solution.partition
-    arrays |= {name: np.asarray(getattr(solution, name)) for name in (*_SCALARS, *_ARRAYS, "domain")}
-    arrays |= {f"partition.{name}": np.asarray(getattr(partition, name)) for name in _PARTITION}
-    structure = partition.structure
-    arrays |= {
-        "structure.anchors": np.asarray(structure.anchors),
-        "structure.directions": np.asarray(structure.directions),
-    }
-    if solution.noise is not None:
-        arrays["noise"] = np.asarray(solution.noise)
-    if solution.holes is not None:
-        arrays["holes"] = np.asarray(solution.holes)
+    arrays: dict[str, Any] = {}
     header = {
-        "params": params,
-        "periodic": solution.periodic,
-        "settings": solution.settings._asdict(),
-        **_numerics_header(solution._numerics, arrays),
-        "structure": {"rank": structure.rank, "kinked": structure.kinked},
-        "reenters": partition.reenters,
+        "params": _outline(answer.params, arrays),
+        "periodic": answer.periodic,
+        "settings": answer.settings._asdict(),
     }
-    return header, arrays
+    arrays |= {name: getattr(answer, name) for name in (*_SCALARS, "domain", "holes")}
+    if answer.noise is not None:
+        arrays["noise"] = answer.noise
+    if isinstance(answer._plan, Numerics):
+        header["numerics"] = dataclasses.asdict(answer._plan)
+    else:
+        header["nodes"], nodes = to_arrays(answer._plan, answer._density)
+        arrays |= {f"nodes.{name}": value for name, value in nodes.items()}
+    if (partition := getattr(answer, "partition", None)) is None:
+        weights, centers, factors = answer._mixture
+        arrays |= dict(zip(_ARRAYS, (weights, centers, factors @ factors.mT, ()), strict=True))
+    else:
+        structure = partition.structure
+        arrays |= {name: getattr(answer, name) for name in _ARRAYS}
+        arrays |= {f"partition.{name}": getattr(partition, name) for name in _PARTITION}
+        arrays |= {"structure.anchors": structure.anchors, "structure.directions": structure.directions}
+        header |= {
+            "structure": {"rank": structure.rank, "kinked": structure.kinked},
+            "reenters": partition.reenters,
+        }
+    if (tiling := getattr(answer, "_tiling", None)) is not None:
+        header["fit"] = {"sizes": tiling.sizes, "met": tiling.met}
+        arrays |= {f"nodes.tiles.{well}": tiles for well, tiles in enumerate(tiling.tiles)}
+    return header, {name: np.asarray(value) for name, value in arrays.items()}
 
 
-def from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The arguments of `Solution`."""
-    structure = Structure(arrays["structure.anchors"], arrays["structure.directions"], **header["structure"])
-    cells = {name: jnp.asarray(arrays[f"partition.{name}"]) for name in _PARTITION}
-    size, dim = arrays["centers"].shape
+def _nodes(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Any, Any, dict[str, Any]]:
+    """The plan and the density, and the header as version 3 has it."""
+    nodes = {
+        name.removeprefix("nodes."): value for name, value in arrays.items() if name.startswith("nodes.")
+    }
+    if "bound" in nodes:
+        return *from_arrays(header["nodes"], nodes), header
+    plan = from_arrays(*from_version_2(header["nodes"], nodes))[0]
+    if len(arrays["history"]):
+        return plan, None, header | {"fit": header["nodes"]}
+    # A sweep's point, with an empty partition in place of none.
+    own = in_units(Mixture(arrays["weights"], arrays["centers"], arrays["covariances"]), arrays["domain"])
+    built = np.isfinite(arrays["partition.cover"])
+    return (
+        plan,
+        density_from(plan, own),
+        {name: value for name, value in header.items() if built or name != "structure"},
+    )
+
+
+def from_record(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of any answer, and the further ones of a `Solution`. Its partition may be None."""
+    (size, dim), partition, tiling = arrays["centers"].shape, None, None
     if [arrays[name].shape for name in ("weights", "covariances", "domain")] != [
         (size,),
         (size, dim, dim),
         (2, dim),
     ]:
         raise ValueError("its arrays do not fit together")
-    return {
+    if "nodes" in header:
+        plan, density, header = _nodes(header, arrays)
+    else:
+        plan, density = (
+            Numerics(**header["numerics"] | {"turns": tuple(header["numerics"].get("turns", ()))}),
+            None,
+        )
+    if "structure" in header:
+        structure = Structure(
+            arrays["structure.anchors"], arrays["structure.directions"], **header["structure"]
+        )
+        cells = {name: jnp.asarray(arrays[f"partition.{name}"]) for name in _PARTITION}
+        partition = Partition(**cells, structure=structure, reenters=header["reenters"])
+    if "fit" in header:
+        sizes = tuple(header["fit"]["sizes"])
+        tiling = Tiling(
+            tuple(arrays[f"nodes.tiles.{well}"] for well in range(len(sizes))), sizes, header["fit"]["met"]
+        )
+    shared = {
         **{name: convert(arrays[name]) for name, convert in _SCALARS.items()},
-        **{name: jnp.asarray(arrays[name]) for name in _ARRAYS},
-        "partition": Partition(**cells, structure=structure, reenters=header["reenters"]),
         "domain": tuple(arrays["domain"]),
         "params": _filled(header["params"], arrays),
         "noise": arrays.get("noise"),
@@ -155,5 +158,11 @@ def from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[s
         "holes": arrays.get("holes", np.zeros((0, 2, dim))),
         # Version 1 had no choice of operator.
         "settings": Settings(**{"operator": "pieces", **header["settings"]}),
-        "_numerics": _numerics(header, arrays),
+        "_plan": plan,
+        "_density": density,
+    }
+    return shared, {
+        **{name: jnp.asarray(arrays[name]) for name in _ARRAYS},
+        "partition": partition,
+        "_tiling": tiling,
     }

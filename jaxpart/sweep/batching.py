@@ -3,7 +3,6 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import cache, partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._numerics.compiling import Kernel
 from .._numerics.devices import Halving, memory_limit, on_cpu
 from .._numerics.linalg import UNROLLED
 from .._numerics.tasks import Call, Task, one_at_a_time
-from .._numerics.threads import in_background, thread_count
+from .._numerics.threads import Job, scheduled, thread_count
 from ..fit.pieces.gauss_newton import DIRECT_PARAMETERS
 from ..gaussians.mixture import parameters_per_gaussian
 from ..operator.pieces.shapes import capacity_for, sizes_for
@@ -95,32 +94,30 @@ def run_together(
     width, queue, sizes = chunk * mesh.size, iter(tasks), Halving(chunk)
     alive: dict[int, Generator[Call, Any, Any]] = {}
     waiting: dict[int, Call] = {}
-    running: dict[Future[list[Any]], list[int]] = {}
+    ended: list[tuple[int, Any]] = []
 
-    def advance(label: int, value: Any) -> Iterator[tuple[int, Any]]:
+    def advance(label: int, value: Any) -> None:
         resume = alive[label].throw if isinstance(value, Exception) else alive[label].send
         try:
             waiting[label] = resume(value)
         except Exception as end:
             del alive[label]
-            yield label, end.value if isinstance(end, StopIteration) else end
+            ended.append((label, end.value if isinstance(end, StopIteration) else end))
 
-    while True:
+    def next_job() -> Job | None:
         while len(alive) < max(lanes, _ALIVE_CHUNKS * (width > 1)) * width and (item := next(queue, None)):
             alive[item[0]] = one_at_a_time(item[1])
-            yield from advance(item[0], None)
-        while waiting and len(running) < lanes:
-            groups = defaultdict(list)
-            for label, call in waiting.items():
-                groups[_signature(call)].append(label)
-            labels = max(groups.values(), key=lambda group: min(len(group), width))[:width]
-            calls = [waiting.pop(label) for label in labels]
-            running[in_background(partial(sizes.run, partial(_serve, mesh), calls, mesh.size))] = labels
-        if not running:
-            return
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
-            labels, error = running.pop(future), future.exception()
-            for label, result in zip(
-                labels, [error] * len(labels) if error else future.result(), strict=True
-            ):
-                yield from advance(label, result)
+            advance(item[0], None)
+        groups = defaultdict(list)
+        for label, call in waiting.items():
+            groups[_signature(call)].append(label)
+        labels = max(groups.values(), key=lambda group: min(len(group), width), default=[])[:width]
+        calls = [waiting.pop(label) for label in labels]
+        return (labels, partial(sizes.run, partial(_serve, mesh), calls, mesh.size)) if labels else None
+
+    for labels, results in scheduled(next_job, lanes):
+        for k, label in enumerate(labels):
+            advance(label, results if isinstance(results, Exception) else results[k])
+        while ended:
+            yield ended.pop(0)
+    yield from ended

@@ -8,9 +8,8 @@ import numpy as np
 
 from .._numerics.compiling import kernel
 from ..fit.settings import Settings
-from ..solution.solution import Solution
+from ..solution.solution import restored
 from ..storage.archive import Record, read_archive, write_archive
-from ..storage.record import from_record
 from ..systems.map import Map
 from ..systems.noise import noise_at
 from .plan import Plan, Point, stack
@@ -92,12 +91,12 @@ class Checkpoint:
         """None if the point is not there, or is damaged and so has to be solved again."""
         record, slopes = self._read("point", index, "solution"), self._read("gradient", index, "gradient")
         try:
-            return record and Point(Solution(**from_record(*record)), slopes and slopes[1]["slopes"])
+            return record and Point(restored(record), slopes and slopes[1]["slopes"])
         except ValueError:
             return None
 
     def write(self, index: int, point: Point) -> None:
         if point.slopes is not None:
             write_archive(self._file("gradient", index), "gradient", {}, {"slopes": point.slopes})
-        if isinstance(point.result, Solution):
+        if not isinstance(point.result, str):
             point.result.save(self._file("point", index))

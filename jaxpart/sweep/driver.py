@@ -7,25 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import count, warn
+from .._checks import count, positive, warn
 from .._display import progress_bar, with_progress
-from ..fit.outcome import Outcome
-from ..fit.settings import Numerics, Settings, check_settings
+from .._numerics.budget import MAX_MEMORY, Budget
+from ..fit.nodes.refinement import with_gaussians
+from ..fit.settings import Settings, check_settings
 from ..fit.start import Start, make_start
-from ..fit.status import Status
-from ..gaussians.mixture import Mixture
+from ..operator.stationary import failed
 from ..orbits.search import Search
 from ..partition.catalog import Catalog
 from ..partition.optimal import empty_partition
-from ..solution.fitting import check_operator, make_solution
-from ..solution.solution import Solution
+from ..solution.answer import Answer
+from ..solution.fitting import check_operator
+from ..solution.solution import Solution, make_solution
 from ..systems.map import Map, check_system
 from ..systems.problem import Problem
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
 from .bands import Bands
 from .checkpoint import Checkpoint
-from .finishing import compact, on_lattice
 from .plan import Plan, Point, make_plan
 from .points import solve_points
 from .result import Sweep
@@ -44,8 +44,9 @@ def _describe(error: Exception) -> str:
 class Starts:
     """Each point's partition. Points in a row that have the same map share one catalog of orbits."""
 
-    def __init__(self, plan: Plan, settings: Settings):
-        self.plan, self.settings, self._catalogs = plan, settings, dict[int, Catalog]()
+    def __init__(self, plan: Plan, settings: Settings, max_memory: float):
+        self.plan, self.settings, self.max_memory = plan, settings, max_memory
+        self._catalogs: dict[int, Catalog] = {}
 
     def by_map(self, indices: Iterable[int]) -> list[int]:
         return sorted(indices, key=lambda index: index % len(self.plan.systems))
@@ -56,10 +57,15 @@ class Starts:
             self._catalogs = dict(list(self._catalogs.items())[1 - _CATALOGS :]) | {
                 number: Catalog(Search(system))
             }
-        return make_start(self._catalogs[number], noise, self.settings, False)
+        return make_start(self._catalogs[number], noise, self.settings, Budget(self.max_memory), False)
 
-    def finished(self, index: int, solution: Solution) -> Solution:
-        return compact(solution, self.plan.problem(index), self(index))
+    def finished(self, index: int, answer: Answer) -> Solution:
+        """The same γ and ρ, with the point's own partition and the Gaussians fitted from it."""
+        problem, start, budget = self.plan.problem(index), self(index), Budget(self.max_memory)
+        state = with_gaussians(answer._state, problem, start.basis, self.settings, budget, lambda _: None)
+        return make_solution(
+            state if state.converged else answer._state, problem, start.partition, self.settings
+        )
 
 
 def _one_by_one(
@@ -77,8 +83,13 @@ def _one_by_one(
                 yield index, _describe(error)
     sizes = [len(found[index].partition) for index in gauges & set(found)]
     wanted = {index: found[index] for index in indices if index in found}
-    for index, result in solve_points(plan, wanted, sizes, starts.settings, chunk_size, threads):
-        yield index, _describe(result) if isinstance(result, Exception) else result
+    for index, result in solve_points(
+        plan, wanted, sizes, starts.settings, chunk_size, starts.max_memory, threads
+    ):
+        if isinstance(result, Exception):
+            yield index, _describe(result)
+        else:
+            yield index, make_solution(result, plan.problem(index), found[index].partition, starts.settings)
 
 
 def _with_slopes(point: Point, problem: Problem) -> Point:
@@ -94,13 +105,6 @@ def _with_slopes(point: Point, problem: Problem) -> Point:
         return point
 
 
-def _unsolved(problem: Problem, settings: Settings) -> Solution:
-    """Stands for a point that could not be solved: everything computed from it is NaN."""
-    mixture = Mixture(np.full(1, np.nan), np.zeros((1, problem.dim)), np.eye(problem.dim)[None])
-    outcome = Outcome(mixture, np.nan, np.inf, np.nan, Status.FAILED, [], Numerics(False, 0, 1, 2, False))
-    return make_solution(outcome, problem, empty_partition(problem.dim), settings, np.asarray)
-
-
 def sweep(
     system: Map,
     noise: Any,
@@ -110,6 +114,7 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool | None = None,
     gradient: bool = False,
+    max_memory: float = MAX_MEMORY,
     **options: Any,
 ) -> Sweep:
     """`solve` at every combination of noise levels and parameter values.
@@ -128,6 +133,7 @@ def sweep(
             if that runs out.
         progress: Whether to show progress bars; by default only in a terminal or a notebook.
         gradient: Whether to add ∂γ/∂Δ and ∂γ/∂params at every point.
+        max_memory: In GiB, as in `solve`, for all the points that run at once in one process.
         **options: Other arguments of `solve`, such as `tol`, `method` and `operator`.
 
     Examples:
@@ -139,10 +145,14 @@ def sweep(
     check_operator(system, settings)
     hint_at_remainders(system)
     chunk_size = None if chunk_size is None else count("chunk_size", chunk_size)
+    max_memory = positive("max_memory", max_memory)
     if not isinstance(gradient, bool | np.bool_) or (gradient and settings.method == "paper"):
         raise ValueError('gradient must be True or False, and needs method="refined".')
     saved = None if checkpoint is None else Checkpoint(checkpoint, plan, settings)
-    mine, starts = range(jax.process_index(), plan.size, jax.process_count()), Starts(plan, settings)
+    mine, starts = (
+        range(jax.process_index(), plan.size, jax.process_count()),
+        Starts(plan, settings, max_memory),
+    )
     threads = all(
         thread_safe(system, noise) for noise in {noise.function: noise for noise in plan.noises}.values()
     )
@@ -160,10 +170,10 @@ def sweep(
             if (
                 saved
                 and (point := saved.read(index))
-                and not (gradient and point.slopes is None and on_lattice(point.result))
+                and not (gradient and point.slopes is None and not isinstance(point.result, Solution))
             ):
                 keep(index, point, fresh=False)
-        for index, point in Bands(plan, settings, chunk_size, gradient).solve(
+        for index, point in Bands(plan, settings, chunk_size, gradient, max_memory).solve(
             [i for i in mine if i not in points], threads
         ):
             keep(index, point)
@@ -182,14 +192,16 @@ def sweep(
 
 
 def _collect(starts: Starts, points: list[Point], gradient: bool, progress: bool | None) -> Sweep:
-    plan, results = starts.plan, [point.result for point in points]
+    plan, results, dim = starts.plan, [point.result for point in points], starts.plan.systems[0].dim
     solutions = [
-        _unsolved(plan.problem(i), starts.settings) if isinstance(r, str) else r
+        make_solution(failed(dim), plan.problem(i), empty_partition(dim), starts.settings)
+        if isinstance(r, str)
+        else r
         for i, r in enumerate(results)
     ]
     result = Sweep(plan.coords, solutions, [r if isinstance(r, str) else r.message for r in results])
     result._unfinished = dict.fromkeys(
-        starts.by_map(i for i, s in enumerate(solutions) if on_lattice(s)), starts.finished
+        starts.by_map(i for i, s in enumerate(solutions) if not isinstance(s, Solution)), starts.finished
     )
     result._progress = progress
     if failures := result.message[~result.converged].tolist():

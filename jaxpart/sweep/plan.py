@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._checks import is_traced
-from ..solution.solution import Solution
+from ..solution.answer import Answer
 from ..systems.map import Map
 from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.problem import Problem
@@ -33,8 +33,8 @@ class Plan(NamedTuple):
 
 
 class Point(NamedTuple):
-    result: Solution | str
-    """A solution, or why there is none."""
+    result: Answer | str
+    """A solution, an answer whose partition and fit can wait, or why there is neither."""
     slopes: np.ndarray | None = None
 
 

@@ -3,7 +3,6 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import as_completed
 from functools import partial
 from typing import Any
 
@@ -11,36 +10,46 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._numerics.devices import local_devices
-from .._numerics.threads import alongside
+from .._numerics.budget import Budget
+from .._numerics.devices import local_devices, on_cpu
+from .._numerics.threads import heed, scheduled, thread_count
+from ..fit.nodes.refinement import with_gaussians
 from ..fit.settings import Settings
 from ..fit.start import Start
-from ..operator.pieces.shapes import capacity_for
-from ..solution.fitting import better, fixed_point, needs_pieces, on_nodes, on_pieces
-from ..solution.solution import Solution
+from ..operator.pieces.shapes import capacity_for, fit_bytes, sizes_for
+from ..operator.stationary import Stationary
+from ..operator.status import Status
+from ..solution.fitting import better, needs_pieces, on_nodes, on_pieces
 from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .plan import Plan
 
 
 def _on_nodes(
-    plan: Plan, starts: dict[int, Start], settings: Settings, threads: bool
-) -> Iterator[tuple[int, Solution | Exception | None]]:
-    def one(device: Any, index: int) -> tuple[int, Solution | Exception | None]:
-        problem = plan.problem(index)
-        try:
-            with jax.default_device(device):
-                return index, on_nodes(
-                    problem, fixed_point(problem, settings, check), starts[index], settings, check
-                )
-        except Exception as error:
-            return index, error
+    plan: Plan, starts: dict[int, Start], settings: Settings, max_memory: float, lanes: int
+) -> Iterator[tuple[int, Stationary | Exception | None]]:
+    """Points that run at once share the memory. Any that then fall short are tried again alone."""
 
-    with alongside() as (start, check):
-        points = [partial(one, *point) for point in zip(itertools.cycle(local_devices()), starts)]
-        if threads:
-            yield from (future.result() for future in as_completed(map(start, points)))
+    def one(device: Any, index: int) -> Stationary | None:
+        problem, budget = plan.problem(index), Budget(max_memory).shared(lanes)
+        with jax.default_device(device):
+            state = on_nodes(problem, settings, budget)
+            return state and with_gaussians(
+                state, problem, starts[index].basis, settings, budget, lambda _: heed()
+            )
+
+    jobs = (
+        (index, partial(one, device, index))
+        for device, index in zip(itertools.cycle(local_devices()), starts)
+    )
+    again = {}
+    for index, state in scheduled(partial(next, jobs, None), lanes):
+        short = not isinstance(state, Stationary) or state.status == Status.QUADRATURE
+        if short and lanes > 1 and on_cpu():
+            again[index] = starts[index]
         else:
-            yield from (point() for point in points)
+            yield index, state
+    if again:
+        yield from _on_nodes(plan, again, settings, max_memory, 1)
 
 
 def solve_points(
@@ -49,16 +58,20 @@ def solve_points(
     sizes: list[int],
     settings: Settings,
     chunk_size: int | None,
+    max_memory: float,
     threads: bool,
-) -> Iterator[tuple[int, Solution | Exception]]:
-    """Each point's solution, or the error that ended it, as soon as it ends.
+) -> Iterator[tuple[int, Stationary | Exception]]:
+    """Each point's state, or the error that ended it, as soon as it ends.
 
     `sizes` are those of some of the partitions, and choose the lengths to which the bases of pieces are padded.
     """
-    firsts: dict[int, Solution | None] = {}
-    for index, first in _on_nodes(plan, starts, settings, threads):
+    firsts: dict[int, Stationary | None] = {}
+    lanes = min(max(thread_count(), len(local_devices())), len(starts)) if threads else 1
+    for index, first in _on_nodes(plan, starts, settings, max_memory, lanes):
         try:
-            if not isinstance(first, Exception) and needs_pieces(first, starts[index], plan.systems[0]):
+            if not isinstance(first, Exception) and needs_pieces(
+                first, starts[index], plan.systems[0], settings, Budget()
+            ):
                 firsts[index] = first
                 continue
         except ValueError as refusal:
@@ -74,13 +87,21 @@ def solve_points(
     for capacity, members in sorted(groups.items()):
         mesh = Mesh(np.array(local_devices()[: len(members)]), ("points",))
         tasks = (
-            (index, on_pieces(plan.problem(index), starts[index], settings, capacity, lambda _: None))
+            (
+                index,
+                on_pieces(
+                    plan.problem(index), starts[index], settings, capacity, Budget(max_memory), lambda _: None
+                ),
+            )
             for index in members
         )
         # The paper's bases are not padded, so no two have one shape.
         chunk = 1 if settings.method == "paper" else chunk_size or default_chunk(capacity, dim)
         chunk = min(chunk, len(members) // mesh.size)
-        for index, second in run_together(tasks, mesh, chunk, lanes_for(mesh, dim) if threads else 1):
+        # No more fits run at once than the memory holds.
+        room = max(1, int(Budget(max_memory).bytes / fit_bytes(sizes_for(capacity, dim), capacity, dim)))
+        chunk, lanes = min(chunk, room), min(lanes_for(mesh, dim), max(room // chunk, 1)) if threads else 1
+        for index, second in run_together(tasks, mesh, chunk, lanes):
             yield (
                 index,
                 (firsts[index] or second) if isinstance(second, Exception) else better(firsts[index], second),

@@ -1,7 +1,6 @@
 """The result of a sweep."""
 
 import csv
-import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
@@ -10,26 +9,11 @@ import jax
 import numpy as np
 
 from .._display import Tabulated, with_progress
-from .._numerics.batches import on_ladder, pad_rows
-from ..solution.solution import Solution, averaging
-from .finishing import on_lattice
+from ..solution.answer import Answer, averaging
+from ..solution.solution import Solution
 
 _FIT_COLUMNS = "residual", "partition_size", "basis_size"
 _COLUMNS = "escape_rate", "escape_rate_error", "converged", *_FIT_COLUMNS, "message"
-
-
-def _padded(solution: Solution) -> Solution:
-    """With one of a few numbers of Gaussians, so that the points share compiled code."""
-    weights, centers, covariances = map(
-        np.asarray, (solution.weights, solution.centers, solution.covariances)
-    )
-    length = on_ladder(len(weights), 32, 2)
-    return dataclasses.replace(
-        solution,
-        weights=pad_rows(weights, length, blank=True),
-        centers=pad_rows(centers, length),
-        covariances=pad_rows(covariances, length),
-    )
 
 
 def _as_text(cell: Any) -> Any:
@@ -47,7 +31,7 @@ class Sweep(Tabulated):
     fit are made when they are first asked for: by indexing, `residual`, `partition_size` or `basis_size`.
     """
 
-    def __init__(self, coords: dict[str, np.ndarray], solutions: list[Solution], messages: list[str]):
+    def __init__(self, coords: dict[str, np.ndarray], solutions: Sequence[Answer], messages: list[str]):
         self.coords = coords
         """The values along each axis: "noise" first if it is swept, then the parameters."""
         self.shape = tuple(map(len, coords.values()))
@@ -61,7 +45,7 @@ class Sweep(Tabulated):
         self.params_gradient: Any = None
         """∂γ/∂params after `gradient=True`: shaped like the params, with the sweep's axes before each one's own."""
         self._fitted = self._solutions.copy()
-        self._unfinished: dict[int, Callable[[int, Solution], Solution]] = {}
+        self._unfinished: dict[int, Callable[[int, Answer], Solution]] = {}
         self._progress: bool | None = None
 
     def _finished(self, index: Any = ...) -> Any:
@@ -81,7 +65,7 @@ class Sweep(Tabulated):
         self.__init__(state["coords"], list(state["_solutions"].flat), state["message"].ravel().tolist())  # type: ignore[misc]
         vars(self).update(state)
 
-    def _each(self, function: Callable[[Solution], Any], fitted: bool = False) -> np.ndarray:
+    def _each(self, function: Callable[[Any], Any], fitted: bool = False) -> np.ndarray:
         values = np.array(
             [function(solution) for solution in (self._finished() if fitted else self._solutions).flat]
         )
@@ -124,20 +108,13 @@ class Sweep(Tabulated):
 
     def average(self, observable: Callable[[Any], Any]) -> np.ndarray:
         """`Solution.average` at each point, for an observable that returns a number or an array."""
-        average = averaging(observable, self._solutions.flat[0].dim)
-
-        def one(solution: Solution) -> Any:
-            # The thousands of Gaussians of a plane's lattice sample an observable finely enough by themselves.
-            smooth, solution = on_lattice(solution) and solution.dim == 2, _padded(solution)
-            return average(solution._mixture, solution._wrapping, smooth)
-
-        return self._each(one)
+        return self._each(averaging(observable, self._solutions.flat[0].dim))
 
     def density(self, x: Any, coordinates: Sequence[int] | None = None) -> np.ndarray:
         """`Solution.density` at each point, or its `marginal` in the given `coordinates`."""
         if coordinates is None:
-            return self._each(lambda solution: _padded(solution).density(x))
-        return self._each(lambda solution: _padded(solution).marginal(x, coordinates))
+            return self._each(lambda solution: solution.density(x))
+        return self._each(lambda solution: solution.marginal(x, coordinates))
 
     def __getitem__(self, index: Any) -> Any:
         return self._finished(index)

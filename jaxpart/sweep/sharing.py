@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax._src import distributed
 
-from ..solution.solution import Solution
+from ..solution.solution import restored
 from ..storage.archive import dump, parse
-from ..storage.record import from_record, to_record
+from ..storage.record import to_record
 from .plan import Point
 
 _POLL_SECONDS = 0.2
@@ -33,7 +33,7 @@ def _folder(call: int, process: int) -> str:
 def _publish(client: Any, folder: str, points: dict[int, Point]) -> None:
     notes = {}
     for index, (result, slopes) in points.items():
-        if isinstance(result, Solution):
+        if not isinstance(result, str):
             dump(file := io.BytesIO(), "solution", *to_record(result))
             client.key_value_set_bytes(f"{folder}/{index}", file.getvalue())
         notes[index] = (
@@ -57,7 +57,7 @@ def _fetch(client: Any, folder: str) -> Iterator[tuple[int, Point]]:
     for index, (result, slopes) in json.loads(_awaited(client, f"{folder}/notes")).items():
         if result is None:
             file = io.BytesIO(_awaited(client, f"{folder}/{index}"))
-            result = Solution(**from_record(*parse(file, "solution", f"point {index}")))
+            result = restored(parse(file, "solution", f"point {index}"))
         yield int(index), Point(result, None if slopes is None else np.array(slopes))
 
 

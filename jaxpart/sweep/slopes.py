@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._numerics.derivatives import ravel_floats
-from ..fit.status import Status
+from ..operator import NodePlan, rebuild
+from ..operator.status import Status, judge
+from ..solution.answer import Answer
 from ..solution.refit import carried
 from ..solution.solution import Solution
 from ..systems.noise import Noise
@@ -19,19 +21,11 @@ from ..systems.problem import Problem
 from .plan import Plan
 
 
-@dataclasses.dataclass(frozen=True)
-class _Scaled:
-    function: Callable[..., Any]
-
-    def __call__(self, x: Array, factor: Array, *constants: Any) -> Array:
-        return factor * jnp.asarray(self.function(x, *constants))
-
-
 def _noise_with(noise: Noise, value: Array) -> Noise:
     """With another matrix, or for a function with a factor on it."""
     if noise.function is None:
         return dataclasses.replace(noise, matrix=(value + value.T) / 2)
-    return dataclasses.replace(noise, function=_Scaled(noise.function), constants=(value, *noise.constants))
+    return noise.times(value)
 
 
 def slopes_of(rate: Callable[[Problem], Array], problem: Problem) -> Array:
@@ -47,12 +41,21 @@ def slopes_of(rate: Callable[[Problem], Array], problem: Problem) -> Array:
     return jnp.concatenate([part.ravel() for part in jax.grad(moved, (0, 1))(value, floats.astype(float))])
 
 
-def slopes_by_refit(solution: Solution, problem: Problem) -> np.ndarray:
+def slopes_by_refit(answer: Answer, problem: Problem) -> np.ndarray:
     """NaN if the refit does not converge."""
 
     def rate(moved: Problem) -> Array:
-        result = carried(solution, moved)
-        return result.escape_rate * jnp.where(result.status == int(Status.CONVERGED), 1.0, jnp.nan)
+        if isinstance(answer._plan, NodePlan):
+            # γ needs no Gaussians.
+            evidence = rebuild(answer._plan, moved, answer.settings.tol)[0]
+            value, status = (
+                evidence.escape_rate,
+                judge(jax.lax.stop_gradient(evidence), answer.settings.tol, Status.TOO_FAR),
+            )
+        else:
+            assert isinstance(answer, Solution)
+            value, _, status, *_ = carried(answer, moved)
+        return value * jnp.where(status == int(Status.CONVERGED), 1.0, jnp.nan)
 
     return np.asarray(slopes_of(rate, problem))
 

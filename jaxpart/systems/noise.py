@@ -20,6 +20,14 @@ _ROUNDING = 1e-10
 _PROBES = 512
 
 
+@dataclasses.dataclass(frozen=True)
+class _Scaled:
+    function: Callable[..., Any]
+
+    def __call__(self, x: Array, factor: Array, *constants: Any) -> Array:
+        return factor * jnp.asarray(self.function(x, *constants))
+
+
 class Noise(eqx.Module):
     """The covariance Δ(x): a constant `matrix`, or a user's `function`."""
 
@@ -37,6 +45,11 @@ class Noise(eqx.Module):
         if self.owner is None or self.owner != system.f:
             return self
         return dataclasses.replace(self, constants=(*self.constants[:-1], system.params))
+
+    def times(self, factor: Any) -> "Noise":
+        if self.function is None:
+            return dataclasses.replace(self, matrix=factor * self.matrix)
+        return dataclasses.replace(self, function=_Scaled(self.function), constants=(factor, *self.constants))
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         if self.function is None:

@@ -16,17 +16,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._checks import is_traced
-from .._numerics.grids import product_grid
+from .._numerics.grids import module_of, product_grid
 
 # For integrals the holes are moved by this share of the box. An edge that lay exactly on a seam, or on the end of
 # a panel, would have no cell beside it to carry its derivative.
 _NUDGE = 1e-10
 # Whether the holes cover the box is decided on at most this many points.
 _COVER_PROBES = 2**16
-
-
-def _module(*values: Any) -> Any:
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 # Not an Equinox module, whose methods cost too much to look up for the orbit search's many small calls.
@@ -66,7 +62,7 @@ class Region:
         return self.widths * np.array(self.periodic)
 
     def _turns(self, gap: Any) -> Any:
-        return self.periods * _module(self, gap).floor(gap / self.widths)
+        return self.periods * module_of(self, gap).floor(gap / self.widths)
 
     def wrap(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """The same points, with those on a circle brought into the box."""
@@ -74,7 +70,7 @@ class Region:
 
     def clamp(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """The nearest points of the box."""
-        return _module(self, x).clip(self.wrap(x), self.lower, self.upper)
+        return module_of(self, x).clip(self.wrap(x), self.lower, self.upper)
 
     def shortest(self, gap: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """A difference of points, taken the short way round."""
@@ -84,7 +80,7 @@ class Region:
         """With each circle drawn in a plane, so that points are near in space if they are near in the region."""
         if not self.wraps:
             return x
-        xp, round_ = _module(self, x), np.array(self.periodic)
+        xp, round_ = module_of(self, x), np.array(self.periodic)
         radii = self.widths[round_] / (2 * np.pi)
         angles = x[..., round_] / radii
         return xp.concatenate([x[..., ~round_], radii * xp.cos(angles), radii * xp.sin(angles)], -1)
@@ -126,7 +122,7 @@ class Region:
 
     def cells(self) -> tuple[Float[Array, "edges d"], Bool[Array, "..."]]:
         """The edges of a grid that ends on every hole, and whether each of its cells is inside."""
-        xp, nudged = _module(self), self.nudged
+        xp, nudged = module_of(self), self.nudged
         ends = [self.lower[None], nudged.clamp(nudged.holes.reshape(-1, self.dim)), self.upper[None]]
         edges = xp.sort(xp.concatenate(ends), 0)
         middles = xp.stack(xp.meshgrid(*((edges[1:] + edges[:-1]) / 2).T, indexing="ij"), -1)

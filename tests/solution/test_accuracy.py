@@ -108,7 +108,9 @@ def test_gallery_is_honest(case):
         assert case.hard or (row["status"] == "converged" and row["distance"] < 1e-4)
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
+@pytest.mark.parametrize(
+    "family", [family for family in FAMILIES if not family.noise], ids=lambda family: family.name
+)
 def test_a_random_case_of_each_family(family):
     # Where ρ fills a torus, the reference takes many minutes at weak noise.
     least = 0.005 if len(family.start) == 2 and np.any(family.periodic) else 0
@@ -117,3 +119,10 @@ def test_a_random_case_of_each_family(family):
     )
     assert row["status"] == "converged" and row["covered"]
     assert family.check == "simulation" or row["distance"] < 1e-5
+
+
+@pytest.mark.parametrize("name", ["one axis: threshold", "vanishing: Ricker", "decades: ARCH"])
+def test_a_random_case_with_a_fields_own_noise(name):
+    """The dearer kinds are in test_field_maps.py."""
+    row = random_cases.measure(next(family for family in FAMILIES if family.name == name), 4)
+    assert row["status"] == "converged" and row["covered"] and row["moments"] < 0.01

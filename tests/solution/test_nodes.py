@@ -10,7 +10,7 @@ from references import ORDINARY_MAPS, exact, ordinary_system, plain, row_of, sol
 from scipy import integrate, special
 
 import jaxpart as jp
-from jaxpart.solution import fitting
+from jaxpart.operator.nodes import levels
 
 ROWS = [
     pytest.param(row, marks=[pytest.mark.slow] * (row["map"] in ("tinkerbell", "second iterate")))
@@ -128,7 +128,7 @@ def test_partition_over_max_size():
 
 @pytest.mark.slow
 def test_pieces_stand_in_where_the_nodes_do_not_fit(monkeypatch):
-    monkeypatch.setattr(fitting, "MOST_ENTRIES", 1000)
+    monkeypatch.setattr(levels, "memory", lambda *_: np.inf)
     solution = jp.solve(jp.lozi(), 0.1)
     assert (
         solution.operator == "pieces"
@@ -140,8 +140,8 @@ def test_pieces_stand_in_where_the_nodes_do_not_fit(monkeypatch):
 
 @pytest.mark.slow
 def test_pieces_stand_in_where_the_nodes_do_not_settle(monkeypatch):
-    monkeypatch.setattr("jaxpart.operator.nodes.stationary.allowed_distance", lambda *_: 0.0)
-    monkeypatch.setattr(fitting, "MOST_ENTRIES", 1e6)
+    monkeypatch.setattr("jaxpart.operator.nodes.kick.Kick.allowed_distance", lambda *_: 0.0)
+    monkeypatch.setattr("jaxpart.operator.nodes.refinement._FINEST", 2)
     assert jp.solve(jp.lozi(), 0.1).operator == "pieces"
     with pytest.warns(jp.ConvergenceWarning, match="quadrature"):
         assert jp.solve(jp.lozi(), 0.1, operator="nodes").status == jp.Status.QUADRATURE

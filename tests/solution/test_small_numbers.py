@@ -12,8 +12,9 @@ from random_families import wave
 from references import LINE, RARE_RATES, rare_system
 
 import jaxpart as jp
-from jaxpart.operator.nodes.hopping import Rates, shares_of
-from jaxpart.operator.nodes.levels import Meshes
+from jaxpart._numerics.budget import Budget
+from jaxpart.operator.hopping import Rates, shares_of
+from jaxpart.operator.nodes.economies import ways_to_mesh
 from jaxpart.systems.problem import make_problem
 
 TILTED = jp.Map(lambda x, p: jnp.tanh(2 * x) + p["tilt"], {"tilt": 0.02}, (-3, 3))
@@ -39,7 +40,7 @@ def test_rare_rates(row):
 
 
 def test_panels_narrow_across_a_kink_when_the_kicks_are_wide():
-    meshes = Meshes(make_problem(jp.lozi(1.6), 0.02), 1e9)
+    [meshes] = ways_to_mesh(make_problem(jp.lozi(1.6), 0.02), Budget())
 
     def widths_at_the_kink(radius):
         panels = meshes.mesh(0, radius).panels
@@ -59,7 +60,7 @@ def test_logarithm_warns_where_floats_run_out():
 def test_a_negligible_rate_that_no_mesh_resolves_becomes_a_bound(monkeypatch):
     row = min((row for row in RARE_RATES if row["map"] == "line"), key=lambda row: row["escape_rate"])
     monkeypatch.setattr("jaxpart.operator.nodes.accuracy._LUCK", 10.0)
-    monkeypatch.setattr("jaxpart.operator.nodes.stationary._FINEST", 2)
+    monkeypatch.setattr("jaxpart.operator.nodes.refinement._FINEST", 2)
     solution = jp.solve(LINE, row["noise"])
     assert solution.operator == "nodes" and solution.converged and solution.escape_rate == 0
     assert row["escape_rate"] < solution.escape_rate_error < 2 * row["escape_rate"]

@@ -1,5 +1,4 @@
 import csv
-import importlib
 import io
 import pickle
 
@@ -14,9 +13,8 @@ from references import LINE, RARE_RATES, plain
 
 import jaxpart as jp
 from jaxpart._numerics.compiling import Kernel
+from jaxpart.operator.nodes import bands
 
-# The name jaxpart.sweep belongs to the function.
-bands = importlib.import_module("jaxpart.sweep.bands")
 slow = pytest.mark.slow
 LOGISTIC = jp.Map(lambda x, p: logistic(x, p["r"]), {"r": 4.0}, (0, 1))
 

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from references import DATA, NOISY_MAPS, plain
+from references import DATA, LINE, NOISY_MAPS, plain
 
 import jaxpart as jp
 from jaxpart.operator.pieces.shapes import capacity_for
@@ -60,8 +60,8 @@ def test_checkpoint_resumes_and_refuses_another_problem(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "write", write_then_die)
         jp.sweep(jp.lozi(), NOISES, checkpoint=folder)
-    whole, task = jp.sweep(jp.lozi(), NOISES), bands.lattice_solution
-    monkeypatch.setattr(bands, "lattice_solution", lambda *arguments: solved.append(1) or task(*arguments))
+    whole, task = jp.sweep(jp.lozi(), NOISES), bands.answer_fields
+    monkeypatch.setattr(bands, "answer_fields", lambda *arguments: solved.append(1) or task(*arguments))
     np.testing.assert_array_equal(
         jp.sweep(jp.lozi(), NOISES, checkpoint=folder).escape_rate, whole.escape_rate
     )
@@ -85,6 +85,18 @@ def test_checkpoint_of_version_1_resumes(tmp_path):
     assert [point.operator for point in result] == ["pieces", "nodes"] and result.converged.all()
     assert result[0].escape_rate == jp.load(DATA / "checkpoint_v1" / "point-0.npz").escape_rate
     assert result[1].escape_rate == pytest.approx(plain(jp.lozi(), NOISES[1]).escape_rate, rel=1e-5)
+
+
+def test_checkpoint_of_version_2_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "checkpoint_v2", tmp_path / "points")
+    result = jp.sweep(LINE, [0.1, 0.11], checkpoint=folder)
+    with np.load(DATA / "checkpoint_v2" / "point-0.npz") as file:
+        assert file["format_version"] == 2 and result[0].escape_rate == file["escape_rate"]
+    for noise, point, moment in zip([0.1, 0.11], result, result.average(lambda x: x @ x), strict=True):
+        exact = plain(LINE, noise)
+        assert exact.distance(point) < 1e-6 and moment == pytest.approx(
+            exact.average(lambda x: x @ x), rel=1e-6
+        )
 
 
 def test_any_sizes_are_padded_to_four_lengths():

@@ -12,31 +12,24 @@ from ..._checks import is_traced
 from ..._numerics.batches import on_ladder
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
-from ...gaussians.mixture import Mixture
+from ..._numerics.grids import Cells, with_empty
+from ...gaussians.integrals import normalised
+from ...gaussians.mixture import Mixture, from_units, in_units
 from ...gaussians.reshaping import move, resized
-from ...operator.nodes.accuracy import allowed_distance, meets, rate_and_error, shares_known
-from ...operator.nodes.cells import Cells
-from ...operator.nodes.eigenpair import (
-    Eigenpair,
-)
-from ...operator.nodes.holes import without_holes
-from ...operator.nodes.leading import MOST_RUNS
+from ...gaussians.wrapping import Wrapping
+from ...operator import Field, NodePlan, rebuild
+from ...operator.stationary import Stationary
+from ...operator.status import Status, judge
 from ...systems.problem import Problem
 from ...systems.region import Region
-from ..outcome import Carried
 from ..settings import loosest_residual
-from ..status import Status
 from .descent import aim_for
 from .growth import take
-from .moments import moments_of, with_moments
-from .plan import NodePlan, pad_plan, shapes_for, with_empty
-from .rebuilding import Effort, both_nodes, both_pairs, moving_pair
-from .refinement import NEAR_AIM, from_units
+from .refinement import NEAR_AIM, Tiling
 from .regression import (
     FIRST_DAMPING,
     Neighbours,
     descend,
-    distance,
     linearize,
     match,
     meet,
@@ -46,10 +39,6 @@ from .regression import (
 )
 from .target import POINTS, Target, checking_points, fitted_points, make_target
 
-# The aims of the eigensolver and of the power steps, far below any `tol` so that γ is smooth in the parameters.
-_INNER, _STEADY = 1e-9, 1e-7
-# The two meshes start differently, and their densities may end this much further apart than `solve` allows.
-_LEEWAY = 10
 _MOST_STEPS, _LEAST_STEPS = 40, 2
 # Above this d a step is one of expectation-maximisation, which cannot overshoot.
 _COLD, _MOST_MATCHES = 1e-3, 12
@@ -128,113 +117,94 @@ class _Well(NamedTuple):
 class _Optimum(NamedTuple):
     mixture: Mixture
     residual: Array
-    apart: Array
-    """The d between the two meshes."""
-    fitted: Mixture
-    """Before its moments were made exact."""
     target: Target
     lists: Array
 
 
 @kernel(static_argnames="met")
-def _optimum(
-    well: _Well, coarse: Eigenpair, fine: Eigenpair, points: Array, region: Region, met: int
-) -> _Optimum:
-    def on(cells: Cells, pair: Eigenpair = fine) -> Target:
-        values = pair.fields.part(well.number).at(cells.points.reshape(-1, region.dim), well.used * POINTS)
+def _optimum(well: _Well, field: Field, region: Region, met: int) -> _Optimum:
+    def on(cells: Cells) -> Target:
+        values = field.part(well.number).at(cells.points.reshape(-1, region.dim), well.used * POINTS)
         return make_target(cells, values, well.used)
 
-    target, checks = on(fitted_points(well.tiles)), on(cells := checking_points(well.tiles, region))
-    fitted, near = _descend(well.mixture, target, checks, fine.fields.kick.sigma, well.aim, met)
-    mixture = with_moments(fitted, moments_of(points, fine.parts[well.number]), region)
+    target, checks = on(fitted_points(well.tiles)), on(checking_points(well.tiles, region))
+    mixture, near = _descend(well.mixture, target, checks, field.resolution, well.aim, met)
+    mixture = normalised(mixture, Wrapping(region))
 
     # Mass that has moved off the tiles, of ρ or of the Gaussians, is an error of at least its own size.
     seen = (checks.volumes * checks.values).sum()
     unseen = seen - (checks.volumes * model(mixture, checks, near.lists)).sum()
     if region.has_holes:
-        tiles = without_holes(with_empty(well.tiles, 4 * len(well.tiles) + 64), region)[0]
-        exact = checking_points(tiles, region)
-        seen = exact.volumes.ravel() @ fine.fields.part(well.number).at(exact.points.reshape(-1, region.dim))
-    residual = near.distance + (1 - seen) ** 2 + unseen**2
-    return _Optimum(mixture, residual, distance(on(cells, coarse).values, checks), fitted, target, near.lists)
+        seen = field.part(well.number).mass_on(well.tiles, region)
+    return _Optimum(mixture, near.distance + (1 - seen) ** 2 + unseen**2, target, near.lists)
 
 
-# Checkpointed, so that a gradient of γ alone compiles none of the derivatives here.
+# Checkpointed, so that a gradient of γ or of an average compiles none of the derivatives here.
 @kernel
 @jax.checkpoint
-def _moving_gaussians(
-    optimum: _Optimum, pair: Eigenpair, number: Array, points: Array, region: Region
-) -> Mixture:
-    values = pair.fields.part(number).at(optimum.target.points.mT.reshape(-1, region.dim))
-    mixture = _following(
-        optimum.fitted, optimum.target, optimum.lists, values.reshape(optimum.target.values.shape)
-    )
-    return with_moments(mixture, moments_of(points, pair.parts[number]), region)
+def _moving_gaussians(optimum: _Optimum, field: Field, number: Array, region: Region) -> Mixture:
+    mixture, _, target, lists = optimum
+    values = field.part(number).at(target.points.mT.reshape(-1, region.dim)).reshape(target.values.shape)
+    return normalised(_following(mixture, target, lists, values), Wrapping(region))
 
 
-def _wells(mixture: Mixture, plan: NodePlan, residual: Array, tol: float) -> Iterator[_Well]:
-    blurred, ends = any(plan.kicks[1].windowing.blurred), np.cumsum(plan.sizes).tolist()
-    for number, (tiles, size, end) in enumerate(zip(plan.tiles, plan.sizes, ends, strict=True)):
+def _wells(
+    mixture: Mixture, tiling: Tiling, residual: Array, tol: float, roughness: float
+) -> Iterator[_Well]:
+    ends = np.cumsum(tiling.sizes).tolist()
+    for number, (tiles, size, end) in enumerate(zip(tiling.tiles, tiling.sizes, ends, strict=True)):
         part = take(mixture, slice(end - size, end))
-        if plan.wells is not None:
+        if len(ends) > 1:
             part = part._replace(weights=part.weights / part.weights.sum())
         yield _Well(
             np.asarray(number),
             resized(part, on_ladder(size, 64, 2)),
             with_empty(tiles, on_ladder(len(tiles), 16, 2)),
             np.asarray(len(tiles)),
-            jnp.maximum(residual, aim_for(tol, size, blurred)),
+            jnp.maximum(residual, aim_for(tol, size, roughness)),
         )
 
 
-@kernel(static_argnames="tol")
-def _verdict(
-    coarse: Eigenpair, fine: Eigenpair, fits: list[tuple[Array, ...]], negligible: Array, tol: float
-) -> tuple[Array, ...]:
-    """γ, its error, the residual and the status. `fits` has each well's residual, aim, and d between the meshes."""
-    (rate, error), (residuals, aims, apart) = rate_and_error(coarse, fine, tol, negligible), jnp.array(fits).T
-    sound = (residuals < jnp.minimum(loosest_residual(tol), NEAR_AIM * aims)).all()
-    allowed = _LEEWAY * allowed_distance(tol, any(fine.fields.kick.windowing.blurred))
-    accurate, determined = (
-        meets(rate, error, tol),
-        fine.settled & (apart < allowed).all() & shares_known(fine, coarse),
-    )
-    status = jnp.select(
-        [accurate & ~determined, accurate & sound],
-        [int(Status.SLOW_MIXING), int(Status.CONVERGED)],
-        int(Status.TOO_FAR),
-    )
-    return rate, error, residuals.max(), status
+def _refitted(
+    wells: list[_Well], tiling: Tiling, still: Field, moving: Field, problem: Problem, tol: float
+) -> tuple[Mixture, Array, Array]:
+    """The Gaussians of all the wells, their d, and whether that is good enough."""
+    parts, residuals, region = [], [], problem.region
+    for k, well in enumerate(wells):
+        optimum = held(_optimum, well, still, region, met=min(tiling.met, len(well.mixture.weights)))
+        part = (
+            _moving_gaussians(optimum, moving, well.number, region) if is_traced(problem) else optimum.mixture
+        )
+        parts.append(take(part._replace(weights=part.weights * moving.shares[k]), slice(tiling.sizes[k])))
+        residuals.append(optimum.residual)
+    distances, aims = jnp.stack(residuals), jnp.stack([well.aim for well in wells])
+    sound = (distances < jnp.minimum(loosest_residual(tol), NEAR_AIM * aims)).all()
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts), distances.max(), sound
 
 
-def carry_on_nodes(
-    mixture: Mixture, plan: NodePlan, problem: Problem, residual: Array, tol: float
-) -> Carried:
-    """From Gaussians in unit coordinates, whose d was `residual`."""
-    shapes, region, wells = shapes_for(plan), problem.region, list(_wells(mixture, plan, residual, tol))
-    padded = pad_plan(plan, shapes.cells)
-    meshes = held(both_nodes, problem, padded.panels, shapes=shapes)
-    effort = Effort(_INNER, _STEADY, MOST_RUNS[problem.dim])
-    coarse, fine, points = held(
-        both_pairs, padded, meshes, effort, shapes=shapes, diagonal=problem.noise.diagonal
+_own_gaussians = kernel(Field.gaussians, static_argnames="count")
+
+
+def carry_on_nodes(start: Stationary, domain: Any, problem: Problem, tol: float) -> Stationary:
+    """From a state that was found in this `domain`."""
+    assert isinstance(start.plan, NodePlan) and start.mixture is not None
+    evidence, apart, still, moving = rebuild(start.plan, problem, tol)
+    if start.tiling is None:
+        mixture, lost = _own_gaussians(moving.field, count=len(start.mixture.weights))
+        residual, sound = apart + jax.lax.stop_gradient(lost), lost < loosest_residual(tol) + 2 * apart
+    else:
+        wells = list(
+            _wells(in_units(start.mixture, domain), start.tiling, start.residual, tol, still.field.roughness)
+        )
+        mixture, residual, sound = _refitted(wells, start.tiling, still.field, moving.field, problem, tol)
+    status = judge(
+        jax.lax.stop_gradient(evidence._replace(resolved=evidence.resolved & sound)), tol, Status.TOO_FAR
     )
-    optima = [
-        held(_optimum, well, coarse, fine, points, region, met=min(plan.met, len(well.mixture.weights)))
-        for well in wells
-    ]
-    fits = [(optimum.residual, well.aim, optimum.apart) for optimum, well in zip(optima, wells, strict=True)]
-    rate, *verdict = held(_verdict, coarse, fine, fits, padded.negligible, tol=tol)
-    mixtures = [optimum.mixture for optimum in optima]
-    if is_traced(problem):
-        fine, points = moving_pair(problem, fine, padded, shapes=shapes)
-        rate = jnp.where(rate > 0, fine.escape_rate, 0.0)
-        mixtures = [
-            _moving_gaussians(o, fine, well.number, points, region)
-            for o, well in zip(optima, wells, strict=True)
-        ]
-    parts = [
-        take(part._replace(weights=part.weights * fine.shares[k]), slice(plan.sizes[k]))
-        for k, part in enumerate(mixtures)
-    ]
-    mixture = jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)
-    return Carried(from_units(mixture, problem.system.domain), rate, *verdict)
+    return start._replace(
+        escape_rate=evidence.escape_rate,
+        error=evidence.error,
+        status=status,
+        residual=residual,
+        density=moving,
+        mixture=from_units(mixture, problem.system.domain),
+    )

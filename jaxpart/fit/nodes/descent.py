@@ -7,24 +7,33 @@ import jax
 import numpy as np
 
 from ..._numerics.batches import on_ladder, pad_rows
-from ...gaussians.mixture import Mixture
+from ..._numerics.budget import Budget
+from ..._numerics.grids import Cells
+from ...gaussians.integrals import normalised
+from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import resized
-from ...operator.nodes.cells import Cells
-from ...operator.nodes.chain import Field, field_values
+from ...gaussians.wrapping import Wrapping
+from ...operator import Field
+from ...operator.status import Status
 from ...systems.region import Region
 from ..settings import DEFAULT_TOL, Settings
-from ..status import Status
 from .growth import at_peaks, in_gaps, joined, on_tiles, single_gaussian, split, splittable, take
-from .moments import Moments, with_moments
 from .regression import FIRST_DAMPING, Matched, descend, match, meet
 from .target import POINTS, Target, checking_points, fitted_points, make_target
 
+MOST_WORK = 1.2e6
+"""The budget of a fit: tiles, times the Gaussians that each meets, times steps. One core does 6e4 in a second."""
+
+# The nodes' own work comes out of it at this rate, but leaves this share.
+_EXCHANGE, _LEAST_SHARE = 1.7e4, 0.2
+# A fit is not begun unless its budget allows this many steps.
+_FEWEST_STEPS = 20
 # Arrays are padded to these lengths times a power of four, so most problems share one compilation.
 _LEAST_GAUSSIANS, _LEAST_TILES = 256, 128
 _FIRST_MET = 64
 # Above this d, early in the warm-up, the Gaussians are still too wide to size the lists of neighbours by.
 _ROUGH = 1e-3
-_WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 3, 3, 3
+_WARM_ROUNDS, _MATCHES_PER_ROUND, _STEPS_PER_ROUND = 3, 2, 3
 # A Gaussian with less than this share of the mean mass only takes up a place.
 _IDLE = 1e-6
 # A gap in the basis is filled if it holds this many times the aim in mass.
@@ -43,10 +52,10 @@ _CHEAP_SIZE, _FURTHER = 128, 100
 _FRESH_DAMPING = 1e-5
 
 
-def aim_for(tol: float, size: int, blurred: bool) -> float:
-    """The d at which to stop. It is looser for many Gaussians, and for a target that a blur has roughened."""
+def aim_for(tol: float, size: int, roughness: float) -> float:
+    """The d at which to stop. It is looser for many Gaussians, and for a rough target."""
     base = 0.5 * np.clip(tol, DEFAULT_TOL / 2, 10 * DEFAULT_TOL) ** 2
-    return float(max(base * np.clip(size / 256, 1, 8), 1e-5 * blurred))
+    return float(max(base * np.clip(size / 256, 1, 8), roughness))
 
 
 def _padded(basis: Mixture) -> Mixture:
@@ -59,6 +68,21 @@ def padded_tiles(count: int) -> int:
     return on_ladder(count, _LEAST_TILES, 4)
 
 
+def _fits_in_memory(tiles: np.ndarray, met: int, budget: Budget) -> bool:
+    """The Jacobian is held twice, in single precision."""
+    return (
+        8 * padded_tiles(len(tiles)) * POINTS * met * parameters_per_gaussian(tiles.shape[-1]) < budget.bytes
+    )
+
+
+def allowance(budget: Budget) -> float:
+    return max(MOST_WORK - budget.spent / _EXCHANGE, _LEAST_SHARE * MOST_WORK)
+
+
+def worth_trying(tiles: np.ndarray, work: float, budget: Budget) -> bool:
+    return _FEWEST_STEPS * len(tiles) * _FIRST_MET < work and _fits_in_memory(tiles, _FIRST_MET, budget)
+
+
 class Regression:
     def __init__(
         self,
@@ -66,10 +90,12 @@ class Regression:
         tiles: np.ndarray,
         region: Region,
         settings: Settings,
+        work: float,
+        budget: Budget,
         report: Callable[[float], None],
     ):
-        self.settings, self.report, self.sigma = settings, report, field.kick.sigma
-        self.blurred = any(field.kick.windowing.blurred)
+        self.settings, self.report, self.sigma = settings, report, field.resolution
+        self.roughness, self.budget, self.work = field.roughness, budget, work
         self.host, checks = (
             self._target(field, cells) for cells in (fitted_points(tiles), checking_points(tiles, region))
         )
@@ -84,7 +110,7 @@ class Regression:
     @staticmethod
     def _target(field: Field, cells: Cells) -> Target:
         size = len(cells.points)
-        target = make_target(cells, field_values(field, cells.points.reshape(size * POINTS, -1)), None)
+        target = make_target(cells, field.values(cells.points.reshape(size * POINTS, -1)), None)
         length = padded_tiles(size)
         return jax.tree.map(lambda array: pad_rows(array, length, blank=True), target)._replace(
             used=np.asarray(size)
@@ -95,7 +121,11 @@ class Regression:
         cheap = (
             len(self.sigma) == 1 and self.size <= _CHEAP_SIZE and self.steps < self.settings.max_steps // 2
         )
-        return aim_for(self.settings.tol, self.size, self.blurred) / (_FURTHER if cheap else 1)
+        return aim_for(self.settings.tol, self.size, self.roughness) / (_FURTHER if cheap else 1)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.work <= 0 or self.budget.late
 
     @property
     def basis(self) -> Mixture:
@@ -114,7 +144,11 @@ class Regression:
             self.distance, self.off_tiles = float(distance), float(off_tiles)
             rough = self.distance >= _ROUGH and len(self.history) < _WARM_ROUNDS
             lists_short = float(spill) > max(self.aim, self.distance) / 4 and not rough
-            if not lists_short or self.met >= self.size:
+            if (
+                not lists_short
+                or self.met >= self.size
+                or not _fits_in_memory(self.tiles, 2 * self.met, self.budget)
+            ):
                 return
             self.met = min(2 * self.met, len(self.mixture.weights))
 
@@ -131,25 +165,16 @@ class Regression:
             self.mixture = result.mixture
         return jax.device_get(result)
 
-    def rehearse(self, wanted: Moments) -> None:
-        """Calls each kernel once, so that it is compiled."""
-        self.use(single_gaussian(self.host, self.sigma))
-        self._record()
-        descend(self.mixture, np.float64(FIRST_DAMPING), self.target, self.lists, self.sigma)
-        self._record()
-        self.finish(wanted)
-        self._match(1)
-
     def _working(self, state: Matched) -> np.ndarray:
         inside = state.inside[: self.size]
         return np.flatnonzero(inside >= _IDLE * inside.mean())
 
-    def warm_up(self, start: Mixture | None) -> None:
+    def _warm_up(self, start: Mixture | None) -> None:
         """Expectation-maximisation, with new Gaussians wherever the basis is missing."""
         self.use(single_gaussian(self.host, self.sigma) if start is None else start)
         for _ in range(_WARM_ROUNDS):
             self._record()
-            if self.distance <= self.aim:
+            if self.distance <= self.aim or self.exhausted:
                 return
             state = self._match(_MATCHES_PER_ROUND)
             basis = take(self.basis, self._working(state))
@@ -179,7 +204,7 @@ class Regression:
         tripled = self.size > 3 * max(self._sizes[since], _SMALL_BASIS)
         return tripled or len(self.history) - since > _STALLED_ROUNDS
 
-    def descend(self) -> Status:
+    def _descend(self) -> Status:
         """Levenberg-Marquardt until d meets the aim."""
         damping, grew = np.float64(FIRST_DAMPING), False
         while not self.distance <= self.aim:
@@ -187,11 +212,12 @@ class Regression:
             for _ in range(min(_STEPS_PER_ROUND, self.settings.max_steps - self.steps)):
                 self.mixture, damping, _ = descend(self.mixture, damping, self.target, self.lists, self.sigma)
                 self.steps += 1
+                self.work -= len(self.tiles) * self.met
             self.use(self.basis)
             self._record()
             if self.distance <= self.aim:
                 break
-            if self.steps >= self.settings.max_steps:
+            if self.steps >= self.settings.max_steps or self.exhausted:
                 return Status.STEP_LIMIT
             if self._stalled:
                 return Status.STALLED
@@ -203,11 +229,14 @@ class Regression:
                 damping = np.clip(np.float64(damping), _FRESH_DAMPING, FIRST_DAMPING)
         return Status.CONVERGED
 
-    def finish(self, wanted: Moments) -> None:
-        """Goes back to the best basis so far, gives it the exact moments, and measures d once more."""
+    def run(self, start: Mixture | None) -> Status:
+        """How the descent ended. The basis is then the best that it met, with mass 1, and `distance` is its d."""
+        self._warm_up(start)
+        ending = Status.STEP_LIMIT if self.exhausted else self._descend()
         assert self.best is not None
         basis = self.best[1]
         self.use(
-            take(jax.device_get(with_moments(_padded(basis), wanted, self.region)), slice(len(basis.weights)))
+            take(jax.device_get(normalised(_padded(basis), Wrapping(self.region))), slice(len(basis.weights)))
         )
         self.distance += self.off_tiles
+        return ending

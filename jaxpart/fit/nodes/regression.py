@@ -17,6 +17,7 @@ from ..._numerics import linalg as la
 from ..._numerics.batches import scan_chunks
 from ..._numerics.compiling import kernel
 from ..._numerics.devices import on_cpu
+from ..._numerics.krylov import conjugate_gradients
 from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp
 from ...gaussians.reshaping import matched, move, polynomials
@@ -242,13 +243,9 @@ def transposed(linear: Linear, target: Target, lists: Array, errors: Array) -> F
 
 def solve_damped(linear: Linear, damping: Array | float, right: Array, tol: float, steps: int) -> Array:
     added = (damping * linear.scales).astype(right.dtype)
-    return jax.scipy.sparse.linalg.cg(
-        lambda step: linear.normal(step) + added * step,
-        right,
-        tol=tol,
-        maxiter=steps,
-        M=lambda r: r / (linear.diagonal + added),
-    )[0]
+    return conjugate_gradients(
+        lambda step: linear.normal(step) + added * step, right, linear.diagonal + added, tol, steps
+    )
 
 
 class Descent(NamedTuple):

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy import ndimage
 
-from ..._numerics.grids import product_grid
+from ..._numerics.grids import Cells, product_grid, whole_cells
 from ...gaussians.mixture import parameters_per_gaussian
-from ...operator.nodes.cells import Cells, whole_cells
-from ...operator.nodes.chain import Field
+from ...operator import Density
 from ...systems.region import Region
 
 POINTS = 64
@@ -18,7 +16,7 @@ POINTS = 64
 
 # The width of a tile, in σ. Its points are then 0.75σ apart, and much closer on a line.
 _WIDTH = {1: 14.0, 2: 6.0}
-_LEAST_TILES = 4
+_LEAST_TILES, _LARGEST_GRID = 4, 10**7
 # Tiles cover the density down to this share of its typical value.
 _FAINT = 1e-6
 # The fit minimises ∫(error² / (ρ + floor)), with the floor at this share of the typical ρ. Without the floor
@@ -38,20 +36,24 @@ class Target(NamedTuple):
     """How many tiles are not padding."""
 
 
-def choose_tiles(
-    field: Field, box: tuple[np.ndarray, np.ndarray], gaussians: int
-) -> Float[np.ndarray, "tiles 2 d"]:
-    """The tiles of an even grid over the box on which the density is not nil, with points enough for so
-    many Gaussians."""
-    (origin, spacing, shape), dim = field.lattice, len(box[0])
-    masses = np.abs(field.masses[: shape.prod()]).reshape(shape)
-    # The second half kick carries each mass some steps further.
-    present = ndimage.maximum_filter(masses, 5) > _FAINT * (masses**2).sum() / masses.sum()
-    places = origin + spacing * np.argwhere(present)
-    lower, upper = np.clip(places.min(0), *box), np.clip(places.max(0), *box)
-    counts = np.ceil((upper - lower) / (_WIDTH[dim] * field.kick.sigma)).astype(int)
-    index = np.clip((places - lower) / (upper - lower) * counts, 0, counts - 1).astype(int)
-    corners = np.stack(np.unravel_index(np.unique(np.ravel_multi_index(tuple(index.T), counts)), counts), 1)
+def choose_tiles(density: Density, well: int, gaussians: int) -> Float[np.ndarray, "tiles 2 d"] | None:
+    """The tiles of an even grid on which a well's density is not nil, with points enough for so many Gaussians.
+
+    None if that grid is too large to look at.
+    """
+    axes, present = density.support(well, _FAINT)
+    dim, places = (
+        len(axes),
+        np.stack([axis[index] for axis, index in zip(axes, np.nonzero(present), strict=True)], 1),
+    )
+    lower, upper = places.min(0), places.max(0)
+    counts = np.ceil((upper - lower) / (_WIDTH[dim] * density.field.resolution)).astype(int)
+    if math.prod(counts.tolist()) > _LARGEST_GRID:
+        return None
+    for j, axis in enumerate(axes):
+        edges = np.linspace(lower[j], upper[j], counts[j], endpoint=False)
+        present = np.logical_or.reduceat(present, np.searchsorted(axis, edges), j)
+    corners = np.argwhere(present)
     # Where the noise is as wide as the domain, or the partition is dense, there would be too few points.
     lack = gaussians * parameters_per_gaussian(dim) / (POINTS * len(corners))
     parts = np.maximum(-(-_LEAST_TILES // counts), math.ceil(lack ** (1 / dim)))

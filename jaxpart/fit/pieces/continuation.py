@@ -9,20 +9,20 @@ from jax import Array
 
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import variation, with_derivative
-from ...gaussians.integrals import masses
+from ...gaussians.integrals import normalised
 from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import resized
 from ...operator.pieces.sample import Sample, draw_sample
-from ...operator.pieces.shapes import Sizes, allows_gauss_newton, padded, sizes_for
+from ...operator.pieces.shapes import Numerics, Sizes, allows_gauss_newton, padded, sizes_for
 from ...operator.pieces.splitting_rule import checking_rules, make_rule
 from ...operator.pieces.terms import Operator, Turns, density_and_image, make_terms
+from ...operator.stationary import Stationary
+from ...operator.status import Evidence, Status, judge
 from ...systems.problem import Problem
 from ...systems.structure import Structure, still_holds
-from ..outcome import Carried
-from ..settings import Numerics, Settings, loosest_residual
-from ..status import Status
+from ..settings import Settings, loosest_residual
 from .descent import REENTRY
-from .error_estimate import FORGOTTEN, Tally, Verdict, corrected_rate, judge, tally, walk
+from .error_estimate import FORGOTTEN, Tally, Verdict, assess, corrected_rate, tally, walk
 from .error_sampling import LEAST_POINTS, QUADRATURE_MARGIN
 from .gauss_newton import FIRST_DAMPING, LEAST_DAMPING, Fit, descend, linearize, residual_of, stepped
 from .moment_matching import match_moments
@@ -117,7 +117,7 @@ def _audit(mixture: Mixture, eigenvalue: Array, rules: list[Operator], closed: b
 
     def unfinished(carry: tuple[Tally, Array, Array, Array]) -> Array:
         total, index, _, quadrature = carry
-        verdict = judge(total, operator, eigenvalue, plan.horizon, quadrature)
+        verdict = assess(total, operator, eigenvalue, plan.horizon, quadrature)
         allowed = jnp.inf if closed else plan.tol * verdict.escape_rate
         within_reach = verdict.sampling_error * jnp.sqrt(index / _MOST_SAMPLES) + quadrature < 1.5 * allowed
         wanted = (verdict.error > allowed) & within_reach & (index < _MOST_SAMPLES)
@@ -125,7 +125,7 @@ def _audit(mixture: Mixture, eigenvalue: Array, rules: list[Operator], closed: b
 
     start = _zeros(count, 0, 0), jnp.asarray(1 - len(rules)), jnp.zeros(()), jnp.zeros(())
     total, _, _, quadrature = jax.lax.while_loop(unfinished, turn, start)
-    return judge(total, operator, eigenvalue, plan.horizon, quadrature)
+    return assess(total, operator, eigenvalue, plan.horizon, quadrature)
 
 
 def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: _Plan) -> Array:
@@ -176,13 +176,14 @@ def _continued(
     supported = still_holds(structure, frozen.system, frozen.noise) & (
         cut | (sample.returning < 3 * REENTRY * sample.mass)
     )
-    weights = mixture.weights / (masses(mixture, operator.wrapping) @ mixture.weights)
-    return mixture._replace(weights=weights), rate, verdict, supported
+    return normalised(mixture, operator.wrapping), rate, verdict, supported
 
 
 def carry_on_pieces(
-    start: Carried, numerics: Numerics, structure: Structure, problem: Problem, settings: Settings
-) -> Carried:
+    start: Stationary, structure: Structure, problem: Problem, settings: Settings
+) -> Stationary:
+    numerics = start.plan
+    assert isinstance(numerics, Numerics) and start.mixture is not None
     system, tol, size = problem.system, settings.tol, len(start.mixture.weights)
     capacity = padded(size, system.dim)
     sizes = sizes_for(capacity, system.dim, numerics.met if numerics.met < size else capacity)
@@ -203,15 +204,16 @@ def carry_on_pieces(
     sound = supported & (
         verdict.residual < jnp.minimum(loosest_residual(tol), _WORSE * jnp.maximum(aim, tol**2))
     )
-    outcomes = [
+    evidence = Evidence(
+        rate,
+        verdict.error,
+        resolved=sound,
+        nil=closed,
+        mixes=~(sound & (verdict.memory > 1.5 * FORGOTTEN)),
         # Only `solve` looks for attractors that the basis has missed.
-        (start.status == int(Status.SEPARATE_ATTRACTORS), Status.SEPARATE_ATTRACTORS),
-        (sound & (verdict.memory > 1.5 * FORGOTTEN), Status.SLOW_MIXING),
-        (sound & (closed | (verdict.error <= tol * rate)), Status.CONVERGED),
-        (sound & (rate < jnp.sqrt(verdict.residual)), Status.TOO_RARE),
-    ]
-    status = jnp.select(
-        [test for test, _ in outcomes], [int(code) for _, code in outcomes], int(Status.TOO_FAR)
+        strayed=start.status == int(Status.SEPARATE_ATTRACTORS),
+        least_rate=jnp.sqrt(verdict.residual),
     )
+    status = judge(jax.lax.stop_gradient(evidence), tol, Status.TOO_FAR)
     error = jax.lax.stop_gradient(jnp.maximum(verdict.error, jnp.abs(reported - rate)))
-    return Carried(mixture, reported, error, verdict.residual, status)
+    return Stationary(reported, error, status, verdict.residual, numerics, mixture=mixture)

@@ -9,13 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
 from ..._numerics.tasks import Task, call
 from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import resized
 from ...gaussians.wrapping import more_turns
 from ...operator.pieces.sample import Sample, draw_sample
-from ...operator.pieces.shapes import HEADROOM, allows_gauss_newton, more_neighbours, padded, sizes_for
+from ...operator.pieces.shapes import (
+    HEADROOM,
+    allows_gauss_newton,
+    fit_bytes,
+    more_neighbours,
+    padded,
+    sample_work,
+    sizes_for,
+)
 from ...operator.pieces.splitting_rule import first_rule
 from ...operator.pieces.terms import Operator, Turns, make_terms
 from ..settings import Settings
@@ -70,6 +79,7 @@ class Fitter:
         operator: Operator,
         settings: Settings,
         capacity: int,
+        budget: Budget,
         report: Callable[[float], None],
     ):
         basis = basis._replace(factors=np.asarray(operator.wrapping.narrowed(basis.factors)))
@@ -77,13 +87,27 @@ class Fitter:
         self.largest = min(max(3 * self.size, 400), settings.max_size)
         self.wanted = max(self.size, min(int(HEADROOM[1] * self.size), capacity, self.largest))
         self.mixture, self.sizes = resized(basis, capacity), sizes_for(capacity, self.dim)
-        self.operator, self.settings, self.report = operator, settings, report
+        self.operator, self.settings, self.budget, self.report = operator, settings, budget, report
+        if not self._has_room(capacity):
+            raise ValueError(
+                f"noise is so weak that a fit of {self.size} Gaussians by pieces passes max_memory="
+                f"{budget.max_memory} GiB. Raise that, or use stronger noise or simulate."
+            )
+        while self.largest > capacity and not self._has_room(padded(self.largest, self.dim)):
+            self.largest = max(self.largest * 7 // 8, capacity)
         self.seeds = itertools.count(settings.seed << 20)
         self.eigenvalue, self.damping = np.float64(1), np.float64(FIRST_DAMPING)
         self.steps, self.aim, self.idle_growths = 0, 0.0, 0
         self.history: list[float] = []
         self.since = 0
         """Where in `history` the basis or the rule last changed."""
+
+    def _has_room(self, capacity: int) -> bool:
+        return fit_bytes(sizes_for(capacity, self.dim), capacity, self.dim) <= self.budget.bytes
+
+    @property
+    def can_step(self) -> bool:
+        return self.steps < self.settings.max_steps and not self.budget.over
 
     @property
     def capacity(self) -> int:
@@ -103,7 +127,12 @@ class Fitter:
         rule = self.operator.rule
         return rule.can_rise and self.sizes.points * self.sizes.met * rule.finer().pieces <= _WORK
 
+    @property
+    def pass_work(self) -> float:
+        return sample_work(self.sizes, self.operator.rule.pieces, self.dim)
+
     def _sample(self, operator: Operator, seed: int) -> Task[Sample]:
+        self.budget.spend(sample_work(self.sizes, operator.rule.pieces, self.dim))
         self.terms = yield from call(make_terms, self.mixture, operator)
         return (yield from call(draw_sample, self.mixture, operator, self.terms, seed, self.sizes))
 
@@ -114,7 +143,7 @@ class Fitter:
         """
         while True:
             seed, finer = next(self.seeds), None
-            if fitted and self.can_refine_rule:
+            if fitted and self.can_refine_rule and not self.budget.late:
                 finer = yield from self._sample(self.operator.finer(), seed)
             self.sample = yield from self._sample(self.operator, seed)
             summary = yield from call(_summary, self.sample, self.eigenvalue, fitted)
@@ -127,6 +156,8 @@ class Fitter:
             too_wide = (_OVERHANG_MARGIN * sum(overhang)) ** 2 > max(
                 residual, self.aim
             ) and turns != self.operator.turns
+            if self.budget.late:
+                break
             if lists_short:
                 self.sizes = more_neighbours(self.sizes, self.capacity)
             elif too_wide:
@@ -136,9 +167,10 @@ class Fitter:
             elif rule_coarse:
                 self.use(self.operator.finer())
             else:
-                self.history.append(float(residual))
-                self.report(residual)
-                return float(residual)
+                break
+        self.history.append(float(residual))
+        self.report(residual)
+        return float(residual)
 
     def use(self, operator: Operator) -> None:
         self.operator, self.since = operator, len(self.history)
@@ -166,7 +198,7 @@ class Fitter:
         batch = math.ceil((self.wanted - self.size) / 4)
         for step in range(_WARM_UP.stop):
             residual = yield from self.draw(False)
-            if not residual > self.aim:
+            if not residual > self.aim or self.budget.over:
                 break
             if step >= _WARM_UP.start and self.size == self.wanted:
                 slow = min(self.history[-3:]) > _SLOW * min(self.history[-6:-3])
@@ -192,6 +224,8 @@ class Fitter:
             for _ in range(_MATCHES_PER_STEP):
                 self.mixture = yield from call(match_moments, self.mixture, self.terms, self.sample)
                 yield from self.draw(False)
+                if self.budget.late:
+                    return self.history[-1]
             del self.history[-_MATCHES_PER_STEP:-1]
             self.since = min(self.since, len(self.history) - 1)
             return self.history[-1]
@@ -230,7 +264,7 @@ class Fitter:
     def descend_to(self, aim: float, acceptable: float) -> Task[bool]:
         """Lower the residual to `aim`, growing while it is stalled above `acceptable`. True on success."""
         self.aim, residual = aim, self.history[-1]
-        while residual > aim and self.steps < self.settings.max_steps:
+        while residual > aim and self.can_step:
             if self._stalled and (residual <= acceptable or not (yield from self._grow())):
                 break
             residual = yield from self._improve()

@@ -151,7 +151,7 @@ def corrected_rate(total: Tally, eigenvalue: Array) -> Float[Array, " 2"]:
 
 
 @kernel
-def judge(
+def assess(
     total: Tally, operator: Operator, eigenvalue: Array, horizon: Array | int, quadrature_error: Array
 ) -> Verdict:
     halfway, rate = corrected_rate(total, eigenvalue)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._numerics.budget import Budget
 from ..._numerics.tasks import Task, call, one_at_a_time, together
 from ...gaussians.mixture import Mixture
 from ...operator.pieces.sample import draw_sample
@@ -19,9 +20,9 @@ from .error_estimate import (
     HORIZON,
     Tally,
     Verdict,
+    assess,
     corrected_rate,
     first_horizon,
-    judge,
     tally,
     walk,
 )
@@ -37,20 +38,28 @@ _WORK = 2 * 10**10
 _FEWEST_SAMPLES = 8
 # Sampling goes on while the need is within this multiple of what is left, since the need is only estimated.
 _OPTIMISM = 1.5
+# Samples between two looks at the clock.
+_AT_ONCE = 16
 
 
 class Audit:
     """Samples the error of one fit, for as long as the caller finds that worthwhile."""
 
     def __init__(
-        self, mixture: Mixture, operator: Operator, eigenvalue: Array, sizes: Sizes, seeds: Iterator[int]
+        self,
+        mixture: Mixture,
+        operator: Operator,
+        eigenvalue: Array,
+        sizes: Sizes,
+        seeds: Iterator[int],
+        budget: Budget,
     ):
         # The fit has adapted to the errors of its own rule, so it is judged with the next one.
         self.operator = operator.finer()
         self.mixture, self.eigenvalue, self.sizes, self.seeds = mixture, eigenvalue, sizes, seeds
         self.longest = first_horizon(eigenvalue, _LONGEST_HORIZON)
         self.horizon = min(HORIZON, self.longest)
-        self.quadrature_error = np.float64(0)
+        self.quadrature_error, self.budget = np.float64(0), budget
         self.threads = thread_safe(operator.system, operator.noise)
 
     def _tally(self, seed: int, operator: Operator, terms: Terms) -> Task[Tally]:
@@ -71,7 +80,7 @@ class Audit:
                 self.sizes = more_neighbours(self.sizes, len(self.mixture.weights))
                 continue
             verdict = yield from self.extend(math.ceil(LEAST_POINTS / self.sizes.points) - 1)
-            if not verdict.memory > FORGOTTEN or self.horizon == self.longest:
+            if not verdict.memory > FORGOTTEN or self.horizon == self.longest or self.budget.late:
                 break
             self.horizon = min(4 * self.horizon, self.longest)
         if self.operator.rule.exact:
@@ -94,7 +103,7 @@ class Audit:
     def rule_limits(self, verdict: Verdict, allowed: float) -> bool:
         """Whether the quadrature is a large part of the error, and could be refined."""
         large = verdict.quadrature_error > max(allowed / 3, verdict.sampling_error / 2)
-        return bool(large and self.can_refine_rule)
+        return bool(large and self.can_refine_rule and not self.budget.over)
 
     def _lists_are_short(self, first: Tally) -> bool:
         """Whether the neglected neighbours would show beside `tol`, and beside the sampling error."""
@@ -111,11 +120,16 @@ class Audit:
                 return verdict
 
     def extend(self, samples: int) -> Task[Verdict]:
-        tasks = [self._tally(next(self.seeds), self.operator, self.terms) for _ in range(samples)]
-        tallies = yield from together(tasks) if self.threads else one_at_a_time(together(tasks))
-        self.total = functools.reduce(Tally.plus, tallies, self.total)
+        while samples > 0:
+            tasks = [
+                self._tally(next(self.seeds), self.operator, self.terms)
+                for _ in range(min(samples, _AT_ONCE))
+            ]
+            tallies = yield from together(tasks) if self.threads else one_at_a_time(together(tasks))
+            self.total = functools.reduce(Tally.plus, tallies, self.total)
+            samples = 0 if self.budget.late else samples - len(tasks)
         arguments = self.total, self.operator, self.eigenvalue, self.horizon, self.quadrature_error
-        return jax.device_get((yield from call(judge, *arguments)))
+        return jax.device_get((yield from call(assess, *arguments)))
 
     def samples_needed(self, verdict: Verdict, allowed: float) -> float:
         """How many more samples should bring the error down to `allowed`, if the quadrature lets it."""
@@ -130,7 +144,7 @@ class Audit:
 
     def sample_until(self, verdict: Verdict, allowed: float) -> Task[Verdict]:
         """Sample on while that can bring the error down to `allowed` within the budget."""
-        while verdict.error > allowed and not verdict.memory > FORGOTTEN:
+        while verdict.error > allowed and not verdict.memory > FORGOTTEN and not self.budget.late:
             needed, left = self.samples_needed(verdict, allowed), self.affordable_samples - self.total.samples
             if not needed < _OPTIMISM * left or left < 1:
                 break

@@ -7,12 +7,13 @@ import numpy as np
 from ..._numerics.tasks import Task, call
 from ...gaussians.mixture import Mixture
 from ...operator.pieces.sample import Sample
+from ...operator.pieces.shapes import Numerics
+from ...operator.stationary import Stationary
+from ...operator.status import Evidence, Status, judge
 from ...systems.map import region_of
-from ..outcome import Outcome
-from ..settings import DEFAULT_TOL, Numerics, loosest_residual
-from ..status import Status
+from ..settings import DEFAULT_TOL, loosest_residual
 from .descent import Fitter
-from .error_estimate import FORGOTTEN, Verdict
+from .error_estimate import FORGOTTEN, HORIZON, Verdict
 from .error_sampling import Audit
 from .missed_attractors import scout, scout_starts
 
@@ -24,6 +25,8 @@ _HOPELESS = 1e3
 _MARGIN = 0.65
 # A further descent is started only if it has to cut the residual to this share or less.
 _WORTHWHILE = 0.5
+# When time has run out, a fit is still given an error bar if a pass over its points takes no more work than this.
+_QUICK_PASS = 5e7
 # A γ within this many error bars of zero may be zero.
 ZERO_WITHIN = 3
 
@@ -37,7 +40,7 @@ def aims(tol: float, cheap: bool) -> tuple[float, float]:
     return (0.2 if cheap else 3) * tol**2, 10 * tol**2
 
 
-def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
+def refine(fitter: Fitter, starts: np.ndarray) -> Task[Stationary]:
     """Fit, audit, and remedy whatever the audit finds to be the largest error.
 
     `starts` are points near every attractor, from which to look for one that the fit has missed.
@@ -49,13 +52,24 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
     good_density = acceptable
     while True:
         reached = yield from fitter.descend_to(aim, acceptable)
-        audit = Audit(fitter.mixture, fitter.operator, fitter.eigenvalue, fitter.sizes, fitter.seeds)
+        if fitter.budget.late and fitter.pass_work > _QUICK_PASS:
+            rate = max(-math.log(fitter.eigenvalue), 0.0) if fitter.eigenvalue > 0 else math.nan
+            return _result(
+                fitter,
+                (rate, math.inf, Status.TIME_LIMIT, fitter.history[-1]),
+                fitter.sizes.met,
+                HORIZON,
+                False,
+            )
+        audit = Audit(
+            fitter.mixture, fitter.operator, fitter.eigenvalue, fitter.sizes, fitter.seeds, fitter.budget
+        )
         verdict = yield from audit.start(tol)
         if closed is None and _may_be_closed(verdict):
             typical = scout_starts(_typical_points(fitter.sample))
             closed = bool((yield from call(scout, fitter.mixture, fitter.operator, typical, True)).closed)
         allowed = math.inf if closed else tol * max(verdict.escape_rate, 0.0)
-        improvable = fitter.steps < fitter.settings.max_steps and np.isfinite(verdict.error)
+        improvable = fitter.can_step and np.isfinite(verdict.error)
         if improvable and audit.rule_limits(verdict, allowed):
             verdict = yield from audit.refine_rule(allowed)
         wanted = allowed * (_MARGIN if fitter.operator.rule.exact else 1)
@@ -75,13 +89,21 @@ def refine(fitter: Fitter, starts: np.ndarray) -> Task[Outcome]:
     status = _status(fitter, verdict, bool(strayed), bool(closed))
     rate = 0.0 if closed else max(float(verdict.escape_rate), 0.0)
     error = max(float(verdict.error), abs(rate - float(verdict.escape_rate)))
-    mixture = Mixture(*(np.asarray(field)[: fitter.size] for field in fitter.mixture))
-    rule = fitter.operator.rule
-    numerics = Numerics(
-        rule.cut, int(rule.level), audit.sizes.met, audit.horizon, bool(closed), fitter.operator.turns.counts
-    )
     error = 0.0 if closed and region_of(fitter.operator.system).closed else error
-    return Outcome(mixture, rate, error, float(verdict.residual), status, fitter.history, numerics)
+    return _result(
+        fitter, (rate, error, status, float(verdict.residual)), audit.sizes.met, audit.horizon, bool(closed)
+    )
+
+
+def _result(
+    fitter: Fitter, numbers: tuple[float, float, Status, float], met: int, horizon: int, closed: bool
+) -> Stationary:
+    mixture, rule = (
+        Mixture(*(np.asarray(field)[: fitter.size] for field in fitter.mixture)),
+        fitter.operator.rule,
+    )
+    numerics = Numerics(rule.cut, int(rule.level), met, horizon, closed, fitter.operator.turns.counts)
+    return Stationary(*numbers, numerics, mixture=mixture, history=fitter.history)
 
 
 def _may_be_closed(verdict: Verdict) -> bool:
@@ -104,17 +126,17 @@ def _typical_points(sample: Sample) -> np.ndarray:
 
 def _status(fitter: Fitter, verdict: Verdict, strayed: bool, closed: bool) -> Status:
     tol, rate = fitter.settings.tol, verdict.escape_rate
-    if not np.isfinite(verdict.error):
-        return Status.FAILED
-    if verdict.memory > FORGOTTEN:
-        return Status.SLOW_MIXING
-    if strayed:
-        return Status.SEPARATE_ATTRACTORS
-    sound = verdict.residual <= loosest_residual(tol)
-    if sound and (verdict.error <= tol * rate or (closed and abs(rate) < ZERO_WITHIN * verdict.error)):
-        return Status.CONVERGED
-    if sound and rate < math.sqrt(max(verdict.residual, aims(tol, True)[0])):
-        return Status.TOO_RARE
     if verdict.quadrature_error > verdict.error / 3:
-        return Status.QUADRATURE
-    return Status.STEP_LIMIT if fitter.steps >= fitter.settings.max_steps else Status.STALLED
+        shortfall = Status.QUADRATURE
+    else:
+        shortfall = Status.STEP_LIMIT if fitter.steps >= fitter.settings.max_steps else Status.STALLED
+    evidence = Evidence(
+        rate,
+        verdict.error if np.isfinite(verdict.error) else np.nan,
+        resolved=verdict.residual <= loosest_residual(tol),
+        nil=closed and abs(rate) < ZERO_WITHIN * verdict.error,
+        mixes=not verdict.memory > FORGOTTEN,
+        strayed=strayed,
+        least_rate=math.sqrt(max(verdict.residual, aims(tol, True)[0])),
+    )
+    return Status(judge(evidence, tol, shortfall))

@@ -5,8 +5,7 @@ A cut panel is integrated along lines, each of which ends on the break, as in R.
 lower and upper corner in unit coordinates.
 """
 
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.compiling import kernel
-from ..._numerics.grids import product_grid
+from ..._numerics.grids import ORDER, Cells, product_grid, unit_rule, whole_cells
 from ...systems.problem import Problem
 from ...systems.switches import switches
 from .holes import without_holes
-
-ORDER = 8
-"""Nodes along each axis of a cell."""
 
 # The most breaks on one line through a panel. More leave a rough cell, and the mesh then divides the panel.
 _BREAKS = 2
@@ -28,23 +24,6 @@ _BREAKS = 2
 _HALVINGS = 40
 SLIVER = 1e-11
 """A cell with less than this share of its panel's volume is left out."""
-
-
-class Cells(NamedTuple):
-    points: Float[Array, "cells nodes d"]
-    volumes: Float[Array, "cells nodes"]
-
-
-@cache
-def unit_rule(order: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    return product_grid([(nodes + 1) / 2] * dim), product_grid([weights / 2] * dim).prod(1)
-
-
-def whole_cells(panels: Any, order: int = ORDER) -> Cells:
-    """One cell for each panel, in NumPy or JAX."""
-    (nodes, weights), widths = unit_rule(order, panels.shape[-1]), panels[:, 1:] - panels[:, :1]
-    return Cells(panels[:, :1] + widths * nodes, widths.prod(-1) * weights)
 
 
 def _branch(problem: Problem, u: Array) -> Bool[Array, " s"]:
@@ -119,19 +98,25 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool) -> Ce
     if dim == 1:
         t, weights = _divided(_breaks(problem, panel[0], widths, movable))
         return Cells(panel[0] + t[..., None] * widths, weights * widths)
-    turned = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel)) == 1
-    inner = jnp.where(turned, widths * np.array([0, 1]), widths * np.array([1, 0]))
-    outer, find = widths - inner, jax.vmap(partial(_breaks, problem, movable=movable), (0, None))
-    # The lines are bundled between the places where a break leaves through the ends of the lines.
-    s, across = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), outer).ravel()))
-    starts = panel[0] + s.reshape(-1, 1) * outer
+    # The lines run along the axis that is crossed most. The others follow it in a ring.
+    first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel))
+    inner, *outer = widths * (np.arange(dim) == (first + np.arange(dim)[:, None]) % dim)
+    find = jax.vmap(partial(_breaks, problem, movable=movable), (0, None))
+    starts, across = panel[:1], jnp.ones(1)
+    for step in outer:
+        # The lines are bundled between the places where a break leaves through the ends of the lines.
+        s, weights = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()))
+        starts = (starts[:, None] + s.reshape(-1, 1) * step).reshape(-1, dim)
+        across = jnp.outer(across, weights).ravel()
     t, along = jax.vmap(_divided)(find(starts, inner))
     points, volumes = starts[:, None, None] + t[..., None] * inner, across.reshape(-1, 1, 1) * along
 
     def by_cell(values: Array) -> Array:
-        values = values.reshape(len(s), ORDER, _BREAKS + 1, ORDER, -1).swapaxes(1, 2)
-        values = jnp.where(turned, values, values.swapaxes(2, 3))
-        return values.reshape(len(s) * (_BREAKS + 1), ORDER**2, -1)
+        values = values.reshape(*(len(s), ORDER) * (dim - 1), _BREAKS + 1, ORDER, -1)
+        # A cell's nodes are ordered as the axes are.
+        orders = [[*range(0, 2 * dim, 2), *np.roll(range(1, 2 * dim, 2), k + 1), 2 * dim] for k in range(dim)]
+        values = jax.lax.select_n(first.astype(jnp.int32), *(values.transpose(order) for order in orders))
+        return values.reshape(-1, ORDER**dim, values.shape[-1])
 
     return Cells(by_cell(points), by_cell(volumes)[..., 0] * widths.prod())
 

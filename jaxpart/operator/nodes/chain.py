@@ -1,4 +1,4 @@
-"""L as a Markov chain on the masses at quadrature nodes.
+"""L as a Markov chain on the masses at quadrature nodes, in unit coordinates.
 
 The map and the noise enter as arrays, so nothing here is compiled again for another map. Each node keeps
 exactly the share of its mass that its kick leaves in the domain. An error of the quadrature therefore moves
@@ -13,34 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.batches import in_batches
-from ..._numerics.compiling import kernel
 from ..._numerics.linalg import least_eigenvalue
-from ...systems.problem import Problem
 from ...systems.region import Region
+from ..transfer import TransferOperator
+from .holes import fates
 from .kick import Kick
-from .lattice import (
-    Lattice,
-    Windows,
-    first_windows,
-    folded,
-    lattice_fates,
-    read,
-    second_windows,
-    spread,
-    twins,
-)
+from .lattice import Lattice, folded, lattice_fates, on_finest, opened, twins, unblurred
+from .windows import Windows, first_windows, frames, read, second_windows, spacings, spread
 
 # A kernel that sums to further than this from its exact mass is missing nodes, and is not made up.
 _MENDED = 0.1
 # Where the first half would be narrower than this share of the second, the lattice could not carry it.
 _NARROWEST = 0.8
+# A kick that a floor has widened loses up to half at each face. It is made up, if it keeps this share of its mass.
+_LEAST_KEPT = 1 / 16
 # Where the map is undefined a trajectory has escaped.
-_NOWHERE = -1e3
+_NOWHERE = -1e4
 
 
 class Nodes(NamedTuple):
-    """The map and the noise at the nodes, in unit coordinates. Padding has no volume."""
+    """The map and the noise at the nodes. Padding has no volume."""
 
     points: Float[Array, "n d"]
     volumes: Float[Array, " n"]
@@ -52,110 +44,133 @@ class Nodes(NamedTuple):
     region: Region
 
 
-def local_values(problem: Problem, points: Float[Array, "n d"]) -> tuple[Array, Array]:
-    return jax.vmap(problem.image)(points), jax.vmap(problem.covariance)(
-        points if problem.noise.function else points[:1]
-    )
+class Chain(TransferOperator):
+    """Unless they are asked for, its leaks are not told apart, and have one column."""
 
-
-class Chain(eqx.Module):
+    points: Float[Array, "n d"]
+    volumes: Float[Array, " n"]
+    leaks: Float[Array, "n exits"]
+    stays: Float[Array, " n"]
     lattice: Lattice
+    kick: Kick
     first: Windows
     second: Windows
     twins: Int[Array, " length"] | None
-    volumes: Float[Array, " n"]
     scales: Float[Array, " n"]
-    stays: Float[Array, " n"]
-    leaves: Float[Array, " n"]
-    """The chances that a trajectory from each node stays in the domain for a step, and that it does not."""
     flaws: Float[Array, "2 n"]
     """At each node: the mass that goes missing, and the relative error of the kernel."""
     count: Int[Array, ""] | None
     length: int = eqx.field(static=True)
     """Of the flat lattice."""
-    signed: bool = eqx.field(static=True)
-    """Whether the kernel has negative parts, from extrapolating a blur away."""
+
+    @property
+    def _stays(self) -> Array:
+        return self.stays
+
+    @property
+    def _signed(self) -> bool:
+        return self.kick.signed
 
     def halfway(self, masses: Array) -> Array:
         """The masses on the lattice after the map and the first half kick."""
-        return folded(
-            spread(self.lattice, self.first, masses * self.scales, self.count, self.length), self.twins
-        )
+        landed = spread(self.lattice, self.first, masses * self.scales, self.count, self.length)
+        return unblurred(self.lattice, self.kick, folded(landed, self.twins))
 
     def step(self, masses: Array) -> Array:
-        """L."""
-        return self.volumes * read(self.lattice, self.second, self.halfway(masses), self.count)
+        return self.volumes * read(
+            self.lattice, self.second, on_finest(self.kick, self.halfway(masses)), self.count
+        )
 
     def step_back(self, values: Array) -> Array:
-        """The adjoint of L."""
-        halfway = spread(self.lattice, self.second, values * self.volumes, self.count, self.length)
-        return self.scales * read(self.lattice, self.first, folded(halfway, self.twins), self.count)
-
-    def escape_rate(self, masses: Array) -> Array:
-        """γ from the flux out of the domain, which is a sum of positive terms however small it is."""
-        flux, kept = self.leaves @ masses, self.stays @ masses
-        rare = flux < kept
-        return jnp.where(rare, -jnp.log1p(-jnp.where(rare, flux, 0.0)), -jnp.log(jnp.where(rare, 1.0, kept)))
+        halfway = _halfway_back(
+            self.lattice, self.kick, self.second, self.twins, values * self.volumes, self.count, self.length
+        )
+        return self.scales * read(self.lattice, self.first, halfway, self.count)
 
 
-def make_chain(nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagonal: bool) -> Chain:
-    defined, region = jnp.isfinite(nodes.images).all(1), nodes.region
+def _halfway_back(
+    lattice: Lattice,
+    kick: Kick,
+    second: Windows,
+    same: Array | None,
+    values: Array,
+    count: Array | None,
+    length: int,
+) -> Array:
+    gathered = on_finest(kick, spread(lattice, second, values, count, length), back=True)
+    return folded(unblurred(lattice, kick, gathered), same)
+
+
+def _first_halves(noises: Array, kick: Kick, second: Float[Array, "n d"]) -> tuple[Array, Array]:
+    """Their covariances, and by how much of the second half each had to be widened for the lattice to carry it."""
+    eye = np.eye(second.shape[1])
+    halves = noises + (kick.blur - second)[..., None] * eye
+    relative = jax.lax.stop_gradient(halves / (second[:, None] * second[..., None]) ** 0.5)
+    added = jnp.maximum(_NARROWEST - relative.diagonal(axis1=1, axis2=2), 0.0)
+    added += jnp.maximum(_NARROWEST - least_eigenvalue(relative + added[..., None] * eye), 0.0)[:, None]
+    return halves + (added * second)[..., None] * eye, added.max(1)
+
+
+def make_chain(
+    nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagonal: bool, by_exit: bool = False
+) -> Chain:
+    region, sealed = nodes.region, np.array(kick.windowing.sealed).T
+    defined = jnp.isfinite(nodes.images).all(1)
     images = jnp.where(defined[:, None], region.wrap(nodes.images), _NOWHERE)
-    covariances = nodes.noises + jnp.diag(kick.blur - kick.second)
-    narrowest = least_eigenvalue(
-        jax.lax.stop_gradient(covariances) / jnp.outer(kick.second, kick.second) ** 0.5
+    variances = nodes.noises.diagonal(axis1=1, axis2=2) + kick.blur
+    axes = frames(lattice, kick, images, variances)
+    halves, widened = _first_halves(nodes.noises, kick, (spacings(axes) / kick.pitch) ** 2)
+    first, second = (
+        first_windows(lattice, kick, axes, halves, diagonal),
+        second_windows(lattice, kick, nodes.points),
     )
-    added = jnp.maximum(_NARROWEST - narrowest, 0.0)
-    covariances = covariances + added[:, None, None] * jnp.diag(kick.second)
-    first = first_windows(lattice, kick, images, covariances, diagonal)
-    second = second_windows(lattice, kick, nodes.points)
 
-    (inside, outside), same = lattice_fates(lattice, kick, region, length), twins(lattice, kick, length)
-    fields = jnp.stack(
-        [inside, outside, folded(spread(lattice, second, nodes.volumes, nodes.used, length), same)]
+    # What stays and what leaves are known in closed form. The nodes' own sum of what stays is then mended to match.
+    same = twins(lattice, kick, length)
+    quadrature = _halfway_back(lattice, kick, second, same, nodes.volumes, nodes.used, length)
+    fields = jnp.concatenate([quadrature[None], lattice_fates(lattice, kick, region, length, by_exit)])
+    summed, stays, *exits = jax.lax.map(lambda field: read(lattice, first, field, nodes.used), fields)
+    leaks, slack = jnp.stack(exits, 1), _MENDED
+    beyond = jnp.stack([images < 0, images > 1], 2) & ~np.array(region.periodic)[:, None]
+    if sealed.any():
+        passed = (jnp.stack([images < -1e-9, images > 1 + 1e-9], 2) & sealed.T).any((1, 2))
+        summed, stays, leaks = summed * ~passed, stays * ~passed, leaks * ~passed[:, None]
+    if kick.windowing.floored:
+        # A floor must let nothing escape that the noise itself would not.
+        exact = fates(
+            opened(region, kick), images, lambda j, gaps: kick.tail(j, gaps, variances[:, j] + 1e-60), by_exit
+        )
+        floored, widened = widened > 0, 0 * widened
+        stays, leaks = jnp.where(floored, exact[0], stays), jnp.where(floored[:, None], exact[1:].T, leaks)
+        slack = jnp.where(floored, 1 / _LEAST_KEPT, _MENDED)
+
+    # A window that would reach beyond the lattice lacks a part. If its image is outside, so is all of that part.
+    lacking, within = 1 - stays - leaks.sum(1), defined & region.in_box(images)
+    first_exit = jnp.argmax(beyond.reshape(len(images), -1), 1) * by_exit
+    leaks += (jnp.where(within, 0.0, lacking)[:, None]) * (first_exit[:, None] == np.arange(leaks.shape[1]))
+    leaks = leaks if kick.signed else jnp.where(leaks < 0, 0.0, leaks)
+    cut_off, misfit, some = (
+        within * jnp.abs(lacking),
+        jnp.abs(stays - summed),
+        summed > np.finfo(np.float32).tiny,
     )
-    stays, leaves, summed = jax.lax.map(lambda field: read(lattice, first, field, nodes.used), fields)
-    # A window that would reach beyond the lattice lacks a part, all of which lies outside.
-    within = defined & region.in_box(images)
-    cut_off = within * jnp.abs(1 - stays - leaves)
-    leaves = jnp.where(within, leaves, 1 - stays)
-    some = summed > np.finfo(np.float32).tiny
-    scales = jnp.clip(jnp.where(some, stays, 1.0) / jnp.where(some, summed, 1.0), 1 - _MENDED, 1 + _MENDED)
-    mended = jnp.abs(stays - summed) <= _MENDED * summed
-    missing = jnp.where(mended, 0.0, jnp.abs(stays - scales * summed)) + jnp.where(
-        cut_off > _MENDED, cut_off, 0.0
-    )
-    flaws = jnp.stack([missing, jnp.abs(stays - summed) + cut_off + jnp.minimum(added, 1.0)])
-    signed = any(kick.windowing.blurred)
+    scales = jnp.clip(jnp.where(some, stays, 1.0) / jnp.where(some, summed, 1.0), 1 - slack, 1 + slack)
+    scales = scales * ~passed if sealed.any() else scales
+    missing = jnp.where(misfit <= slack * summed, 0.0, jnp.abs(stays - scales * summed))
+    relative = misfit * (slack == _MENDED) + cut_off + jnp.minimum(widened, 1.0)
+    flaws = jnp.stack([missing + jnp.where(cut_off > _MENDED, cut_off, 0.0), relative])
     return Chain(
-        lattice, first, second, same, nodes.volumes, scales, stays, leaves, flaws, nodes.used, length, signed
+        nodes.points,
+        nodes.volumes,
+        leaks,
+        stays,
+        lattice,
+        kick,
+        first,
+        second,
+        same,
+        scales,
+        flaws,
+        nodes.used,
+        length,
     )
-
-
-class Field(NamedTuple):
-    """A function that is known everywhere, as second half kicks from masses on a lattice."""
-
-    lattice: Lattice
-    kick: Kick
-    masses: Float[Array, " length"]
-
-    def part(self, well: int) -> "Field":
-        """Of a field that has a row of masses for each well."""
-        return self._replace(masses=self.masses[well])
-
-    def at(self, points: Float[Array, "n d"], count: Array | None = None) -> Float[Array, " n"]:
-        return read(self.lattice, second_windows(self.lattice, self.kick, points), self.masses, count)
-
-
-_POINTS_PER_CALL = 2**12
-
-
-@kernel
-def _field_at(field: Field, points: Array, count: int) -> Array:
-    return field.at(points, count)
-
-
-def field_values(field: Field, points: np.ndarray) -> np.ndarray:
-    """The field at any number of points."""
-    field = jax.device_put(field)
-    return in_batches(lambda part: _field_at(field, part, _POINTS_PER_CALL), _POINTS_PER_CALL, points)

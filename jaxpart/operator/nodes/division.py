@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import ORDER, unit_rule
+from ..._numerics.grids import ORDER, unit_rule
 from .kick import REFINEMENT, Kick
 
-# The width of a panel at level 0, in σ. On a line nodes are cheap.
-_WIDTH = {1: 5.0, 2: 8.4}
+# Each pair is for a line, where nodes are cheap, and for more dimensions.
+# The width of a panel at level 0, in σ.
+_WIDTH = 5.0, 8.4
 # Where the map is steep, and where it is not smooth, panels narrow to these shares of that width at most.
-_STEEPEST, _ROUGHEST = {1: 1e-7, 2: 1 / 64}, {1: 1e-7, 2: 1 / 6}
+_STEEPEST, _ROUGHEST = (1e-7, 1 / 64), (1e-7, 1 / 6)
 # A flow stretches its own noise as much as it stretches a panel, so its return map is steep only where that noise
 # has been bounded. Finer levels serve better there than narrow panels.
 _FLOW_SHARE = 0.5
@@ -22,9 +23,9 @@ _RARE_RADIUS, _CUSP_RADIUS, _SHARPEST_CUSP = 10.0, 3.0, 6.0
 # A cell is rough if the last two Legendre terms of its image exceed this many σ, at level 0.
 _ROUGH = 5e-3
 # The first panels are at most this many along an axis, and at least the second number end up there.
-_FIRST_PANELS, _LEAST_PANELS = {1: 512, 2: 32}, {1: 16, 2: 3}
+_FIRST_PANELS, _LEAST_PANELS = (512, 32), (16, 3)
 # A panel is divided into at most this many parts along an axis at a time, so that pruning can keep up.
-_MOST_PARTS = 8
+_MOST_PARTS, _EVEN_PARTS = 8, 3
 
 
 class Sampled(NamedTuple):
@@ -60,16 +61,15 @@ def _outwards(last: np.ndarray, before: np.ndarray) -> np.ndarray:
 def _measure(cells: Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis of each panel: the σ that its image would span at its steepest, and its roughness."""
     dim = panels.shape[-1]
-    noises = cells.noises + np.diag(kick.blur + 1e-3 * kick.second)
-    whiten = np.linalg.inv(np.linalg.cholesky(noises.mean(1) + np.diag(kick.second) * (noises.shape[1] > 1)))
+    least = kick.second * kick.finest**2
+    noises = cells.noises + np.diag(kick.blur + 1e-3 * least)
+    whiten = np.linalg.inv(np.linalg.cholesky(noises.mean(1) + np.diag(least) * (noises.shape[1] > 1)))
     shape = (len(noises), *(ORDER,) * dim, -1)
     images, seen = cells.images.reshape(shape), (cells.images @ whiten.mT).reshape(shape)
     places = (cells.points / np.diff(panels, axis=1)[cells.owners]).reshape(shape)
     smooth = seen
     if noises.shape[1] > 1:
-        smooth = np.concatenate(
-            [seen, np.log(np.einsum("cnii->cni", noises) + kick.second).reshape(shape)], -1
-        )
+        smooth = np.concatenate([seen, np.log(np.einsum("cnii->cni", noises) + least).reshape(shape)], -1)
     spans, roughness = np.zeros((2, len(panels), dim))
     for axis in range(dim):
         # Each line of nodes along this axis; a stretch of it matters unless it lands beyond one face.
@@ -91,19 +91,22 @@ def _measure(cells: Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarray
 def parts_needed(cells: Sampled, panels: np.ndarray, kick: Kick, level: int, flow: bool) -> np.ndarray:
     """Into how many parts each panel must be divided along each axis."""
     dim, sizes = panels.shape[-1], panels[:, 1] - panels[:, 0]
-    # A blur narrows with the level, and the panels with it, so they need little further refinement.
-    fineness = REFINEMENT ** (min(level, (level + 2) / 3) if any(kick.windowing.blurred) else level)
-    spans, roughness = _measure(cells, panels, kick)
-    width = _WIDTH[dim] / fineness
-    own = sizes / np.minimum(width * kick.sigma, 1 / (_LEAST_PANELS[dim] * fineness))
-    needed = np.minimum(np.hypot(own, spans / width), own / (_FLOW_SHARE if flow else _STEEPEST[dim]))
-    if dim == 2 and kick.windowing.radius >= _RARE_RADIUS:
+    (spans, roughness), fineness = _measure(cells, panels, kick), kick.fineness(level)
+    width = _WIDTH[dim > 1] / fineness
+    own = sizes / np.minimum(width * kick.local_sigma(panels), 1 / (_LEAST_PANELS[dim > 1] * fineness))
+    most = np.maximum(own, sizes / (width * kick.sigma * kick.finest)) / (
+        _FLOW_SHARE if flow else _STEEPEST[dim > 1]
+    )
+    needed = np.minimum(np.hypot(own, spans / width), most)
+    if dim > 1 and kick.windowing.radius >= _RARE_RADIUS:
         needed[cells.owners] *= np.where(
             cells.broken, min(kick.windowing.radius / _CUSP_RADIUS, _SHARPEST_CUSP), 1
         )
-    rough = (roughness > _ROUGH / fineness**4) & (own > (1 if flow else _ROUGHEST[dim]))
+    rough = (roughness > _ROUGH / fineness**4) & (own > (1 if flow else _ROUGHEST[dim > 1]))
     # A panel far too wide is divided in two stages, of which the second wastes little in rounding up.
     parts = np.where(needed <= _MOST_PARTS, needed, np.minimum(needed / 6, _MOST_PARTS))
+    # On a graded axis the need may be at one end only.
+    parts = np.where((kick.finest < 1) & (needed > _EVEN_PARTS), 2, parts)
     return np.maximum(np.ceil(parts), 1 + rough).astype(int)
 
 
@@ -119,7 +122,9 @@ def divide(panels: np.ndarray, parts: np.ndarray) -> np.ndarray:
 
 def first_panels(kick: Kick, level: int) -> np.ndarray:
     dim = len(kick.second)
-    counts = np.clip(REFINEMENT**level / (_WIDTH[dim] * kick.sigma) // 4, 1, _FIRST_PANELS[dim]).astype(int)
+    counts = np.clip(
+        REFINEMENT**level / (_WIDTH[dim > 1] * kick.sigma) // 4, 1, _FIRST_PANELS[dim > 1] ** min(2 / dim, 1)
+    ).astype(int)
     return divide(np.array([[[0.0] * dim, [1.0] * dim]]), counts[None])
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 
 from ..._numerics.batches import in_batches, on_ladder, pad_rows
 from ..._numerics.compiling import kernel
+from ..._numerics.grids import ORDER, whole_cells
+from ..._numerics.threads import heed
 from ...systems.map import Map
 from ...systems.noise import Noise
 from ...systems.problem import Problem
 from ...systems.region import Region
-from .cells import ORDER, SLIVER, crossed, cut_panels, whole_cells
+from .cells import SLIVER, crossed, cut_panels
 from .chain import Nodes
 from .division import Sampled, divide, first_panels, parts_needed, warped
 from .holes import without_holes
@@ -26,6 +28,8 @@ from .survey import POINTS_PER_CALL, Survey, probe
 
 # Pruning may yet remove most of the panels, so until the last round they may pass the limit by this factor.
 _BEFORE_PRUNING = 2
+# Between the nodes of a cell, the variance is taken to stay above this share of their least.
+_LEAST_BETWEEN = 0.8
 # Images are clipped to this many widths of the domain.
 _FAR = 1e9
 _PANELS_PER_CALL, _CUTS_PER_CALL = 2**9, 2**4
@@ -43,6 +47,18 @@ class Mesh(NamedTuple):
     kick: Kick
     nodes: Nodes
 
+    @property
+    def cells(self) -> int:
+        """With room for a hole to move off its panels, and to cut others in two."""
+        return (
+            len(self.nodes.points) // ORDER ** self.panels.shape[-1]
+            + len(self.panels) * self.nodes.region.has_holes
+        )
+
+
+def bounding_box(panels: Any) -> Any:
+    return panels[:, 0].min(0), panels[:, 1].max(0)
+
 
 class Others(NamedTuple):
     """Further problems that a mesh must serve."""
@@ -51,6 +67,8 @@ class Others(NamedTuple):
     """The map at other parameters, stacked."""
     stronger: float = 1.0
     """The largest factor on the noise."""
+    everywhere: bool = False
+    """Whether trajectories may start anywhere in the domain, so that nothing is pruned."""
 
 
 @kernel
@@ -134,37 +152,44 @@ def make_mesh(
     others: Others | None = None,
 ) -> Mesh:
     """Divides the panels until all are fine enough, dropping those that nothing reaches."""
-    dim, region, kick = problem.dim, problem.region, divide_kick(*known, level, radius)
-    (systems, stronger), flow = others or Others(), problem.system._expense.from_flow and dim == 2
+    dim, region, kick = problem.dim, problem.region, divide_kick(known, level, radius)
+    (systems, stronger, everywhere), flow = others or Others(), problem.system._expense.from_flow and dim > 1
     sample, reach = partial(_sample, problem, systems), kick.reach * math.sqrt(stronger)
-    # These are numbered evenly, and warped where they are used.
+
+    def refined(even: np.ndarray, cells: Sampled, kick: Kick) -> tuple[np.ndarray, Sampled]:
+        """The panels are numbered evenly, and warped where they are used."""
+        parts = parts_needed(cells, warped(even, level), kick, level, flow)
+        while True:
+            heed()
+            panels = warped(even, level)
+            kept = ((panels[:, 1] > known.box[0]) & (panels[:, 0] < known.box[1])).all(1)
+            kept &= everywhere or reachable(panels, *_targets(cells, region, reach), reach)
+            if not kept.any():
+                raise ValueError(
+                    "domain holds no periodic orbit, and loses every trajectory at once. Give one that "
+                    "holds the attractor or repeller."
+                )
+            even, parts, cells = even[kept], parts[kept], cells.of(kept)
+            done = (parts == 1).all(1)
+            if parts.prod(1).sum() * ORDER**dim > most_nodes(kick) * (1 if done.all() else _BEFORE_PRUNING):
+                raise TooLarge
+            if done.all():
+                return even, cells
+            fresh = divide(even[~done], parts[~done])
+            new = sample(warped(fresh, level))
+            even = np.concatenate([even[done], fresh])
+            parts = np.concatenate([parts[done], parts_needed(new, warped(fresh, level), kick, level, flow)])
+            new = new._replace(owners=new.owners + done.sum())
+            cells = Sampled(*map(np.concatenate, zip(cells.of(done), new, strict=True)))
+
     even = first_panels(kick, level)
-    cells = sample(warped(even, level))
-    parts = parts_needed(cells, warped(even, level), kick, level, flow)
-    while True:
-        kept = reachable(warped(even, level), *_targets(cells, region, reach), reach)
-        if not kept.any():
-            raise ValueError(
-                "domain holds no periodic orbit, and loses every trajectory at once. Give one that "
-                "holds the attractor or repeller."
-            )
-        even, parts, cells = even[kept], parts[kept], cells.of(kept)
-        done = (parts == 1).all(1)
-        if parts.prod(1).sum() * ORDER**dim > most_nodes(kick) * (1 if done.all() else _BEFORE_PRUNING):
-            raise TooLarge
-        if done.all():
-            break
-        fresh = divide(even[~done], parts[~done])
-        new = sample(warped(fresh, level))
-        even, parts = (
-            np.concatenate([even[done], fresh]),
-            np.concatenate([parts[done], parts_needed(new, warped(fresh, level), kick, level, flow)]),
-        )
-        cells = Sampled(
-            *map(
-                np.concatenate, zip(cells.of(done), new._replace(owners=new.owners + done.sum()), strict=True)
-            )
-        )
+    even, cells = refined(even, sample(warped(even, level)), kick)
+    if kick.graded:
+        # Only now that the kicks are resolved where they start is it known where the narrow ones land.
+        lower, upper = cells.bounds[:, 0], cells.bounds[:, 1]
+        landings = np.stack([lower - (upper - lower) / 20, upper + (upper - lower) / 20], 1)
+        kick = kick.with_runs(landings, _LEAST_BETWEEN * np.einsum("cnii->cni", cells.noises).min(1))
+        even, cells = refined(even, cells, kick)
     if region.has_holes:
         if not len(panels := outside_holes(warped(even, level), region)):
             raise ValueError(

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage, sparse
 
-from ...systems.region import Region
+from ..._numerics.grids import module_of
 from .chain import Nodes
-from .kick import Kick
-from .lattice import Lattice
+from .density import Field
 
 # Wells are sought down to these shares of the peak: in the eigenvector, and on a line also after some steps.
 DEPTH, EVOLVED_DEPTH, EVOLVED_STEPS = 1e-17, 1e-40, 48
@@ -23,7 +21,7 @@ _LINKED, _KEPT = 1e-3, 0.3
 class View(NamedTuple):
     """A density in which to seek wells. Its shares of them need not be right."""
 
-    density: Float[np.ndarray, " lattice"]
+    field: Field
     masses: Float[np.ndarray, " n"]
     depth: float
     """The share of its peak down to which it is more than rounding."""
@@ -34,16 +32,16 @@ class View(NamedTuple):
 class Wells(NamedTuple):
     """The core of each well, on a raster in unit coordinates."""
 
-    origin: Float[Array, " d"]
-    spacing: Float[Array, " d"]
+    edges: tuple[Float[Array, " n"], ...]
+    """Between the raster's points, along each axis."""
     labels: Int[Array, "..."]
     """Zero between the cores."""
     names: Int[Array, " wells"]
 
     def at(self, points: Float[Array, "n d"]) -> Int[Array, " n"]:
-        xp = np if isinstance(points, np.ndarray) else jnp
-        index = xp.clip(xp.round((points - self.origin) / self.spacing), 0, np.array(self.labels.shape) - 1)
-        return xp.asarray(self.labels)[tuple(index.astype(int).T)]
+        xp = module_of(self, points)
+        index = tuple(xp.searchsorted(edges, x) for edges, x in zip(self.edges, points.T, strict=True))
+        return xp.asarray(self.labels)[index]
 
     def cores(self, points: Float[Array, "n d"]) -> Float[Array, "wells n"]:
         return 1.0 * (self.at(points) == self.names[:, None])
@@ -61,18 +59,18 @@ def _add_peaks(labels: np.ndarray, density: np.ndarray, depth: float, ratio: flo
         labels[core] = (labels.max() + np.cumsum(high))[parts[core]]
 
 
-def find_wells(lattice: Lattice, kick: Kick, nodes: Nodes, views: list[View]) -> Wells | None:
+def find_wells(nodes: Nodes, views: list[View]) -> Wells | None:
     """None if there is at most one."""
-    shape, region = tuple(lattice.shape.tolist()), nodes.region
-    labels, weights = np.zeros(shape, np.int32), np.zeros(len(nodes.points))
-    raster = Wells(lattice.origin, lattice.spacing, labels, np.zeros(0, int))
-    for density, masses, depth, ratio in views:
+    rasters = [view.field.raster() for view in views]
+    labels, weights = np.zeros(rasters[0][1].shape, np.int32), np.zeros(len(nodes.points))
+    raster = Wells(tuple((axis[1:] + axis[:-1]) / 2 for axis in rasters[0][0]), labels, np.zeros(0, int))
+    for (_, density), (_, masses, depth, ratio) in zip(rasters, views, strict=True):
         known = labels.max()
-        _add_peaks(labels, density[: labels.size].reshape(shape), depth, ratio)
+        _add_peaks(labels, density, depth, ratio)
         weights = np.where(raster.at(nodes.points) > known, np.abs(masses[: len(weights)]), weights)
     if labels.max() < 2:
         return None
-    groups = _groups(raster, region, kick, nodes, weights)
+    groups = _groups(raster, nodes, weights)
     return (
         raster._replace(labels=groups[labels], names=np.arange(1, groups.max() + 1))
         if groups.max() > 1
@@ -80,9 +78,10 @@ def find_wells(lattice: Lattice, kick: Kick, nodes: Nodes, views: list[View]) ->
     )
 
 
-def _groups(peaks: Wells, region: Region, kick: Kick, nodes: Nodes, masses: np.ndarray) -> np.ndarray:
+def _groups(peaks: Wells, nodes: Nodes, masses: np.ndarray) -> np.ndarray:
     """The well of each peak, or zero. A cycle has a peak for each point, and an escape route one for each step."""
-    kicked = nodes.images + kick.sigma * np.random.default_rng(0).normal(size=nodes.images.shape)
+    region, sigmas = nodes.region, np.einsum("nii->ni", nodes.noises) ** 0.5
+    kicked = nodes.images + sigmas * np.random.default_rng(0).normal(size=nodes.images.shape)
     sources, count = peaks.at(nodes.points), peaks.labels.max() + 1
     targets = peaks.at(region.wrap(np.nan_to_num(kicked))) * region.inside(kicked)
     shares = masses / np.maximum(np.bincount(sources, masses, count), np.finfo(float).tiny)[sources]

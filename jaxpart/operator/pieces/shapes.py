@@ -1,8 +1,10 @@
 """The padded shapes of a fit. Each new shape compiles the kernels again, so there are few."""
 
 import math
+from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 
 from ...gaussians.mixture import TILE, parameters_per_gaussian
 
@@ -10,6 +12,19 @@ from ...gaussians.mixture import TILE, parameters_per_gaussian
 _JACOBIAN_NUMBERS = 4 * 10**8
 HEADROOM = 1.2, 1.5
 """The first basis is at least the lower and at most the upper multiple of the partition."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Numerics:
+    """What a solve by pieces found that it needed, so that `refit` can use the same shapes without searching."""
+
+    cut: bool
+    level: int
+    met: int
+    horizon: int
+    closed: bool
+    turns: tuple[int, ...] = ()
 
 
 def padded(size: int, dim: int) -> int:
@@ -59,3 +74,20 @@ def allows_gauss_newton(sizes: Sizes, capacity: int, dim: int) -> bool:
 def more_neighbours(sizes: Sizes, capacity: int) -> Sizes:
     met = sizes.met * 3 // 2
     return Sizes(sizes.points, met if 1.3 * met < capacity else capacity)
+
+
+def sample_work(sizes: Sizes, pieces: int, dim: int) -> float:
+    """Of one pass over the points, in evaluations of a piece."""
+    return sizes.points * sizes.met * (pieces + 5) * max(1, dim / 2)
+
+
+def fit_bytes(sizes: Sizes, capacity: int, dim: int) -> float:
+    """The Jacobian in single precision with part of a copy, if there is one; and the sample."""
+    jacobian = (
+        5
+        * sizes.points
+        * sizes.met
+        * parameters_per_gaussian(dim)
+        * allows_gauss_newton(sizes, capacity, dim)
+    )
+    return jacobian + 8 * sizes.points * (4 * dim + sizes.met / 16)

@@ -1,6 +1,9 @@
-"""Why a result is, or is not, to be trusted."""
+"""The one judge of convergence, and its reasons."""
 
 from enum import IntEnum
+from typing import Any, NamedTuple
+
+from .._numerics.grids import module_of
 
 
 class Status(IntEnum):
@@ -16,6 +19,7 @@ class Status(IntEnum):
     TOO_FAR = 7
     PAPER_INACCURATE = 8
     FAILED = 9
+    TIME_LIMIT = 10
 
     @property
     def message(self) -> str:
@@ -43,9 +47,41 @@ _MESSAGES = {
     ),
     Status.QUADRATURE: (
         "the quadrature of L did not settle, because the noise is very weak or uneven, or the map jumps, bends "
-        "within one σ, or bends in many directions. Raise tol, use stronger noise, or use simulate."
+        "within one σ, or bends in many directions. Raise tol or max_memory, use stronger noise, or use simulate."
     ),
     Status.TOO_FAR: "the parameters are too far from those of the starting solution. Call solve at the new ones.",
     Status.PAPER_INACCURATE: 'the paper\'s fixed basis cannot give γ this accurately. Use method="refined".',
     Status.FAILED: "the fit broke down. Check that the map is finite on the domain, and compare with simulate.",
+    Status.TIME_LIMIT: "max_seconds ran out before tol was met, and this is the best so far. Raise it, or tol.",
 }
+
+
+class Evidence(NamedTuple):
+    """What a method has found out about its own result."""
+
+    escape_rate: Any
+    error: Any
+    resolved: Any
+    """Whether the density is as good as `tol` asks."""
+    nil: Any = False
+    """Whether escape is known to be absent, or too rare to matter, so that γ needs no relative precision."""
+    mixes: Any = True
+    """Whether trajectories forget their start, so that ρ is unique."""
+    strayed: Any = False
+    """Whether they linger where ρ is nil."""
+    least_rate: Any = -float("inf")
+    """The method cannot resolve a γ below this."""
+
+
+def judge(evidence: Evidence, tol: float, shortfall: Status) -> Any:
+    """The code of a `Status`; in NumPy or JAX. `shortfall` names what kept the caller from trying harder."""
+    xp = module_of(evidence)
+    rate, error, resolved, nil, mixes, strayed, least_rate = map(xp.asarray, evidence)
+    verdicts = {
+        Status.FAILED: xp.isnan(rate + error) & (shortfall != Status.TOO_FAR),
+        Status.SLOW_MIXING: ~mixes,
+        Status.SEPARATE_ATTRACTORS: strayed,
+        Status.CONVERGED: resolved & (nil | (error <= tol * rate)) & xp.isfinite(error),
+        Status.TOO_RARE: resolved & (rate < least_rate),
+    }
+    return xp.select(list(verdicts.values()), list(map(int, verdicts)), int(shortfall))

@@ -1,0 +1,68 @@
+"""ρ as weighted points, and averages over them."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.batches import map_batched
+from .._numerics.grids import ORDER, unit_rule, whole_cells
+
+# An observable with a jump or a pole is sampled on about this many points in all, on a line and in the plane.
+_FINE_POINTS = 2**18, 2**21
+
+
+@cache
+def _fine_rule(most: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points of the unit box, their weights, and the matrix that interpolates from the nodes to them.
+
+    They are a Fibonacci lattice, in which no two share a coordinate, crowded towards the faces.
+    """
+    step, count = 1, 2
+    while step + count <= most:
+        step, count = count, step + count
+    angles = np.pi * (np.outer(np.arange(count), [1, step][:dim]) % count + 0.5) / count
+    weights, vandermonde = np.sin(angles).prod(1), np.polynomial.legendre.legvander
+    lines = vandermonde(-np.cos(angles), ORDER - 1) @ np.linalg.inv(
+        vandermonde(2 * unit_rule(ORDER, 1)[0][:, 0] - 1, ORDER - 1)
+    )
+    matrix = lines[:, 0] if dim == 1 else (lines[:, 0, :, None] * lines[:, 1, None]).reshape(count, -1)
+    return (1 - np.cos(angles)) / 2, weights / weights.sum(), matrix
+
+
+class Cloud(NamedTuple):
+    boxes: Float[Array, "n 2 d"]
+    masses: Float[Array, "n nodes"]
+    """At the Gauss-Legendre nodes of each box. They sum to 1."""
+
+    @property
+    def quadrature(self) -> tuple[Float[Array, "points d"], Float[Array, " points"]]:
+        """The points, and their volumes."""
+        points, volumes = whole_cells(self.boxes)
+        return points.reshape(-1, points.shape[-1]), (volumes * self.masses.any(1, keepdims=True)).ravel()
+
+    def average(self, observable: Callable[[Array], Any], smooth: bool) -> Any:
+        """Pure. The nodes are exact for a `smooth` observable. For any other, many further points measure how far it
+        departs from the polynomial through the nodes."""
+        dim = self.boxes.shape[-1]
+        unit, volumes = unit_rule(ORDER, dim)
+        if not smooth:
+            fine, shares, interpolate = _fine_rule(max(_FINE_POINTS[dim > 1] // len(self.boxes), 89), dim)
+            unit = np.concatenate([unit, fine])
+
+        def over(cell: tuple[Array, Array]) -> Any:
+            box, weights = cell
+            if not smooth:
+                further = shares * (interpolate @ (weights / volumes))
+                weights = jnp.concatenate([weights - further @ interpolate, further])
+            values = jax.vmap(observable)(box[0] + (box[1] - box[0]) * unit)
+            return jax.tree.map(lambda value: jnp.tensordot(weights, value, 1), values)
+
+        outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(jax.eval_shape(observable, unit[0])))
+        sums = map_batched(over, tuple(self), len(unit) * (dim + outputs))
+        return jax.tree.map(lambda value: value.sum(0), sums)

@@ -1,0 +1,175 @@
+"""ρ as the nodes have it: second half kicks from the masses on a lattice. Everything is in unit coordinates."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import ndimage
+
+from ..._numerics.batches import in_batches, on_ladder
+from ..._numerics.compiling import kernel
+from ..._numerics.grids import module_of, product_grid, whole_cells, with_empty
+from ...gaussians.mixture import Mixture
+from ...systems.region import Region
+from ..cloud import Cloud
+from .holes import without_holes
+from .kick import Kick
+from .lattice import Lattice, along, on_finest, points_of
+from .windows import read, second_windows
+
+_POINTS_PER_CALL = 2**12
+# Lattice points with less than this share of a well's largest mass are left out of its Gaussians.
+_FAINT = 1e-11
+# On a line each panel of a cloud is divided this often, so that a steep tail keeps its relative precision.
+_PARTS = 4
+# Integrals over the whole box take panels of so many steps of the lattice, and at least the second number of them.
+_LATTICE_STEPS, _OUTER_PANELS = 7, 16
+
+
+class Field(NamedTuple):
+    lattice: Lattice
+    kick: Kick
+    masses: Float[Array, "wells length"]
+    """Each well's part has mass 1 in the domain."""
+    shares: Float[Array, " wells"]
+
+    def part(self, well: Any) -> "Field":
+        return self._replace(masses=self.masses[well][None], shares=np.ones(1))
+
+    @property
+    def resolution(self) -> Float[Array, " d"]:
+        """The width of the narrowest feature that carries much of ρ."""
+        return self.kick.sigma * self.kick.typical
+
+    @property
+    def roughness(self) -> float:
+        """The distance d below which ρ is not worth fitting."""
+        return self.kick.roughness
+
+    def _at(self, finest: Array, points: Array, count: Array | None) -> Array:
+        return read(self.lattice, second_windows(self.lattice, self.kick, points), finest, count)
+
+    def at(self, points: Float[Array, "n d"], count: Array | None = None) -> Float[Array, " n"]:
+        """Pure. With a `count`, only so many points are evaluated, and there are no reverse derivatives."""
+        return self._at(on_finest(self.kick, self.shares @ self.masses), points, count)
+
+    def mass_on(self, boxes: Float[Array, "n 2 d"], region: Region) -> Array:
+        """Outside the holes. Pure."""
+        points, volumes = whole_cells(without_holes(with_empty(boxes, 4 * len(boxes) + 64), region)[0])
+        return volumes.ravel() @ self.at(points.reshape(-1, region.dim))
+
+    def _finest(self) -> Any:
+        masses = self.shares @ self.masses
+        return _on_finest(self.kick, masses) if self.kick.graded else masses
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """At any number of points, on the host."""
+        field, finest = jax.device_put((self._replace(masses=None, shares=None), self._finest()))
+        return in_batches(
+            lambda part: _values(field, finest, part, _POINTS_PER_CALL), _POINTS_PER_CALL, points
+        )
+
+    def raster(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Rising coordinates along each axis, and a slightly sharper ρ on their grid, up to a factor."""
+        shape = self.lattice.shape.tolist()
+        values, axes = np.asarray(self._finest())[: math.prod(shape)].reshape(shape), []
+        for axis, grading in enumerate(self.kick.gradings):
+            index = np.arange(shape[axis] if grading is None else grading.lengths.sum())
+            if grading is not None:
+                # Each place is shown by the finest run that holds it.
+                places, steps = grading.point(index)
+                shown = 0.5 ** grading.grades[grading.run_at(places, 0)] == steps
+                index = index[shown][np.argsort(places[shown])]
+                values = np.moveaxis(np.moveaxis(values, axis, -1)[..., index] / steps[index], -1, axis)
+            axes.append(along(self.lattice, self.kick, axis, index)[0])
+        return axes, values
+
+    def gaussians(self, count: int | None = None) -> tuple[Mixture, Any]:
+        """The `count` heaviest of the lattice's own, which is pure, or all that matter; and the d that this costs."""
+        xp, masses = module_of(self), self.shares @ self.masses
+        weights = xp.maximum(masses, 0) * (np.arange(len(masses)) < self.lattice.shape.prod())
+        scores = (self.masses / self.masses.max(1, keepdims=True)).max(0) * (weights > 0)
+        kept = np.flatnonzero(scores > _FAINT) if count is None else xp.argsort(-scores)[:count]
+        centers, variances = points_of(self.lattice, self.kick, kept)
+        negative = xp.minimum(masses, 0)
+        scale = 1 + negative.sum() / weights.sum()
+        lost = (negative @ negative) / (weights @ weights) + (1 - weights[kept].sum() / weights.sum()) ** 2
+        factors = variances[..., None] ** 0.5 * np.eye(centers.shape[1])
+        return Mixture(weights[kept] * scale, centers, factors), lost
+
+
+_on_finest = kernel(on_finest)
+
+
+@kernel
+def _values(field: Field, finest: Array, points: Array, count: int) -> Array:
+    return field._at(finest, points, count)
+
+
+@kernel
+def _positive(field: Field, points: Array) -> Array:
+    return jnp.maximum(field.at(points), 0)
+
+
+@kernel
+def _cloud(field: Field, panels: Array, region: Region) -> Cloud:
+    panels, fits = without_holes(panels, region) if region.has_holes else (panels, True)
+    if region.dim == 1:
+        shares = (np.arange(_PARTS)[:, None] + np.arange(2)) / _PARTS
+        panels = (panels[:, :1] + jnp.diff(panels, axis=1) * shares).reshape(-1, 2, 1)
+    points, volumes = whole_cells(panels)
+    masses = volumes * field.at(points.reshape(-1, region.dim)).reshape(volumes.shape)
+    # Padding gets a real box, in which any observable is defined.
+    real = volumes[:, :1, None] > 0
+    return Cloud(
+        jnp.where(real, panels, panels[jnp.argmax(real)]), masses / jnp.where(fits, masses.sum(), jnp.nan)
+    )
+
+
+class Density(NamedTuple):
+    field: Field
+    panels: Float[Array, "n 2 d"]
+    """Boxes that resolve ρ, and outside which it is nil."""
+
+    def at(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """Pure, and never negative."""
+        blocks = -(-len(points) // _POINTS_PER_CALL) or 1
+        padded = jnp.pad(points, ((0, blocks * _POINTS_PER_CALL - len(points)), (0, 0)))
+        return _positive(self.field, padded)[: len(points)]
+
+    def cloud(self, region: Region) -> Cloud:
+        """Weighted points in the unit `region`. Pure.
+
+        They do not move with the map, so that even an observable with a jump has the right derivative.
+        """
+        room = 3 * len(self.panels) + 64 if region.has_holes else len(self.panels)
+        return _cloud(self.field, with_empty(self.panels, on_ladder(room, 64, 2)), region)
+
+    def everywhere(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """Points and volumes that integrate over the whole unit box, finely where ρ has its features."""
+        lines = []
+        for axis, places in enumerate(self.field.raster()[0]):
+            wanted = [
+                places[::_LATTICE_STEPS],
+                np.linspace(0, 1, _OUTER_PANELS + 1),
+                region.cells()[0][:, axis],
+            ]
+            edges = np.unique(np.concatenate(wanted).clip(0, 1))
+            lines.append(
+                [part.ravel() for part in whole_cells(np.stack([edges[:-1], edges[1:]], 1)[..., None])]
+            )
+        points, volumes = (product_grid(list(parts)) for parts in zip(*lines, strict=True))
+        return points, volumes.prod(1)
+
+    def support(self, well: int, faint: float) -> tuple[list[np.ndarray], np.ndarray]:
+        """Rising coordinates, and on their grid whether a well's part passes this share of its typical value."""
+        axes, values = self.field.part(well).raster()
+        values = np.abs(values)
+        masses = values * math.prod(np.ix_(*map(np.gradient, axes)))
+        # The second half kick carries each mass some steps further.
+        present = ndimage.maximum_filter(values, 5) > faint * (masses * values).sum() / masses.sum()
+        lower, upper = self.panels[:, 0].min(0), self.panels[:, 1].max(0)
+        return [np.clip(*parts) for parts in zip(axes, lower, upper, strict=True)], present

@@ -1,0 +1,57 @@
+"""All that the rest of the package knows of a discretised L."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class TransferOperator(eqx.Module):
+    """L as a Markov chain on the masses at n points. `transfer_operator` makes one, and it is a pytree.
+
+    A density ρ has the masses `volumes * ρ(points)`, and a function u has the values `u(points)`. These laws hold:
+
+    - `values @ L.step(masses) == L.step_back(values) @ masses`.
+    - `L.step_back(ones) + L.leaks.sum(1) == 1`: what does not stay, leaves.
+    - Masses that are not negative stay so, unless the noise is singular.
+
+    Attributes:
+        points: Of shape (n, d).
+        volumes: The weights of a quadrature on the points, of shape (n,).
+        leaks: The chance to leave from each point by each exit in one step, of shape (n, exits). The exits are the
+            lower and the upper face of axis 0, those of axis 1, and so on, and then the holes. The faces of a circle
+            are never taken. A step that passes several exits counts for one of them, and where the map is undefined
+            it counts for the first.
+    """
+
+    points: eqx.AbstractVar[Float[Array, "n d"]]
+    volumes: eqx.AbstractVar[Float[Array, " n"]]
+    leaks: eqx.AbstractVar[Float[Array, "n exits"]]
+
+    @abc.abstractmethod
+    def step(self, masses: Float[Array, " n"]) -> Float[Array, " n"]:
+        """L: the masses one step later. What has escaped is gone. It works under `jit`, `grad` and `vmap`."""
+
+    @abc.abstractmethod
+    def step_back(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The adjoint of L: the mean of the values one step after each point, counting an escape as zero."""
+
+    @property
+    def time_step(self) -> float:
+        """The time that a step advances: 1 for a map."""
+        return 1.0
+
+    @property
+    def _leaves(self) -> Float[Array, " n"]:
+        return self.leaks.sum(-1)
+
+    @property
+    def _stays(self) -> Float[Array, " n"]:
+        """Not `1 - _leaves`, which would lose a small chance."""
+        return self.step_back(jnp.ones_like(self.volumes))
+
+    @property
+    def _signed(self) -> bool:
+        """Whether the kernel has negative parts, which limit the precision of the tails."""
+        return False

@@ -1,0 +1,209 @@
+"""γ and ρ for one problem: all of a solution but its partition and the Gaussians fitted from that."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import _checks
+from .._display import Tabulated
+from .._numerics.batches import on_ladder, pad_rows
+from ..fit.settings import Settings
+from ..gaussians.integrals import integrals, marginal
+from ..gaussians.mixture import Mixture, evaluate, from_units
+from ..gaussians.wrapping import Wrapping
+from ..operator import Density, NodePlan
+from ..operator.pieces.shapes import Numerics
+from ..operator.stationary import Stationary
+from ..operator.status import Status
+from ..storage.archive import write_archive
+from ..storage.record import to_record
+from ..systems.map import check_observable
+from ..systems.problem import Problem
+from ..systems.region import Region, make_region
+from .pointwise import log_rate
+
+
+class Answer(Tabulated, eqx.Module):
+    escape_rate: Float[Array, ""]
+    """γ, per step."""
+    escape_rate_error: Float[Array, ""]
+    """An estimate of the absolute error of γ, made without a reference.
+
+    On nodes it is the change between two meshes, and with pieces about two standard errors."""
+    converged: Bool[Array, ""]
+    """Whether the result met `tol` and passed every check. If not, `message` says why."""
+    status: Int[Array, ""]
+    """The code of a `Status`."""
+    residual: Float[Array, ""]
+    """∫(e^γ Lρ − ρ)² / ∫ρ² on points that were not fitted. The distance d is usually within a few times this.
+
+    On nodes, Lρ is taken at the fixed point of L, so this is d itself. Where no Gaussians were fitted it is the d
+    between two meshes."""
+    domain: tuple[Float[Array, " d"], Float[Array, " d"]]
+    """The corners of the box."""
+    params: Any
+    """The map's parameters."""
+    noise: Float[Array, "d d"] | None
+    """Δ, or None if it was a function."""
+    settings: Settings = eqx.field(static=True)
+    """The other arguments of `solve`."""
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+    """Which axes are circles. With pieces the Gaussians wrap round them, and on nodes they end at the seam."""
+    holes: Float[Array, "holes 2 d"]
+    """The corners of each hole."""
+    _plan: Numerics | NodePlan
+    _density: Density | None
+
+    @property
+    def log_escape_rate(self) -> Float[Array, ""]:
+        """ln γ. Where γ is too small to resolve it is −∞, with a `ConvergenceWarning` unless nothing can escape."""
+        return log_rate(self.escape_rate, self.escape_rate_error, self._region)
+
+    @property
+    def dim(self) -> int:
+        """The dimension d of the state."""
+        return self.domain[0].shape[-1]
+
+    @property
+    def method(self) -> str:
+        """ "refined" or "paper"."""
+        return self.settings.method
+
+    @property
+    def operator(self) -> str:
+        """How L was applied: "nodes" or "pieces"."""
+        return "nodes" if isinstance(self._plan, NodePlan) else "pieces"
+
+    @property
+    def message(self) -> str:
+        """ "converged", or the cause of the failure and what to try."""
+        return Status(int(self.status)).message
+
+    @property
+    def _state(self) -> Stationary:
+        return Stationary(
+            self.escape_rate, self.escape_rate_error, self.status, self.residual, self._plan, self._density
+        )
+
+    @property
+    def _fitted(self) -> bool:
+        """If not, the Gaussians are the operator's own. They are many, and it has a faster way to sum them."""
+        return False
+
+    @property
+    def _mixture(self) -> Mixture:
+        assert self._density is not None
+        return from_units(self._density.field.gaussians()[0], self.domain)
+
+    @property
+    def _padded(self) -> Mixture:
+        """With one of a few numbers of Gaussians, so that the points of a sweep share compiled code."""
+        if _checks.is_traced(mixture := self._mixture):
+            return mixture
+        (weights, centers, factors), length = jax.device_get(mixture), on_ladder(len(mixture.weights), 32, 2)
+        return Mixture(
+            pad_rows(weights, length, blank=True), pad_rows(centers, length), pad_rows(factors, length)
+        )
+
+    @property
+    def _region(self) -> Region:
+        return make_region(self.domain, self.periodic, self.holes)
+
+    @property
+    def _wrapping(self) -> Wrapping:
+        return Wrapping(self._region, self._plan.turns if isinstance(self._plan, Numerics) else ())
+
+    def density(self, x: Float[Array, "... d"]) -> Float[Array, "..."]:
+        """ρ at the points `x`. It has mass 1 in the domain, and is zero outside and in the holes."""
+        _checks.require_x64()
+        region = self._region
+        x = region.wrap(_checks.points(x, self.dim))
+        if self._fitted or self._density is None:
+            values = evaluate(self._padded, x.reshape(-1, self.dim), self._wrapping)
+        else:
+            values = (
+                self._density.at((x.reshape(-1, self.dim) - region.lower) / region.widths)
+                / region.widths.prod()
+            )
+        return jnp.where(
+            jnp.isnan(x).any(-1), jnp.nan, jnp.where(region.inside(x), values.reshape(x.shape[:-1]), 0.0)
+        )
+
+    def marginal(self, x: Float[Array, "... k"], coordinates: Sequence[int]) -> Float[Array, "..."]:
+        """The density of k `coordinates` alone, at points `x` of shape (..., k).
+
+        The other coordinates are integrated in closed form. The domain's faces in those coordinates are
+        taken one at a time, which is exact unless a Gaussian reaches across two of them.
+        """
+        shown = _checks.coordinates(coordinates, self.dim)
+        box = make_region(
+            [corner[np.array(shown)] for corner in self.domain], tuple(self.periodic[i] for i in shown)
+        )
+        x = box.wrap(_checks.points(x, len(shown)))
+        if len(shown) == self.dim:
+            return self.density(x[..., np.argsort(shown)])
+        values = marginal(self._padded, self._wrapping, x.reshape(-1, len(shown)), shown)
+        return jnp.where(box.inside(x), values.reshape(x.shape[:-1]), 0.0)
+
+    def average(self, observable: Callable[[Array], Any]) -> Any:
+        """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree.
+
+        On nodes it comes from the nodes themselves, and the Gaussians play no part.
+        """
+        return averaging(observable, self.dim)(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, atomically; `jaxpart.load` reads it."""
+        write_archive(path, "solution", *to_record(self))
+
+
+def answer_fields(state: Stationary, problem: Problem, settings: Settings) -> dict[str, Any]:
+    system, pure = problem.system, isinstance(state.status, jax.Array)
+    number, whole = (jnp.asarray, jnp.asarray) if pure else (np.float64, int)
+    return {
+        "escape_rate": number(state.escape_rate),
+        "escape_rate_error": number(state.error),
+        "converged": whole(state.status) == int(Status.CONVERGED),
+        "status": whole(state.status),
+        "residual": number(state.residual),
+        "domain": system.domain,
+        "params": system.params,
+        "noise": problem.noise.matrix,
+        "settings": settings,
+        "periodic": system.periodic,
+        "holes": system.holes,
+        "_plan": state.plan,
+        "_density": state.density,
+    }
+
+
+def averaging(observable: Any, dim: int, smooth: bool = False) -> Callable[[Answer], Any]:
+    """The average of an observable in any answer. A `smooth` one needs fewer points.
+
+    It is compiled afresh, since an observable may close over values that have changed.
+    """
+    _checks.require_x64()
+    checked = check_observable(observable, dim)
+
+    @jax.jit
+    def over_gaussians(mixture: Mixture, wrapping: Wrapping) -> Any:
+        values = integrals(mixture, wrapping, checked, smooth)
+        return jax.tree.map(lambda value: jnp.tensordot(mixture.weights, value, 1), values)
+
+    over_nodes = jax.jit(
+        lambda cloud, lower, widths: cloud.average(lambda u: checked(lower + widths * u), smooth)
+    )
+
+    def average(answer: Answer) -> Any:
+        if answer._density is None:
+            return over_gaussians(answer._padded, answer._wrapping)
+        region = answer._region
+        return over_nodes(answer._density.cloud(region.rescaled(0, 1)), region.lower, region.widths)
+
+    return average
