@@ -3,7 +3,8 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, sweep, solve, simulate, orbits, lyapunov, noise, dimensions, coupled and rare.
+The sections are release, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions, coupled
+and rare.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
@@ -22,13 +23,13 @@ from pathlib import Path
 
 import numpy as np
 
-ROWS = json.loads((Path(__file__).parents[1] / "tests/data/noisy_maps.json").read_text("utf-8"))["rows"]
+DATA = Path(__file__).parents[1] / "tests/data"
+ROWS = json.loads((DATA / "noisy_maps.json").read_text("utf-8"))["rows"]
 LOZI = {str(row["noise"]): row["escape_rate"] for row in ROWS if row["params"].get("a") == 1.85}
 # A histogram of 200 × 200 bins has d = 1/(steps · bin area · ∫ρ²), so d = 1e-6 takes this many steps.
 LANGEVIN_STEPS, TIMED_STEPS = 3.4e9, 10**8
 HENON_ORBITS = 1614
-# The last release that had only the pieces.
-RELEASE = "0d0a1fb"
+RELEASE = "802ac5c"
 
 
 def library():
@@ -81,6 +82,25 @@ def job_ikeda():
     times, result = timed(lambda _: jp.solve(jp.ikeda(), 0.01), 0)
     [exact] = [row["escape_rate"] for row in ROWS if row["map"] == "ikeda"]
     return times, f"γ {result.escape_rate / exact - 1:+.1e}"
+
+
+def job_field(name):
+    jp = library()
+    from field_cases import FIELD_CASES
+
+    times, result = timed(lambda _: jp.solve(*FIELD_CASES[name]), 0)
+    mean, square = result.average(lambda x: (x[0], x[0] ** 2))
+    note = f"γ {result.escape_rate:.7g} ± {result.escape_rate_error:.0e}, ⟨x⟩ {mean:.7g}, ⟨x²⟩ {square:.7g}"
+    return times, f"{note}, {len(result.weights)} Gaussians, {result.message}"
+
+
+def job_without(threads):
+    """`job_solve`, with the work of some threads done in turn."""
+    library()
+    from unittest import mock
+
+    with mock.patch(f"jaxpart.{threads}.thread_safe", return_value=False):
+        return job_solve(0.01, 1e-3, 11)
 
 
 def job_numba():
@@ -170,16 +190,11 @@ def job_sweep(name):
     )
 
 
-def job_logistic(loop):
-    """A thousand parameters. The loop's time is extrapolated from warm calls at eight of them."""
-    jp, values = library(), np.linspace(3.5, 4, 1000)
+def job_logistic():
+    jp = library()
     system = jp.Map(lambda x, p: p["r"] * x * (1 - x), {"r": 4.0}, (0, 1))
-    if not loop:
-        times, result = timed(lambda _: jp.sweep(system, 1e-4, {"r": values}), 0)
-        return times, f"{result.converged.sum()} converged"
-    runs = [timed(lambda _, r=r: jp.solve(system.with_params(r=r), 1e-4), 1) for r in values[62::125]]
-    seconds = 1000 * np.mean([times["warm"] for times, _ in runs])
-    return {"first": seconds, "warm": None}, f"{sum(result.converged for _, result in runs)} of 8 converged"
+    times, result = timed(lambda _: jp.sweep(system, 1e-4, {"r": np.linspace(3.5, 4, 1000)}), 0)
+    return times, f"{result.converged.sum()} converged"
 
 
 def job_lyapunov():
@@ -282,12 +297,12 @@ def released_package():
         yield folder
 
 
-def beside_release(jobs, **old_jobs):
+def beside_release(jobs):
     ratios = []
     with released_package() as folder:
         for name, job in jobs.items():
             old, new = (
-                measure(f"{name}, {RELEASE}", *old_jobs.get(name, job), package=folder),
+                measure(f"{name}, {RELEASE}", *job, package=folder),
                 measure(name, *job),
             )
             ratios += [
@@ -310,8 +325,8 @@ def section_release():
 
 
 def section_sweep():
-    jobs = {"Lozi": ["sweep", "lozi"], "Hénon": ["sweep", "henon"], "logistic": ["logistic", False]}
-    return beside_release(jobs, logistic=["logistic", True])
+    jobs = {"Lozi": ["sweep", "lozi"], "Hénon": ["sweep", "henon"], "logistic": ["logistic"]}
+    return beside_release(jobs)
 
 
 def section_lyapunov():
@@ -331,6 +346,23 @@ def section_solve():
     ratios = [numba / seconds for seconds in (ours["warm"], ours["first"], cached["first"])]
     return "Numba at 3.4e9 steps (extrapolated) over solve: warm {:.1f}, first {:.1f}, cached {:.1f}".format(
         *ratios
+    )
+
+
+def section_fields():
+    for row in json.loads((DATA / "field_maps.json").read_text("utf-8"))["rows"]:
+        measure(row["name"], "field", row["name"])
+
+
+def section_threads():
+    both = measure("solve, Δ = 0.01", "solve", 0.01, 1e-3, 11)["warm"]
+    places = {"the nodes": "solution.fitting", "Newton's method": "orbits.search"}
+    losses = {
+        name: measure(f"no thread for {name}", "without", place)["warm"] / both
+        for name, place in places.items()
+    }
+    return "\n".join(
+        f"Without a thread for {name}, times slower: {loss:.2f}" for name, loss in losses.items()
     )
 
 
