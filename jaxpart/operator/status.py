@@ -84,4 +84,4 @@ def judge(evidence: Evidence, tol: float, shortfall: Status) -> Any:
         Status.CONVERGED: resolved & (nil | (error <= tol * rate)) & xp.isfinite(error),
         Status.TOO_RARE: resolved & (rate < least_rate),
     }
-    return xp.select(list(verdicts.values()), list(map(int, verdicts)), int(shortfall))
+    return xp.select(list(verdicts.values()), list(map(int, verdicts)), int(shortfall))[()]
