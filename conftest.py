@@ -22,6 +22,7 @@ def compile_quickly():
     flags = {"XLA_FLAGS": " ".join(f"--{name}={str(value).lower()}" for name, value in options.items())}
     # XLA aborts on a flag that it does not know.
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    # So XLA_FLAGS="" runs the tests with no flags at all, as users have it.
     if (
         "XLA_FLAGS" in os.environ
         or subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode
@@ -54,7 +55,7 @@ def pytest_collection_modifyitems(items):
     """Some docstring examples compile for too long for the quick tests."""
     for item in items:
         code = "".join(example.source for example in getattr(getattr(item, "dtest", None), "examples", []))
-        if any(name in code for name in ("jax.grad", "jp.steps", "jp.rare_escape")):
+        if any(name in code for name in ("jax.grad", "jp.steps", "jp.rare_escape", "jp.response")):
             item.add_marker(pytest.mark.slow)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 from gallery_cases import STORED_ERROR, Case, cases  # noqa: E402
-from nystrom import FLOOR, Reference, reference  # noqa: E402
+from nystrom import Reference, reference, tally, verdict  # noqa: E402
 
 import jaxpart as jp  # noqa: E402
 
@@ -34,10 +34,10 @@ def measure(case: Case, exact: Reference | None, method: str = "refined", **opti
         solution = jp.solve(case.system, case.noise, method, **options)
         seconds, warned = time.perf_counter() - start, bool(caught)
     rate, rate_error = (
-        (exact.escape_rate, exact.error + FLOOR) if exact else (case.stored, STORED_ERROR * case.stored)
+        (exact.escape_rate, exact.error) if exact else (case.stored, STORED_ERROR * case.stored)
     )
     error = abs(solution.escape_rate - rate)
-    covered = error <= 3 * solution.escape_rate_error + rate_error
+    outcome = verdict(solution, rate, rate_error)
     return {
         "name": case.name,
         "hard": case.hard,
@@ -48,11 +48,12 @@ def measure(case: Case, exact: Reference | None, method: str = "refined", **opti
         "reference_error": rate_error,
         "error": error,
         "estimate": solution.escape_rate_error,
+        "bound": solution.escape_rate + solution.escape_rate_error,
         "distance": exact.distance(solution) if exact and not case.planar else None,
         "status": jp.Status(solution.status).name.lower(),
         "operator": solution.operator,
-        "honest": bool(covered if solution.converged else warned),
-        "covered": bool(covered),
+        "honest": warned if outcome == "warned" else outcome != "WRONG",
+        "verdict": outcome,
         "seconds": seconds,
     }
 
@@ -60,10 +61,12 @@ def measure(case: Case, exact: Reference | None, method: str = "refined", **opti
 def line(row: dict) -> str:
     distance = "" if row["distance"] is None else f"{row['distance']:.0e}"
     name = row["name"] + " (hard)" * row["hard"] + " †" * row["held_out"]
+    errors = f"{row['error'] / (row['reference'] or 1):.0e} | {row['estimate'] / (row['reference'] or 1):.0e}"
+    if row["verdict"] == "bounded":
+        errors = f"| γ < {row['bound']:.0e}"
     return (
-        f"| {name} | {row['partition']} → {row['gaussians']} | {row['reference']:.4g} | {row['error']:.1e} "
-        f"| {row['estimate']:.1e} | {distance} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}"
-        f"{'' if row['honest'] else ' WRONG'} "
+        f"| {name} | {row['partition']} → {row['gaussians']} | {row['reference']:.4g} | {errors} "
+        f"| {distance} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}, {row['verdict']} "
         f"| {row['seconds']:.0f} |"
     )
 
@@ -73,8 +76,8 @@ def summary(rows: list[dict]) -> str:
     # A ratio means nothing where the reference is no better than the result.
     ratios = [row["estimate"] / row["error"] for row in rows if row["error"] > row["reference_error"]]
     return (
-        f"{sum(row['honest'] for row in rows)} of {len(rows)} honest, {sum(row['covered'] for row in rows)} "
-        f"within three error bars; {sum(ordinary)} of {len(ordinary)} ordinary cases converged; "
+        f"Of {len(rows)}: {tally([row['verdict'] for row in rows])}; "
+        f"{sum(ordinary)} of {len(ordinary)} ordinary cases converged; "
         f"estimate / error: median {np.median(ratios or [np.nan]):.1f}, least {min(ratios, default=np.nan):.2f}"
     )
 
@@ -88,7 +91,9 @@ def main() -> int:
     parser.add_argument("--match", default="")
     parser.add_argument("--json")
     options = parser.parse_args()
-    print("| Case | N | γ | error | estimate | d | status | seconds |\n|---|---|---|---|---|---|---|---|")
+    print(
+        "| Case | N | γ | relative error | estimate | d | status | seconds |\n|---|---|---|---|---|---|---|---|"
+    )
     rows = []
     for case in cases():
         if options.match in case.name and not (options.seen if case.held_out else options.held_out):

@@ -19,14 +19,16 @@ ORDER = 10
 REACH = 12
 # Nodes with less than this share of the largest mass are passed over.
 NIL = 1e-40
-FLOOR = 1e-17
-"""The error in γ from the rounding that the eigensolver leaves in the tails."""
+# Below this γ the eigensolver's rounding in the tails may show, and it is removed by at most so many steps.
+RARE, MOST_STEPS = 1e-12, 1500
+# On a line, up to this many nodes are then solved by elimination.
+ELIMINATED = 2500
 
 
 class Reference(NamedTuple):
     escape_rate: float
     error: float
-    """The change of γ from a coarser grid."""
+    """The change of γ from a coarser grid, and what the steps or the cut-off leave unknown of it."""
     points: np.ndarray
     volumes: np.ndarray
     masses: np.ndarray
@@ -213,6 +215,8 @@ def _on_grid(system, noise, breaks, widths, wells):
     values, vectors = eigs(operator, 1, which="LR", v0=settled(volumes), ncv=30, tol=1e-13, maxiter=200)
     # Sums of positive terms restore the relative precision of the tails, and γ is the flux out of the box.
     masses, rate = settled(np.abs(vectors[:, 0])), -np.log(values[0].real)
+    # From an eigenvalue γ is known only absolutely.
+    unknown = 1e-13
     if not covariances[:, 0, 1:].any():
         width = np.maximum(sigma, 1e-100)
         out = special.ndtr((lower - images) / width) + special.ndtr((images - upper) / width)
@@ -220,11 +224,19 @@ def _on_grid(system, noise, breaks, widths, wells):
         out = out[:, 0] + (1 - out[:, 0]) * out[:, 1:].sum(1)
         for hole, shift in itertools.product(holes, shifts):
             out += np.diff(special.ndtr((hole[:, None] - images - shift) / width), axis=0)[0].prod(1)
-        if wells:
+        rare, unknown = masses @ out < RARE and out.any(), 0.0
+        if wells or (rare and system.dim == 1 and len(points) <= ELIMINATED):
             dense = sum(_normal(points, images.T + shift, sigma.T) for shift in shifts)
             masses = _by_elimination((open_ * volumes)[:, None] * dense, out)
+        elif rare:
+            for _ in range(MOST_STEPS // 30):
+                before, masses = masses @ out, settled(masses)
+                if (change := abs(masses @ out - before)) <= 1e-9 * before:
+                    break
+            # A flux that still changes may do so for long.
+            unknown = 1000 * change + (NIL if product else np.exp(-(REACH**2) / system.dim**1.5 / 2))
         rate = -np.log1p(-masses @ out)
-    return Reference(rate, 0.0, points, volumes, masses, step, images, covariances)
+    return Reference(rate, unknown + 1e-9 * rate, points, volumes, masses, step, images, covariances)
 
 
 def reference(system, noise, breaks=(), width=6.75, wells=False):
@@ -251,4 +263,25 @@ def reference(system, noise, breaks=(), width=6.75, wells=False):
         ([breaks] * 2, np.full(2, widths[0] / 1.5)) if singular else ([breaks, ()][: system.dim], widths)
     )
     coarse, fine = (_on_grid(system, noise, breaks, widths * factor, wells) for factor in (1.4, 1))
-    return fine._replace(error=abs(fine.escape_rate - coarse.escape_rate))
+    return fine._replace(error=fine.error + abs(fine.escape_rate - coarse.escape_rate))
+
+
+def verdict(result, exact, error):
+    """How a result's γ compares with an `exact` one that has this `error`. Tiny rates are compared in logarithms."""
+    rate, bar = float(result.escape_rate), 3 * float(result.escape_rate_error)
+    if rate and exact and error < exact / 10:
+        covered, name = abs(np.log(rate / exact)) <= np.log1p(bar / rate) + 1.1 * error / exact, "compared"
+    else:
+        # One of the two gives only a bound.
+        covered, name = abs(rate - exact) <= bar + error, "bounded" if rate or exact or bar else "compared"
+    return "warned" if not result.converged else name if covered else "WRONG"
+
+
+def tally(verdicts):
+    texts = {
+        "compared": "within three error bars in ln γ",
+        "bounded": "consistent where one side has only a bound",
+        "warned": "passed only by warning",
+        "WRONG": "wrong with no warning",
+    }
+    return ", ".join(f"{verdicts.count(name)} {text}" for name, text in texts.items())

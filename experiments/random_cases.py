@@ -17,7 +17,7 @@ import warnings
 
 import jax
 import numpy as np
-from nystrom import FLOOR, reference
+from nystrom import reference, tally, verdict
 from random_families import FAMILIES, draw
 
 import jaxpart as jp
@@ -47,7 +47,7 @@ def measure(family, seed):
         moments = np.abs(solution.average(lambda x: x**2) / exact.average(lambda x: x**2) - 1).max()
     else:
         exact = reference(case.system, case.noise, family.breaks, wells=family.check == "wells")
-        slack, distance = exact.error + FLOOR, exact.distance(solution)
+        slack, distance = exact.error, exact.distance(solution)
         moments = 0.0
     error = abs(solution.escape_rate - exact.escape_rate)
     return {
@@ -60,7 +60,7 @@ def measure(family, seed):
         "reference": exact.escape_rate,
         "error": error,
         "estimate": solution.escape_rate_error,
-        "covered": bool(error <= 3 * solution.escape_rate_error + slack),
+        "verdict": verdict(solution, exact.escape_rate, slack),
         "distance": distance,
         "status": jp.Status(solution.status).name.lower(),
         "operator": solution.operator,
@@ -75,7 +75,7 @@ def first_call(family, seed):
 
 
 def is_wrong(row):
-    return row["status"] == "converged" and not row["covered"]
+    return row["verdict"] == "WRONG"
 
 
 def line(row):
@@ -83,7 +83,7 @@ def line(row):
         f"| {row['name']}{' †' * row['held_out']} | {row['noise']:.1e} | {'tight' if row['tight'] else 'loose'} "
         f"| {row['sizes']} | {row['reference']:.4g} | {row['error']:.1e} | {row['estimate']:.1e} "
         f"| {row['moments'] or row['distance']:.0e} | {row['status']}{' by pieces' * (row['operator'] == 'pieces')}"
-        f"{' WRONG' * is_wrong(row)} | {row['seconds']:.1f} |"
+        f", {row['verdict']} | {row['seconds']:.1f} |"
     )
 
 
@@ -98,8 +98,8 @@ def summary(name, rows):
         default=0,
     )
     return (
-        f"{name}: {len(good)} of {len(rows)} converged, {sum(map(is_wrong, rows))} outside three error bars with no "
-        f"warning; worst relative error of γ {worst:.0e}, "
+        f"{name}, of {len(rows)}: {tally([row['verdict'] for row in rows])}; "
+        f"worst relative error of γ {worst:.0e}, "
         f"worst d {np.nanmax([0] + [row['distance'] for row in good]):.0e}; "
         f"seconds: median {np.median(seconds):.1f}, most {max(seconds):.0f}"
     )

@@ -30,6 +30,7 @@ from .sampling.result import Simulation
 from .sampling.simulation import simulate
 from .solution.grid import GridSolution, solve_on_grid
 from .solution.refit import refit
+from .solution.response import Response, response
 from .solution.solution import Solution, load
 from .solution.solve import solve
 from .sweep.driver import sweep
@@ -93,6 +94,8 @@ __all__ = [
     "quartic",
     "rare_escape",
     "refit",
+    "response",
+    "Response",
     "return_map",
     "return_time",
     "rossler",

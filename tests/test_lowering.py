@@ -1,17 +1,24 @@
-"""Every jitted kernel lowers for CUDA, with no host callback. No GPU runs them here."""
+"""Every jitted kernel lowers for CUDA, with no host callback, and the branches for a GPU give what the CPU's do.
+
+No GPU is here, so the package is told that the CPU is one.
+"""
 
 import dataclasses
 import importlib
 import pkgutil
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from gallery_cases import driven_lozi, two_wells
 from references import DATA, LINE, RING, RING_SECTION
 
 import jaxpart as jp
+from jaxpart._numerics import devices
+from jaxpart._numerics.batches import scan_chunks
 from jaxpart._numerics.compiling import Kernel
 from jaxpart.fit.pieces.gauss_newton import Fit, descend
 from jaxpart.gaussians.mixture import Mixture
@@ -29,13 +36,23 @@ def modules():
     return [importlib.import_module(info.name) for info in found if not info.name.endswith("__main__")]
 
 
+def pretend_gpu(monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**31})
+    monkeypatch.setattr(devices, "local_devices", lambda: [card])
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    pretend_gpu(monkeypatch)
+
+
 def assert_lowers(kernel, *arguments, **keywords):
     text = kernel.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack_" not in text
 
 
 @pytest.mark.slow
-def test_every_kernel(monkeypatch, tmp_path):
+def test_every_kernel(gpu, monkeypatch, tmp_path):
     """Each kernel is lowered with the arguments that real work gives it, so a new one cannot be forgotten."""
     kernels = {value for module in modules() for value in vars(module).values() if isinstance(value, Kernel)}
     lowered, call = set(), Kernel.__call__
@@ -82,18 +99,20 @@ def test_every_kernel(monkeypatch, tmp_path):
     cycle = jp.FlowOrbit(jnp.array([[0.3, 0.0]]), jnp.ones(1), 6.0, jnp.zeros((32, 2)), RING_SECTION)
     jax.eval_shape(lambda mu: jp.track_orbit(cycle, RING.with_params(mu=mu)).time, 0.1)
     jp.return_map(RING, RING_SECTION, 1e-5)
+    relay = jp.Flow(lambda x, p, t: -x + jnp.sign(x + jnp.sin(t)), None, (-3, 3), period=2 * np.pi)
+    jp.return_map(relay, None, 1e-3, check=False)
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 
 @pytest.mark.parametrize("file", ["solution_v1.npz", "solution_v2.npz"], ids=["pieces", "nodes"])
-def test_gradient_of_a_refit(file):
+def test_gradient_of_a_refit(gpu, file):
     solution = jp.load(DATA / file)
     assert_lowers(
         jax.jit(jax.grad(lambda a: jp.refit(solution, jp.lozi(a), 0.1).average(lambda x: x[0]))), 1.85
     )
 
 
-def test_large_matrices_and_sparse_tiles():
+def test_large_matrices_and_sparse_tiles(gpu):
     system = driven_lozi(4)
     noise = as_noise(0.03, system)
     structure = find_structure(system, noise)
@@ -111,4 +130,39 @@ def test_large_matrices_and_sparse_tiles():
     for stable in (False, True):
         assert_lowers(
             iterate.jitted(), system, jnp.zeros((32, 6, 32)), jnp.zeros((5, 32)), 5, (1, 20), stable
+        )
+
+
+def test_chunks_on_a_gpu_are_a_loop_of_fixed_length(monkeypatch):
+    def sums(count):
+        return scan_chunks(lambda total, x: (total + x.sum(), 2 * x), 0.0, jnp.arange(8.0), 2, count)
+
+    expected = [15, 0, 2, 4, 6, 8, 10, 0, 0]
+    assert np.append(*sums(jnp.asarray(5))).tolist() == expected
+    pretend_gpu(monkeypatch)
+    assert np.append(*sums(jnp.asarray(5))).tolist() == expected
+    assert "while" not in str(jax.make_jaxpr(sums)(5))
+
+
+@pytest.mark.slow
+def test_the_branches_for_a_gpu_agree_with_the_others(monkeypatch):
+    def results():
+        solution = jp.solve(jp.lozi(), 0.1)
+        swept = jp.sweep(LINE, [0.1, 0.11, 0.3], gradient=True)
+        return {
+            "orbits": [orbit.multipliers[0] for orbit in jp.find_orbits(jp.henon(), 8)],
+            "nodes": [solution.escape_rate, solution.average(lambda x: x[0] ** 2)],
+            "fit": solution.density([0.3, 0.2]),
+            "sweep": [swept.escape_rate, swept.noise_gradient],
+            "pieces": jp.solve(jp.lozi(), 0.1, operator="pieces").escape_rate,
+            "walkers": jp.simulate(LINE, 0.1, 10**5).escape_rate,
+            "exponents": jp.lyapunov_exponents(LINE, 0.1, 10**5).exponents,
+        }
+
+    cpu = results()
+    pretend_gpu(monkeypatch)
+    for name, value in results().items():
+        # A fit stops near its optimum, at a place that rounding can move.
+        np.testing.assert_allclose(
+            value, cpu[name], 1e-4 if name in ("fit", "pieces") else 1e-8, err_msg=name
         )

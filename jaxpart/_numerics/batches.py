@@ -1,6 +1,7 @@
 """Runs kernels on data of any length, at fixed shapes and in bounded memory."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,11 +66,21 @@ def scan_chunks(
 ) -> tuple[Any, Any]:
     """`lax.scan` over chunks of `size` items, as far as item `count`; the results beyond are zero.
 
-    So padding costs no time. With a `count` of None all the chunks are taken, and reverse derivatives exist.
+    So on a CPU padding costs no time. With a `count` of None all the chunks are taken, and reverse derivatives exist.
     """
     chunks = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), items)
     if count is None:
         carry, results = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, chunks)
+    elif not on_cpu():
+        # A GPU would report back to the host after each turn of a loop whose length it does not know.
+        def masked(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
+            after, result = body(carry, item[1])
+            others = carry, jax.tree.map(jnp.zeros_like, result)
+            return jax.tree.map(partial(jnp.where, item[0] < count), (after, result), others)
+
+        carry, results = jax.lax.scan(
+            masked, start, (jnp.arange(0, len(jax.tree.leaves(items)[0]), size), chunks)
+        )
     else:
         # Jitted only so that it is traced once, for its shapes and for the loop.
         length, body = len(jax.tree.leaves(chunks)[0]), jax.jit(body)
@@ -89,6 +100,16 @@ def scan_chunks(
             0, -(-count // size), lambda k, s: step(k, fetch(k), s), (start, blank)
         )
     return carry, jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), results)
+
+
+@jax.tree_util.register_static
+class _Static(int):
+    pass
+
+
+def loop_length(turns: int) -> int:
+    """For a kernel's argument. A GPU gets it as a constant, at the price of compiling for each value."""
+    return turns if on_cpu() else _Static(turns)
 
 
 def on_ladder(size: int, least: int, ratio: int) -> int:

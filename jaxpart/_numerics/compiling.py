@@ -56,7 +56,12 @@ def _accepted(options: dict[str, Any]) -> bool:
 @cache
 def _options(hot: bool, brief: bool) -> dict[str, Any] | None:
     wanted = _ALWAYS if hot else _ALWAYS | _QUICK | (_UNOPTIMISED if brief else {})
-    return next(filter(_accepted, [wanted, _ALWAYS]), None)
+    # Releases of JAX differ in the options that they know.
+    return (
+        wanted
+        if _accepted(wanted)
+        else {name: value for name, value in wanted.items() if _accepted({name: value})}
+    )
 
 
 class Kernel:

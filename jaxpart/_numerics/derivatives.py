@@ -22,8 +22,8 @@ def _constant(value: Array) -> Array:
 @_constant.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces. For second "
-        "derivatives, solve on nodes or take differences of the first."
+        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces or across a jump that "
+        "only the map's values show. For second derivatives, solve on nodes or take differences of the first."
     )
 
 

@@ -15,7 +15,7 @@ from .._numerics.batches import in_batches
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import concrete
 from ..operator import probe
-from ..orbits.flows import crossing_map
+from ..orbits.flows import check_crossings, crossing_map
 from ..sampling.flow_simulation import BURN_IN, Run, run_flow
 from ..sampling.result import standard_error
 from ..solution.answer import averaging
@@ -52,7 +52,7 @@ def _step(problem: Problem, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _times(system: Map, u: Array) -> Array:
-    return jax.vmap(_passage(system).time, (0, None))(u, system.params)
+    return jax.vmap(_passage(system).arrival, (0, None))(u, system.params)[:, -1]
 
 
 def _extent(problem: Problem, crossings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +143,8 @@ def return_map(
     in Δ, so the map is compared with a short run of the stochastic flow. A `ConvergenceWarning` says if a mean, a
     variance or the return time is clearly off by more than 2%.
 
-    A trajectory that leaves the flow's domain, grazes the section or never returns has escaped.
+    A trajectory that leaves the flow's domain, grazes the section or never returns has escaped. The drift may jump,
+    but a flow that comes to slide along the jump is refused.
 
     Args:
         flow: The flow.
@@ -163,6 +164,7 @@ def return_map(
     if domain is not None and len(check_corners(domain)[0]) != dim:
         raise ValueError(f"domain must be a box in the section's {dim} coordinates, not {domain!r}.")
     passage = _passage(system := crossing_map(flow, section, _TOLERANCE, domain))
+    check_crossings(flow, system)
     spread, find = passage.noise(noise, system.params), domain is None and section is not None
     check = check and not is_traced((flow, noise))
     if not (find or check):

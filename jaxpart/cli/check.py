@@ -1,5 +1,6 @@
 """The main jobs on the CPU and on a GPU, with their agreement and their times."""
 
+import importlib.util
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 
 from ..orbits.search import find_orbits
 from ..sampling.lyapunov import lyapunov_exponents
+from ..sampling.rare.escape import rare_escape
 from ..sampling.simulation import simulate
 from ..solution.refit import refit
 from ..solution.solve import solve
 from ..sweep.driver import sweep
-from ..systems.examples import henon, lozi
+from ..systems.examples import circle_map, henon, lorenz, lozi, standard_map
+from ..systems.flow import Section
 
 # Results agree if they are within this many joint error bars.
 _BARS = 4.0
@@ -32,9 +35,19 @@ def _gradient() -> tuple[float, float]:
     return jax.grad(lambda a: refit(solution, lozi(a), 0.01).escape_rate)(1.85), 1e-5
 
 
-def _exponent() -> tuple[float, float]:
-    result = lyapunov_exponents(henon(), progress=False)
+def _exponent(system: Any) -> tuple[float, float]:
+    result = lyapunov_exponents(system, progress=False)
     return result.exponents[0], result.errors[0]
+
+
+def _flow_average() -> tuple[float, float]:
+    run = simulate(lorenz(), 2.0, 10**7, progress=False)
+    return run.average(lambda x: x[2]), run.average_error(lambda x: x[2])
+
+
+def _flow_orbits() -> tuple[float, float]:
+    orbits: Any = find_orbits(lorenz(), 2, progress=False, section=Section([0, 0, 1], 27))
+    return sum(orbit.time for orbit in orbits), 1e-9
 
 
 JOBS: dict[str, Callable[[], tuple[float, float]]] = {
@@ -44,7 +57,17 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
     "solve and grad": _gradient,
     "sweep": lambda: _rate(sweep(lozi(), np.geomspace(0.01, 0.1, 16), progress=False)),
     "simulate": lambda: _rate(simulate(lozi(), 0.01, progress=False)),
-    "lyapunov_exponents": _exponent,
+    "lyapunov_exponents": lambda: _exponent(henon()),
+    "a circle": lambda: _rate(solve(circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.01, progress=False)),
+    "a torus with a hole": lambda: _rate(
+        solve(standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01, progress=False)
+    ),
+    "rare_escape": lambda: _rate(
+        rare_escape(circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002, 0.2, progress=False)
+    ),
+    "simulate a flow": _flow_average,
+    "exponents of a flow": lambda: _exponent(lorenz()),
+    **({"orbits of a flow": _flow_orbits} if importlib.util.find_spec("diffrax") else {}),
 }
 """Each gives one number and its error."""
 

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import warn
+from .._checks import is_traced, warn
 from .._numerics import linalg as la
 from .._numerics.batches import in_batches, on_ladder, pad_rows
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
+from ..systems.crossing import SLIDES
 from ..systems.flow import Flow, Section, section_box
 from ..systems.map import Map, region_of, unit_box
 from ..systems.passage import Linearized, Passage
+from ..systems.switches import may_jump
 from .census import is_prime
 from .multipliers import schur_monodromy
 from .newton import closing_tolerance
@@ -27,6 +29,8 @@ ROUGH, EXACT = 1e-8, 1e-13
 _POINTS_PER_CALL = 64
 # Newton steps from the search's cycle, and from an orbit at other parameters.
 _POLISHES, _STEPS = 3, 10
+# Trajectories are watched for sliding over this many returns.
+_RETURNS = 32
 
 
 def crossing_map(flow: Flow, section: Section | None, tolerance: float, box: Any = None) -> Map:
@@ -36,6 +40,35 @@ def crossing_map(flow: Flow, section: Section | None, tolerance: float, box: Any
         section_box(flow, section) if box is None else box,
     )
     return Map(Passage(flow, section, tolerance), flow.params, box, periodic)
+
+
+@kernel
+def _slides(system: Map, u: Float[Array, "n d"]) -> tuple[Array, Array]:
+    """Whether any of the trajectories slides, and whether any goes on without."""
+    assert isinstance(passage := system.f, Passage)
+
+    def turn(u: Array, _: None) -> tuple[Array, Array]:
+        ends = jax.vmap(passage.arrival, (0, None))(u, system.params)
+        going = jnp.isfinite(ends).all(1, keepdims=True)
+        # A lost one joins a survivor, since the solver would spend all its steps on NaN.
+        following = jnp.where(going, ends[:, :-1], jnp.where(going.any(), ends[jnp.argmax(going), :-1], u))
+        return region_of(system).wrap(following), jnp.stack([jnp.isinf(ends[:, -1]).any(), going.any()])
+
+    seen = jax.lax.scan(turn, u, length=_RETURNS)[1]
+    return seen[:, 0].any(), seen[-1, 1]
+
+
+def check_crossings(flow: Flow, system: Map) -> None:
+    """Refuses a flow whose `crossing_map` only leads to sliding, and warns if some of it does."""
+    if is_traced(system) or not may_jump(flow):
+        return
+    u = np.random.default_rng(0).uniform(*system.domain, (_POINTS_PER_CALL, system.dim))
+    with jax.core.eval_context():
+        slides, goes_on = jax.device_get(_slides(system, u))
+    if slides and not goes_on:
+        raise ValueError(SLIDES)
+    if slides:
+        warn(f"From some points the trajectory counts as escaped, because there the {SLIDES}")
 
 
 @kernel

@@ -14,7 +14,7 @@ from ..systems.flow import Flow, Section, check_flow
 from ..systems.map import Map, check_system, scaled_region, unit_box
 from ..systems.structure import thread_safe
 from .census import Census
-from .flows import ROUGH, crossing_map, flow_orbits
+from .flows import ROUGH, check_crossings, crossing_map, flow_orbits
 from .guesses import Trajectories, make_guesses
 from .multipliers import schur_monodromy
 from .newton import BATCH, close, closing_tolerance, pad
@@ -136,7 +136,8 @@ def find_orbits(
     describe: Callable[..., Iterable[Orbit]]
     if isinstance(system, Flow):
         describe = partial(flow_orbits, check_flow(system, section), section)
-        system = crossing_map(system, section, ROUGH)
+        check_crossings(system, crossings := crossing_map(system, section, ROUGH))
+        system = crossings
     elif section is not None:
         raise ValueError("section is for a Flow. Leave it out for a map.")
     else:

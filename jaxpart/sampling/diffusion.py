@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ STRIDE, LEGS = 16, 32
 _STEP, _RAREST = 0.1, 0.05
 # The step is chosen again after each of at most this many short runs, until it changes by less than this factor.
 _PILOTS, _STEADY = 6, 1.2
+# Above this dimension the fastest rate comes from this many steps of the power method, which form no Jacobian.
+_DENSE, _POWERS = 16, 32
 # A walker can cross again once it has been this many diffusion lengths before the section.
 _ARMED = 4.0
 
@@ -90,15 +92,26 @@ def _advance(
 
 @kernel
 def _rates(flow: Flow, noise: Noise, x: Float[Array, "n d"]) -> tuple[Array, Array]:
-    """The Jacobian, and the rate at which drift and noise cross the domain, at scattered phases of a forcing."""
+    """A matrix with the Jacobian's spectral radius, and the rate at which drift and noise cross the domain.
+
+    They are taken at scattered phases of a forcing.
+    """
+
+    def radius(x: Array, t: Array) -> Array:
+        def power(vector: Array, _: None) -> tuple[Array, Array]:
+            image = jax.jvp(lambda x: flow(x, t), (x,), (vector,))[1]
+            return image / jnp.linalg.norm(image), jnp.log(jnp.linalg.norm(image))
+
+        gains = jax.lax.scan(power, jnp.cos(np.arange(flow.dim) ** 2), length=_POWERS)[1]
+        return jnp.exp(gains[_POWERS // 2 :].mean()).reshape(1, 1)
+
     half, times = (
         (flow.domain[1] - flow.domain[0]) / 2,
         jnp.linspace(0, 1, len(x)) * (0 if flow._period is None else flow.period),
     )
-    spreading = jnp.einsum("nii->ni", jax.vmap(noise)(x)) / half**2
-    return jax.vmap(flow.jacobian)(x, times), (jnp.abs(jax.vmap(flow)(x, times)) / half + 16 * spreading).max(
-        1
-    )
+    spreading = jax.vmap(lambda x: jnp.diag(noise(x)))(x) / half**2
+    speeds = (jnp.abs(jax.vmap(flow)(x, times)) / half + 16 * spreading).max(1)
+    return jax.vmap(flow.jacobian if flow.dim <= _DENSE else radius)(x, times), speeds
 
 
 def _step_for(flow: Flow, noise: Noise, x: np.ndarray) -> float:
@@ -112,8 +125,10 @@ def _step_for(flow: Flow, noise: Noise, x: np.ndarray) -> float:
 
 
 class Diffusion:
-    def __init__(self, flow: Flow, noise: Noise, section: Section | None, key: Array, walkers: int):
-        x, stream = random_start(flow, key, walkers)
+    def __init__(
+        self, flow: Flow, noise: Noise, section: Section | None, key: Array, walkers: int, start: Any
+    ):
+        x, stream = random_start(flow, key, walkers, start)
         self._problem, self._streams = (flow, noise, section), itertools.count(stream)
         self.state = np.concatenate([x, np.tile([[0.0], [np.nan]], walkers)])
         self.step, self.per_period = math.nan, 1

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._checks import positive, warn
@@ -20,7 +19,8 @@ from ..systems.region import check_corners, make_region
 from ..systems.structure import thread_safe
 from .diffusion import LEGS, STRIDE, Diffusion
 from .mixing import glimpse_of, mixing_doubt
-from .result import BATCHES, Simulation, check_bins, rate_of, standard_error
+from .population import check_start
+from .result import BATCHES, Simulation, batch_means, check_bins, rate_of, standard_error
 
 BURN_IN = 8192
 _CALL = LEGS * STRIDE
@@ -69,14 +69,9 @@ class FlowSimulation(Simulation):
     def average_error(self, observable: Callable[[Any], Any]) -> Any:
         """The error of `average`."""
         each = jax.vmap(check_observable(observable, self.dim))
-
-        def batch_means(run: Run) -> Any:
-            values = each(jnp.asarray(np.concatenate(run.samples)))
-            return jax.tree.map(
-                lambda v: np.stack([part.mean(0) for part in np.array_split(np.asarray(v), BATCHES)]), values
-            )
-
-        return jax.tree.map(_both_errors, *map(batch_means, self._runs))
+        return jax.tree.map(
+            _both_errors, *(batch_means(each, np.concatenate(run.samples)) for run in self._runs)
+        )
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [*super()._rows(), ("time step", f"{self.time_step:.3g}")]
@@ -134,13 +129,14 @@ def run_flow(
     time_step: float | None,
     progress: bool | None,
     twice: bool = True,
+    start: np.ndarray | None = None,
 ) -> tuple[Run, ...]:
     """At the time step, and if `twice`, for the same length of time at double that step."""
     if walkers is None:
         walkers = int(
             np.clip(1 << (steps // (BATCHES * _LEAST_CALLS * _CALL) or 1).bit_length() - 1, *_WALKERS)
         )
-    fine, coarse = (Diffusion(flow, noise, section, part, walkers) for part in jax.random.split(key))
+    fine, coarse = (Diffusion(flow, noise, section, part, walkers, start) for part in jax.random.split(key))
     if time_step is None:
         fine.choose_step()
     # The coarse run comes first, since a forced flow may round its step.
@@ -153,10 +149,10 @@ def run_flow(
     )
     with (
         progress_bar(progress, "simulate", BATCHES * calls, "block") as bar,
-        alongside(int(thread_safe(flow, noise))) as start,
+        alongside(int(thread_safe(flow, noise))) as begin,
     ):
         second = partial(_run, coarse, flow, crossed, burn_in // 2, math.ceil(calls / 2), heed)
-        pending = [start(second)] if twice else []
+        pending = [begin(second)] if twice else []
         runs = _run(fine, flow, crossed, burn_in, calls, bar.update), *(run.result() for run in pending)
     if min(sum(map(len, run.samples)) for run in runs) < BATCHES:
         raise ValueError(
@@ -178,6 +174,7 @@ def simulate_flow(
     bins: Any,
     domain: Any,
     progress: bool | None,
+    start: Any,
 ) -> FlowSimulation:
     noise, dim = as_noise(noise, check_flow(flow, section, needed=False)), flow.dim - (section is not None)
     check_bins(bins, dim)
@@ -194,6 +191,7 @@ def simulate_flow(
         BURN_IN if burn_in is None else burn_in,
         time_step,
         progress,
+        start=check_start(start, flow),
     )
     fine, samples = runs[0], np.concatenate(runs[0].samples)
     (rate, error, doubt), (rough, _, _) = (rate_of(run.escapes, run.steps) for run in runs)

@@ -9,20 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import is_traced, points
+from .._numerics.batches import loop_length
 from .._numerics.compiling import kernel
 from .._numerics.random import bits
 from ..systems.map import Map
 from ..systems.noise import Noise
-from ..systems.walkers import Clock, Step, first_states, leg
+from ..systems.walkers import Clock, Step, first_states, leg, region_for
 
 # Lost walkers restart once about this share of them is waiting.
 _LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
 
 
-def random_start(system: Any, key: Array, size: int) -> tuple[Array, int]:
-    """The walkers' first states, and the first of their random streams."""
+def check_start(start: Any, system: Any) -> np.ndarray | None:
+    """A user's `start`, as rows."""
+    if start is None:
+        return None
+    if is_traced(start):
+        raise ValueError("start must be concrete, so it cannot come from inside jit, grad or vmap.")
+    rows = points(start, system.dim, "start").reshape(-1, system.dim)
+    region = region_for(system)
+    if not len(rows) or not (jnp.isfinite(rows).all() and region.inside(region.wrap(rows)).all()):
+        raise ValueError("start must be one or more finite points, in the domain and outside its holes.")
+    return np.asarray(region.wrap(rows))
+
+
+def random_start(system: Any, key: Array, size: int, start: np.ndarray | None) -> tuple[Any, int]:
+    """The walkers' first states, and the first of their random streams. They share the rows of a `start` evenly."""
     start_key, stream_key = jax.random.split(key)
-    x = first_states(system, jax.random.uniform(start_key, (system.dim, size), minval=-1))
+    if start is None:
+        x: Any = first_states(system, jax.random.uniform(start_key, (system.dim, size), minval=-1))
+    else:
+        x = start[np.resize(jax.random.permutation(start_key, len(start)), size)].T
     return x, int(jax.random.bits(stream_key, (), jnp.uint64)) >> 2
 
 
@@ -71,8 +89,17 @@ def _advance(
 
 
 class Population:
-    def __init__(self, system: Map, noise: Noise, key: Array, size: int, bins: tuple[int, ...], counter: Any):
-        self.x, stream = random_start(system, key, size)
+    def __init__(
+        self,
+        system: Map,
+        noise: Noise,
+        key: Array,
+        size: int,
+        bins: tuple[int, ...],
+        counter: Any,
+        start: Any = None,
+    ):
+        self.x, stream = random_start(system, key, size, start)
         self._problem, self._bins = (system, noise), bins
         self._streams = itertools.count(stream)
         self._counts = jnp.zeros(math.prod(bins) + 1, counter)
@@ -85,7 +112,7 @@ class Population:
     def run(self, legs: int, stride: int) -> np.ndarray:
         """The escapes and the steps taken in `legs` of `stride` steps, each of which ends with a restart."""
         self.x, self._counts, tally = _advance(
-            *self._problem, self.x, self._counts, next(self._streams), legs, stride, self._bins
+            *self._problem, self.x, self._counts, next(self._streams), legs, loop_length(stride), self._bins
         )
         if np.isnan(np.asarray(self.x)[0, 0]):
             raise lost_all(self.x.shape[1])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -20,6 +20,8 @@ BATCHES = 32
 BINS = {1: 2000, 2: 800}
 _MOST_BINS = 10**8
 _FEW_ESCAPES = 10
+# The histogram of each batch is kept with at most this many blocks along an axis, on a line and in the plane.
+_BLOCKS = {1: 4096, 2: 200}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,6 +37,8 @@ class Simulation(Pointwise):
     escapes: int
     """How many of them ended outside the domain."""
     _fine_masses: np.ndarray
+    _batches: np.ndarray | None = field(default=None, kw_only=True)
+    """The visits of each batch, by blocks of bins."""
 
     def _centers(self, bins: tuple[int, ...]) -> np.ndarray:
         shares = product_grid([(np.arange(size) + 0.5) / size for size in bins])
@@ -64,6 +68,33 @@ class Simulation(Pointwise):
         values = jax.vmap(check_observable(observable, self.dim))(jnp.asarray(x))
         return jax.tree.map(lambda value: jnp.tensordot(masses, value, 1), values)
 
+    def average_error(self, observable: Callable[[Any], Any]) -> Any:
+        """One standard error of `average`, joined with the error of its bins."""
+        require_x64()
+        each = jax.vmap(check_observable(observable, self.dim))
+        if self.dim not in BINS or self._batches is None:
+            return jax.tree.map(standard_error, batch_means(each, self.samples))
+        (x, masses), shape = self._masses(), self._fine_masses.shape
+        places = np.nonzero(self._fine_masses)
+        blocks = np.ravel_multi_index(
+            [place // _block(size, self.dim) for place, size in zip(places, shape, strict=True)],
+            self._batches.shape[1:],
+        )
+        visits = self._batches.reshape(BATCHES, -1)
+        # Within a block every batch is taken to be spread as the whole run is.
+        weights = (visits / visits.sum(1, keepdims=True))[:, blocks] * (
+            masses / np.bincount(blocks, masses)[blocks]
+        )
+        offsets = (
+            product_grid([np.array([-0.45, 0.45])] * self.dim) * (self.domain[1] - self.domain[0]) / shape
+        )
+
+        def error(centred: Any, *shifted: Any) -> Any:
+            binning = np.tensordot(masses, np.mean(shifted, 0) - centred, 1) / 2
+            return np.hypot(standard_error(np.tensordot(weights, centred, 1)), np.abs(binning))
+
+        return jax.tree.map(error, *(each(jnp.asarray(x + offset)) for offset in [0.0, *offsets]))
+
     def _rows(self) -> list[tuple[str, str]]:
         bins = " × ".join(map(str, self.histogram.shape))
         return [
@@ -72,6 +103,24 @@ class Simulation(Pointwise):
             ("escapes", str(self.escapes)),
             ("bins", bins),
         ]
+
+
+def _block(size: int, dim: int) -> int:
+    return math.ceil(size / _BLOCKS[dim])
+
+
+def in_blocks(visits: Any) -> np.ndarray:
+    for axis, size in enumerate(visits.shape):
+        visits = np.add.reduceat(visits, np.arange(0, size, _block(size, visits.ndim)), axis)
+    return visits
+
+
+def batch_means(each: Callable[[Any], Any], samples: np.ndarray) -> Any:
+    """Of a function of many points, over samples that are in the order of time."""
+    return jax.tree.map(
+        lambda values: np.stack([part.mean(0) for part in np.array_split(np.asarray(values), BATCHES)]),
+        each(jnp.asarray(samples)),
+    )
 
 
 def check_bins(bins: Any, dim: int) -> tuple[int, ...]:

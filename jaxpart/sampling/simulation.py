@@ -20,8 +20,8 @@ from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
 from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
-from .population import Population, stride_for
-from .result import BATCHES, BINS, Simulation, check_bins, rate_of
+from .population import Population, check_start, stride_for
+from .result import BATCHES, BINS, Simulation, check_bins, in_blocks, rate_of
 
 _LEAST_BATCH_STEPS = 64
 _WALKERS = 256, 8192
@@ -69,6 +69,7 @@ def simulate(
     section: Section | None = None,
     time_step: float | None = None,
     domain: Any = None,
+    start: Any = None,
 ) -> Simulation:
     """ρ and γ from a histogram of Langevin trajectories, in memory that does not grow with `steps`.
 
@@ -92,6 +93,8 @@ def simulate(
         section: For a flow, gives the density of its crossings. A forced flow is always seen once a period.
         time_step: For a flow. By default a tenth of its fastest time scale.
         domain: For a section, the box of the histogram. By default it holds all the crossings.
+        start: A point of shape (d,), or n of them, from which the walkers set out. It picks the attractor. By
+            default they start all over the domain.
 
     Examples:
         >>> run = jp.simulate(jp.lozi(), 0.1, steps=10**6, key=jax.random.key(0))
@@ -103,7 +106,7 @@ def simulate(
     burn_in = None if burn_in is None else count("burn_in", burn_in, 0)
     if isinstance(system, Flow):
         return simulate_flow(
-            system, noise, section, key, steps, walkers, burn_in, time_step, bins, domain, progress
+            system, noise, section, key, steps, walkers, burn_in, time_step, bins, domain, progress, start
         )
     if not (section is None and time_step is None and domain is None):
         raise ValueError("section, time_step and domain are for a Flow. Leave them out for a map.")
@@ -113,12 +116,13 @@ def simulate(
         walkers = int(
             np.clip(1 << (steps // (BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
         )
+    start = check_start(start, system)
     hint_at_remainders(system)
     batch_steps = math.ceil(steps / (BATCHES * walkers))
     parts, fine = _population_count(walkers), _fine_bins(shape)
     counter = jnp.int32 if 2 * BATCHES * batch_steps * walkers // parts < 2**31 else int
     populations = [
-        Population(system, noise, part, walkers // parts, fine, counter)
+        Population(system, noise, part, walkers // parts, fine, counter, start)
         for part in jax.random.split(key, parts)
     ]
     threads = thread_safe(system, noise)
@@ -130,7 +134,7 @@ def simulate(
     snapshots = max(1, _KEPT_NUMBERS // (BATCHES * walkers * system.dim)) if system.dim > 2 else 1
     calls = min(legs, max(snapshots, math.ceil(batch_steps * walkers / _STEPS_PER_CALL)))
     lengths = np.diff(np.linspace(0, legs, calls + 1).astype(int)).tolist()
-    tallies, samples = np.zeros((BATCHES, 2), int), []
+    tallies, samples, visits, batches = np.zeros((BATCHES, 2), int), [], np.zeros(fine), []
     with progress_bar(progress, "simulate", BATCHES * calls, "block") as bar:
         for batch, (index, length) in itertools.product(range(BATCHES), enumerate(lengths)):
             tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations, threads))
@@ -138,9 +142,12 @@ def simulate(
                 samples += [np.asarray(population.x).T for population in populations]
             if index == calls - 1:
                 track.append(np.concatenate(samples[-parts:]))
+                if system.dim in BINS:
+                    visits += (recent := sum(population.take_visits() for population in populations))
+                    batches.append(in_blocks(recent))
             bar.update()
     domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
-    visits = np.sum([population.take_visits() for population in populations], 0, float)
+    visits += sum(population.take_visits() for population in populations)
     rate, error, doubt = rate_of(*tallies.T)
     if doubt := mixing_doubt(first, track, glimpse(populations, region), region) or doubt:
         warn(doubt)
@@ -162,4 +169,5 @@ def simulate(
         escapes,
         masses,
         _region=region,
+        _batches=np.array(batches),
     )

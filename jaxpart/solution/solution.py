@@ -95,7 +95,7 @@ def make_solution(state: Stationary, problem: Problem, partition: Partition, set
         jnp.asarray(state.history, float),
     )
     names = "weights", "centers", "covariances", "history"
-    gaussians = dict(zip(names, jax.device_put(arrays), strict=True))
+    gaussians = dict(zip(names, map(jax.device_put, arrays), strict=True))
     return Solution(
         **answer_fields(state, problem, settings), **gaussians, partition=partition, _tiling=state.tiling
     )

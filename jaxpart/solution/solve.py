@@ -4,16 +4,25 @@ from typing import Any
 
 from .._checks import is_traced, positive, warn
 from .._numerics.budget import MAX_MEMORY, Budget
-from ..fit.settings import check_settings
+from ..fit.settings import Settings, check_settings
 from ..fit.start import make_start
 from ..orbits.search import Search
 from ..partition.catalog import Catalog
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
 from ..systems.map import Map
-from ..systems.problem import make_problem
+from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders
 from .fitting import fitting
 from .solution import Solution, make_solution
+
+
+def solved(problem: Problem, settings: Settings, budget: Budget, progress: bool | None) -> Solution:
+    with fitting(problem, settings, budget, progress) as fit:
+        # The first two steps are lazy: they go to longer periods only as far as the third asks.
+        orbits = Search(problem.system)
+        neighbourhoods = Catalog(orbits)
+        start = make_start(neighbourhoods, problem.noise, settings, budget, progress)
+        return make_solution(fit(start), problem, start.partition, settings)
 
 
 def solve(
@@ -71,14 +80,7 @@ def solve(
         raise ValueError("system and noise must be concrete in solve. Under jit, grad or vmap, use refit.")
     settings = check_settings(method, tol, overlap, max_period, max_size, max_steps, seed, operator)
     hint_at_remainders(system)
-
-    with fitting(problem, settings, budget, progress) as fit:
-        # The first two steps are lazy: they go to longer periods only as far as the third asks.
-        orbits = Search(system)
-        neighbourhoods = Catalog(orbits)
-        start = make_start(neighbourhoods, problem.noise, settings, budget, progress)
-        solution = make_solution(fit(start), problem, start.partition, settings)
-
+    solution = solved(problem, settings, budget, progress)
     if not solution.converged:
         warn(
             f"γ = {solution.escape_rate:.4g} ± {solution.escape_rate_error:.1e} did not converge: {solution.message}"

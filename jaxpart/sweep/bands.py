@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._checks import warn
 from .._numerics.batches import on_ladder
 from .._numerics.budget import Budget
-from .._numerics.devices import Halving, local_devices, memory_limit, on_cpu
+from .._numerics.devices import Halving, local_devices, memory_limit, on_cpu, out_of_memory
 from .._numerics.threads import Job, scheduled, thread_count
 from ..fit.settings import Settings
 from ..operator import Attempt, Band, TooLarge, first_attempt
@@ -28,9 +29,16 @@ from .slopes import slopes_of
 _WIDEST = 2.05
 # On a CPU a chunk ends in seconds, so that Ctrl-C is heard and little is lost.
 _CPU_NODES, _LONGEST_CHUNK = 2**20, 256
-# Among these are a full device, and a map that fails at one of the points. Alone, each point gets its own answer
-# or its own error.
-_UNSUITED = TooLarge, ValueError, MemoryError, RuntimeError
+
+
+def _give_up(error: Exception) -> None:
+    """Alone, each point gets its own answer or its own error. A cause that is not one of size is told."""
+    if isinstance(error, TooLarge | ValueError) or out_of_memory(error):
+        return
+    if not isinstance(error, jax.errors.JaxRuntimeError):
+        raise error
+    cause = str(error).partition("\n")[0]
+    warn(f"Some points failed together, and are solved one by one, which is slower: {cause}", UserWarning)
 
 
 def group_noises(plan: Plan) -> list[tuple[int, ...]]:
@@ -57,6 +65,7 @@ class Bands:
         # Under vmap every point waits for the slowest, and a CPU has no idle lanes to make up for that.
         self.vmapped, self.slopes = chunk_size is not None or not on_cpu(), slopes_of if gradient else None
         self._sizes: dict[Any, Halving] = {}
+        self._largest = max(map(len, group_noises(plan))) * len(plan.systems)
 
     def _band(self, noises: tuple[int, ...], attempt: Attempt, budget: Budget) -> Band | None:
         """For the noises of these indices, the weakest first. It does not depend on which points are wanted."""
@@ -69,13 +78,14 @@ class Bands:
         try:
             problem = plan.problem(noises[0] * count + count // 2)
             return Band(problem, systems, stronger, attempt, self.settings.tol, budget)
-        except _UNSUITED:
+        except Exception as error:
+            _give_up(error)
             return None
 
     def _chunks(self, band: Band, indices: list[int], lanes: int, budget: Budget) -> list[list[int]]:
         memory = memory_limit()
         size = min(budget.bytes, memory / 4) / band.bytes if memory else _CPU_NODES / band.size
-        most = min(self.chunk_size or int(np.clip(size, 1, _LONGEST_CHUNK)), self.plan.size)
+        most = min(self.chunk_size or int(np.clip(size, 1, _LONGEST_CHUNK)), self._largest)
         if self.vmapped:
             most = max(1, min(most, int(budget.bytes / band.bytes)))
         size = self._sizes.setdefault(band.shapes, Halving(most)).size
@@ -85,9 +95,8 @@ class Bands:
 
     def _solve(self, band: Band, indices: list[int], device: Any) -> list[Any]:
         def some(indices: Sequence[int], size: int) -> list[Any]:
-            # Under vmap padding would cost as much as a point. The loop skips it, and one length compiles once.
-            length = len(indices) if self.vmapped else size
-            problems = stack([self.plan.problem(indices[k % len(indices)]) for k in range(length)])
+            # All chunks have one length, so that they compile once.
+            problems = stack([self.plan.problem(indices[k % len(indices)]) for k in range(size)])
             return band.solve(problems, len(indices), self.slopes, self.vmapped)
 
         with jax.default_device(device):
@@ -121,10 +130,9 @@ class Bands:
         while wanted:
             queue, wanted = jobs(wanted), {}
             for chunk, verdicts in scheduled(partial(next, queue, None), lanes):
-                if isinstance(verdicts, _UNSUITED):
-                    continue
                 if isinstance(verdicts, Exception):
-                    raise verdicts
+                    _give_up(verdicts)
+                    continue
                 for index, verdict in zip(chunk, verdicts, strict=True):
                     if isinstance(verdict, Attempt):
                         wanted[index] = verdict

@@ -23,13 +23,13 @@ def _images(systems: Map, x: np.ndarray) -> jax.Array:
     return jax.lax.map(lambda system: jax.vmap(system)(x), systems)
 
 
-def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
+def fingerprint(plan: Plan, settings: Settings) -> Record:
     """Functions cannot be compared across processes, so they are known by their values."""
     domain = np.asarray(plan.systems[0].domain)
     x = np.random.default_rng(0).uniform(domain[0], domain[1], (_PROBES, domain.shape[1]))
     width = domain[1] - domain[0]
     system, few = plan.systems[0], x[: _PROBES // 8]
-    return {
+    return {"settings": settings._asdict(), "names": list(plan.coords)}, {
         "domain": domain,
         "periodic": np.flatnonzero(system.periodic),
         "holes": np.concatenate([np.ravel(system.holes) for system in plan.systems]),
@@ -44,12 +44,22 @@ def _fingerprint(plan: Plan) -> dict[str, np.ndarray]:
     }
 
 
+def differences(old: Record, new: Record) -> list[str]:
+    changed = [name for name, value in new[0].items() if old[0].get(name) != value]
+    for name, value in new[1].items():
+        # The map's values may round differently on another machine.
+        other, slack = old[1][name], 1e-13 if name == "map" else 0.0
+        if other.shape != value.shape or not np.allclose(other, value, 1e-12, slack, equal_nan=True):
+            changed.append(name)
+    return changed
+
+
 class Checkpoint:
     """A folder with one file for the problem and one for each finished point, which `load` can read."""
 
     def __init__(self, path: str | os.PathLike[str], plan: Plan, settings: Settings):
         self.folder = Path(path).expanduser()
-        header, arrays = {"settings": settings._asdict(), "names": list(plan.coords)}, _fingerprint(plan)
+        header, arrays = fingerprint(plan, settings)
         refusal = f"checkpoint {str(path)!r} {{}}. Give another path; nothing there was changed."
         if self.folder.is_file():
             raise ValueError(refusal.format("is a file, and a checkpoint is a folder"))
@@ -64,15 +74,7 @@ class Checkpoint:
         # Version 1 had no circles, holes or choice of operator. Its points are kept, however the rest are to be solved.
         old_header.get("settings", {}).setdefault("operator", settings.operator)
         old = {"periodic": np.zeros(0), "holes": np.zeros(0), **old}
-        changed = [name for name, value in header.items() if old_header.get(name) != value]
-        for name, value in arrays.items():
-            # The map's values may round differently on another machine.
-            slack = 1e-13 if name == "map" else 0.0
-            if old[name].shape != value.shape or not np.allclose(
-                old[name], value, 1e-12, slack, equal_nan=True
-            ):
-                changed.append(name)
-        if changed:
+        if changed := differences((old_header, old), (header, arrays)):
             raise ValueError(refusal.format(f"belongs to a different problem (other {', '.join(changed)})"))
 
     def _file(self, name: str, index: int) -> Path:

@@ -1,7 +1,7 @@
 """A sweep from start to finish."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,12 +20,13 @@ from ..partition.optimal import empty_partition
 from ..solution.answer import Answer
 from ..solution.fitting import check_operator
 from ..solution.solution import Solution, make_solution
+from ..storage.archive import Record
 from ..systems.map import Map, check_system
 from ..systems.problem import Problem
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
 from .bands import Bands
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, fingerprint
 from .plan import Plan, Point, make_plan
 from .points import solve_points
 from .result import Sweep
@@ -141,7 +142,10 @@ def sweep(
         >>> result.escape_rate.round(3).tolist(), bool(result.converged.all())
         ([0.065, 0.061], True)
     """
-    plan, settings = make_plan(check_system(system), noise, params), check_settings(**options)
+    plan, settings = (
+        make_plan(check_system(system), noise, params, gradient is True or gradient is np.True_),
+        check_settings(**options),
+    )
     check_operator(system, settings)
     hint_at_remainders(system)
     chunk_size = None if chunk_size is None else count("chunk_size", chunk_size)
@@ -157,30 +161,39 @@ def sweep(
         thread_safe(system, noise) for noise in {noise.function: noise for noise in plan.noises}.values()
     )
 
-    with shared_points() as points, progress_bar(progress, "sweep", len(mine), "point") as bar:
+    def describe() -> Record:
+        header, arrays = fingerprint(plan, settings)
+        return header | {"gradient": bool(gradient)}, arrays
 
+    def solve_all(indices: Sequence[int]) -> None:
         def keep(index: int, point: Point, fresh: bool = True) -> None:
             points[index] = _with_slopes(point, plan.problem(index)) if gradient else point
             if saved and (fresh or points[index] is not point):
                 saved.write(index, points[index])
             bar.update()
 
-        for index in mine:
-            # A band finds a missing gradient faster than a refit would.
-            if (
-                saved
-                and (point := saved.read(index))
-                and not (gradient and point.slopes is None and not isinstance(point.result, Solution))
+        def left() -> list[int]:
+            return [index for index in indices if index not in points]
+
+        with progress_bar(progress, "sweep", len(indices), "point") as bar:
+            for index in indices:
+                point = saved.read(index) if saved else None
+                # A band finds a missing gradient faster than a refit would.
+                if point and not (
+                    gradient and point.slopes is None and not isinstance(point.result, Solution)
+                ):
+                    keep(index, point, fresh=False)
+            for index, point in Bands(plan, settings, chunk_size, gradient, max_memory).solve(
+                left(), threads
             ):
-                keep(index, point, fresh=False)
-        for index, point in Bands(plan, settings, chunk_size, gradient, max_memory).solve(
-            [i for i in mine if i not in points], threads
-        ):
-            keep(index, point)
-        for index, result in _one_by_one(
-            starts, [i for i in mine if i not in points], chunk_size, threads, progress
-        ):
-            keep(index, Point(result))
+                keep(index, point)
+            for index, result in _one_by_one(starts, left(), chunk_size, threads, progress):
+                keep(index, Point(result))
+
+    with shared_points(describe) as (points, absent):
+        solve_all(mine)
+    if absent:
+        solve_all([index for index in range(plan.size) if index % jax.process_count() in absent])
 
     # Where each machine has its own folder, each then holds every point.
     for index in points.keys() - set(mine):

@@ -1,5 +1,6 @@
 """The points of a sweep."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -53,7 +54,7 @@ def _axis(name: str, values: Any) -> np.ndarray:
     return axis
 
 
-def make_plan(system: Map, noise: Any, params: Any) -> Plan:
+def make_plan(system: Map, noise: Any, params: Any, gradient: bool = False) -> Plan:
     if is_traced((system, noise, params)):
         raise ValueError(
             "system, noise and params must be concrete in sweep. Under jit, grad or vmap, use refit."
@@ -78,6 +79,8 @@ def make_plan(system: Map, noise: Any, params: Any) -> Plan:
         for values in itertools.product(*axes.values())
     ]
     given = noise if "noise" in coords else [noise]
-    return Plan(
-        coords | axes, noises, systems, None if any(map(callable, given)) else max(map(np.ndim, given))
-    )
+    form = None if any(map(callable, given)) else max(map(np.ndim, given))
+    if gradient and form == 2 and system.dim > 1:
+        # The entries off the diagonal have derivatives, even where they are zero.
+        noises = [dataclasses.replace(each, diagonal=False) for each in noises]
+    return Plan(coords | axes, noises, systems, form)

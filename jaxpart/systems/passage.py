@@ -14,10 +14,12 @@ from jaxtyping import Array, Float
 from .._numerics import linalg as la
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
+from .crossing import INSTANT, step_across
 from .expense import RETURN_MAP
 from .flow import Flow, Section
 from .noise import Noise
 from .solver import load
+from .switches import drift_switches, may_jump
 
 MOST_STEPS = 4096
 """A trajectory that has not returned after this many steps has escaped."""
@@ -58,30 +60,54 @@ def _solve(
     extra: Array,
     rate: Callable[..., Array],
     span: tuple[Any, Any],
+    sheared: Callable[[Array, Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """The time, the state and `extra` at the end of the `span` or on the section; NaN after an escape.
 
-    `extra` changes by `rate(flow, t, x, extra, unit)` in each time scale `unit`, and should be of order 1.
+    `extra` changes by `rate(flow, t, x, extra, unit)` in each time scale `unit`, and should be of order 1. Where
+    the drift jumps it becomes `sheared(matrix, extra)`. A trajectory that slides along a jump takes an infinite time.
     """
     (dx, method), dim, half, unit = load(), flow.dim, _half(flow), _time_scale(flow, x)
+    jumps = may_jump(flow)
 
     def field(s: Array, y: Array, pace: Array | float) -> Array:
         t, x = span[0] + unit * pace * s, half * y[:dim]
         more = rate(flow, t, x, y[dim:].reshape(extra.shape), unit)
         return pace * jnp.concatenate([unit * flow(x, t) / half, more.ravel()])
 
+    def leap(z: Array, jump: Array, normal: Array) -> Array:
+        if sheared is None:
+            return z
+        matrix, own = np.eye(dim) + jnp.outer(jump[:dim], normal[:dim]), slice(dim, dim + extra.size)
+        return z.at[own].set(sheared(matrix, z[own].reshape(extra.shape)).ravel())
+
+    def mend(s: Array, y: Array, h: Array, pace: Array, end: Array, error: Array) -> tuple[Array, Array]:
+        """A step across a switch is taken again, and is given an error that keeps it short."""
+
+        def switches(z: Array) -> Array:
+            return drift_switches(flow, jnp.append(half * z[:dim], span[0] + unit * pace * z[-1]))
+
+        def with_clock(z: Array) -> Array:
+            return jnp.append(field(z[-1], z[:-1], pace), 1.0)
+
+        start, speed = jnp.append(y, s), jnp.maximum(jnp.abs(jax.lax.stop_gradient(pace)), INSTANT**2)
+        crossed = (jnp.sign(switches(start)) != jnp.sign(switches(jnp.append(end, s + h)))).any()
+        z, slid = step_across(with_clock, switches, start, crossed * h, 2, INSTANT / speed, leap)
+        end = jnp.where(crossed, jnp.where(slid, jnp.nan, z[:-1]), end)
+        return end, jnp.where(crossed, (h * speed) ** 2, error)
+
     def leaves(t: Array, y: Array, args: Any, **_: Any) -> Array:
         x = half * y[:dim]
         inside = ((x >= flow.domain[0]) & (x <= flow.domain[1]) | np.array(flow.periodic)).all()
         resting = section is not None and jnp.abs(unit * flow(x) / half).max() < _RESTING * tolerance
-        return ~inside | resting
+        return ~inside | resting | jnp.isnan(x).any()
 
     def integrate(
         y: Array, pace: Any, end: float, first: float, event: Any, longest: float | None = None
     ) -> Any:
         # The times are constants, and `pace` scales them. Diffrax would check traced ones by a call to the host.
         return dx.diffeqsolve(
-            dx.ODETerm(field), method, 0.0, end, first, y, pace,
+            dx.ODETerm(field), method(mend if jumps else None), 0.0, end, first, y, pace,
             stepsize_controller=dx.PIDController(tolerance, tolerance, dtmax=longest),
             event=event, adjoint=dx.ForwardMode(), max_steps=MOST_STEPS, throw=False,
         )  # fmt: skip
@@ -102,6 +128,10 @@ def _solve(
 
         start = jnp.zeros(()), y, jnp.full((), _FIRST_STEP, float), jnp.asarray(True)
         s, y, rest, sound = jax.lax.scan(turn, start, np.arange(1 + _LANDINGS) == 0)[0]
+        if jumps:
+            # The section may be a switch, and only here is it known on which side of it the trajectory has stopped.
+            v, across = field(s, y, 1.0)[:dim], half * section._across
+            y = leap(y, -v, across / (v @ across))
         return s + rest, y + field(s, y, rest), sound & (jnp.abs(rest) < _LANDED)
 
     y = jnp.concatenate([x / half, extra.ravel()])
@@ -112,16 +142,24 @@ def _solve(
         y, arrived = run.ys[0], run.result == dx.RESULTS.successful
     else:
         s, y, arrived = to_section(section, y)
-    time, y = (jnp.where(arrived, value, jnp.nan) for value in (unit * s, y))
+    # No step that ends in NaN is accepted, except one that slides.
+    slid = jumps & jnp.isfinite(x).all() & jnp.isnan(y[0])
+    time, y = (jnp.where(arrived & ~slid, value, jnp.nan) for value in (unit * s, y))
+    time = jnp.where(slid, jnp.inf, time)
     return time, half * y[:dim], y[dim:].reshape(extra.shape)
 
 
 def _once_round(
-    flow: Flow, section: Section | None, tolerance: float, u: Array, extra: Array, rate: Callable[..., Array]
+    flow: Flow,
+    section: Section | None,
+    tolerance: float,
+    u: Array,
+    extra: Array,
+    rate: Any,
+    sheared: Any = None,
 ) -> tuple[Array, Array, Array]:
-    return _solve(
-        flow, section, tolerance, u if section is None else section.point(u), extra, rate, (0.0, flow.period)
-    )
+    start = u if section is None else section.point(u)
+    return _solve(flow, section, tolerance, start, extra, rate, (0.0, flow.period), sheared)
 
 
 def _onto(flow: Flow, section: Section | None, x: Array) -> Array:
@@ -148,7 +186,7 @@ def _spread(tolerance: float, flow: Flow, section: Section | None, u: Array, noi
         stretched = la.matmul(flow.jacobian(x, t), scaled * size)
         return (unit * (stretched + stretched.T) + noise(x)) / size
 
-    _, x, scaled = _once_round(flow, section, tolerance, u, jnp.zeros_like(area), gathering)
+    _, x, scaled = _once_round(flow, section, tolerance, u, jnp.zeros_like(area), gathering, la.sandwich)
     unit = _time_scale(flow, start)
     spread = la.sandwich(_onto(flow, section, x), scaled * size * unit)
     # Where nothing returns any covariance serves.
@@ -179,7 +217,7 @@ def _segments(tolerance: float, flow: Flow, section: Section | None, u: Array, t
 
     def segment(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         span = k * time / SEGMENTS, (k + 1) * time / SEGMENTS
-        _, x, frame = _solve(flow, None, tolerance, *state, stretching, span)
+        _, x, frame = _solve(flow, None, tolerance, *state, stretching, span, la.matmul)
         # The direction of the flow comes first, so that the frame and its stretch are those across it.
         columns = frame if section is None else jnp.column_stack([flow(x) / half, frame])
         reduced = la.triangularize(jnp.concatenate([columns, jnp.eye(flow.dim)], 1), flow.dim)[-size:]
@@ -231,18 +269,19 @@ class Passage:
         # The solver's loop has no reverse derivatives.
         return in_both_modes(at, params, *arguments, jacobian=jax.jacfwd)
 
-    def __call__(self, u: Array, params: Any) -> Array:
-        return self._call(_arrival, params, u)[:-1]
+    def arrival(self, u: Array, params: Any) -> Array:
+        """The image, and after it the time."""
+        return self._call(_arrival, params, u)
 
-    def time(self, u: Array, params: Any) -> Array:
-        return self._call(_arrival, params, u)[-1]
+    def __call__(self, u: Array, params: Any) -> Array:
+        return self.arrival(u, params)[:-1]
 
     def integral(self, u: Array, params: Any, observable: Callable[[Array], Array]) -> Array:
         """∫ observable dt for a vector observable, and after it the time; zeros if nothing returns."""
         return self._call(partial(_integral, observable), params, u)
 
     def linearized(self, u: Array, params: Any) -> Linearized:
-        end, size = self._call(_arrival, params, u), len(u)
+        end, size = self.arrival(u, params), len(u)
         rows = self._call(_segments, params, u, end[-1])
         return Linearized(end[-1], end[:-1], rows[:-1, size**2 :], rows[:, : size**2].reshape(-1, size, size))
 

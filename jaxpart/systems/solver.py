@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 @cache
 def load() -> tuple[Any, Any]:
-    """The module, and its Dormand-Prince method of order 8 with the stages written out.
+    """The module, and the class of its Dormand-Prince method of order 8 with the stages written out.
 
     Diffrax loops over the stages and keeps them for an interpolant. For a batch of small systems that is several
     times slower, and slower to trace.
@@ -23,6 +23,8 @@ def load() -> tuple[Any, Any]:
         return sum(weight * stage for weight, stage in zip(weights, stages, strict=True) if weight)
 
     class Unrolled(diffrax.AbstractAdaptiveSolver):
+        mend: Any = None
+        """Takes t0, y0, the step, the args, its result and its error, and may replace the last two."""
         term_structure = diffrax.AbstractTerm
         interpolation_cls = diffrax.LocalLinearInterpolation
 
@@ -42,7 +44,9 @@ def load() -> tuple[Any, Any]:
             for weights, share in zip(table.a_lower, table.c, strict=True):
                 stages.append(terms.vf(t0 + share * h, y1 := y0 + h * mixed(weights, stages), args))
             # The last stage is taken at the result. A NaN only rejects the step.
-            error = jnp.nan_to_num(h * mixed(table.b_error, stages), nan=jnp.inf, posinf=jnp.inf)
+            error = h * mixed(table.b_error, stages)
+            y1, error = (y1, error) if self.mend is None else self.mend(t0, y0, h, args, y1, error)
+            error = jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf)
             return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
-    return diffrax, Unrolled()
+    return diffrax, Unrolled

@@ -1,59 +1,121 @@
 """Finds where a function may have a kink or a jump, by reading its program.
 
 Every `abs`, `where`, `maximum` or `floor` changes its branch where some smooth number changes its sign. The
-root of that number places the break exactly, and says how it moves with the parameters.
+root of that number places the break exactly, and says how it moves with the parameters. What a map's program does
+not show, the operator finds from its values.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float
 
+from .._checks import warn
 from .._numerics.derivatives import in_both_modes
+from .flow import Flow
 from .map import bare
 from .problem import Problem
-from .programs import LONGEST_LOOP, integrates
+from .programs import LONGEST_LOOP, integrates, primitives
 
-# A network of rectifiers has more kinks than are worth following, and each is slight.
+# A network of rectifiers has more kinks than are worth following, and each is slight. Its jumps are still followed.
 _MOST_SWITCHES = 256
 
 
-def _whole(u: Array) -> list[Array]:
+class _Switch(NamedTuple):
+    values: Array
+    primitive: str
+
+
+def _whole(u: Array, **_: Any) -> list[Array]:
     return [jnp.sin(jnp.pi * u)]
 
 
-_RULES: dict[str, Callable[..., list[Array]]] = {
-    # A root or a logarithm ends where its argument turns negative, and an angle jumps there.
-    **dict.fromkeys(["abs", "sign", "sqrt", "cbrt", "log", "pow", "atan2"], lambda u, *_: [u]),
-    **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to", "min", "max"], lambda u, v: [u - v]),
-    **dict.fromkeys(["floor", "ceil", "convert_element_type"], _whole),
-    "round": lambda u: _whole(u + 0.5),
-    "rem": lambda u, v: _whole(u / v),
+def _ties(u: Array, axes: Any) -> list[Array]:
+    """The differences of all pairs along some axes."""
+    axes = np.atleast_1d(axes).tolist()
+    rows = jnp.moveaxis(u, axes, range(len(axes))).reshape(math.prod(u.shape[axis] for axis in axes), -1)
+    first, second = np.triu_indices(min(len(rows), _MOST_SWITCHES), 1)
+    return [rows[first] - rows[second]]
+
+
+def _first(u: Array, *_: Any, **__: Any) -> list[Array]:
+    return [u]
+
+
+def _difference(u: Array, v: Array, **_: Any) -> list[Array]:
+    return [u - v]
+
+
+Rule = Callable[..., list[Array]]
+"""Takes the operands and the options of a primitive."""
+
+_KINKS: dict[str, Rule] = {
+    "abs": _first,
+    "cbrt": _first,
+    "min": _difference,
+    "max": _difference,
+    **dict.fromkeys(["reduce_min", "reduce_max"], lambda u, axes, **_: _ties(u, axes)),
+    **dict.fromkeys(["cummin", "cummax"], lambda u, axis, **_: _ties(u, axis)),
     "clamp": lambda low, u, high: [u - low, u - high],
 }
-_CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"
+# These end where their argument turns negative.
+_ENDS = "sqrt", "log", "pow"
+_JUMPS: dict[str, Rule] = {
+    **dict.fromkeys([*_ENDS, "sign", "atan2", "bitcast_convert_type"], _first),
+    **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to"], _difference),
+    **dict.fromkeys(["floor", "ceil", "convert_element_type"], _whole),
+    **dict.fromkeys(["argmin", "argmax"], lambda u, axes, **_: _ties(u, axes)),
+    # These also give the order, or sort other numbers by it.
+    "sort": lambda u, *_, dimension, **__: _ties(u, dimension),
+    "top_k": lambda u, axis=-1, **_: _ties(u, axis),
+    "round": lambda u, **_: _whole(u + 0.5),
+    "rem": lambda u, v: _whole(u / v),
+    # It jumps where its argument passes through infinity, and this is smooth there.
+    "atan": lambda u, **_: [u / (1 + u * u)],
+}
+# Of a complex number, these have a cut along the real axis.
+_CUTS = "sqrt", "rsqrt", "log", "log1p", "pow", "acos", "asin", "acosh", "atanh"
+_JITS, _CALLS = ("jit", "pjit"), ("closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_SOLVERS = "diffeqsolve", "_odeint_wrapper"
 
 
-def _is_real(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+def _rule(equation: Any) -> Rule | None:
+    name, kind = equation.primitive.name, equation.invars[0].aval.dtype
+    if jnp.issubdtype(kind, jnp.complexfloating):
+        return (lambda u, *_, **__: [u.imag]) if name in _CUTS else None
+    cast = name.endswith(("convert_element_type", "convert_type"))
+    if cast and not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer):
+        return None
+    return (_KINKS.get(name) or _JUMPS.get(name)) if jnp.issubdtype(kind, jnp.floating) else None
 
 
-def _switches_here(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name not in _RULES or not _is_real(equation.invars[0]):
-        return False
-    return name != "convert_element_type" or jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
+def _is_read(equation: Any) -> bool:
+    """Whether to look inside it. A solver's own choices of step are no breaks of the map."""
+    name, options = equation.primitive.name, equation.params
+    if name in _JITS:
+        return options["name"] not in _SOLVERS
+    if name == "scan":
+        return options["length"] <= LONGEST_LOOP
+    return name == "cond" or (name in _CALLS and not integrates(list(options.values())))
 
 
 def _closed(program: Any) -> ClosedJaxpr:
-    return ClosedJaxpr(program, ()) if isinstance(program, Jaxpr) else program
+    return program if hasattr(program, "consts") else ClosedJaxpr(program, ())
 
 
-def _in_loop(options: dict[str, Any], operands: list[Any], moving: list[bool]) -> list[Array]:
-    body, fixed, carried = options["jaxpr"], options["num_consts"], options["num_carry"]
+def _in_loop(options: dict[str, Any], operands: list[Any], moving: list[bool]) -> list[_Switch]:
+    # Newer releases of JAX describe the operands by a tree.
+    counts: Any = (
+        map(len, options["ft_in"].unpack()[:2])
+        if "ft_in" in options
+        else map(options.get, ["num_consts", "num_carry"])
+    )
+    body, (fixed, carried) = options["jaxpr"], counts
     constants, carry, rows = operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
     moving, found = moving[:fixed] + [True] * carried + moving[fixed + carried :], []
     for turn in range(options["length"])[:: -1 if options["reverse"] else 1]:
@@ -63,18 +125,18 @@ def _in_loop(options: dict[str, Any], operands: list[Any], moving: list[bool]) -
     return found
 
 
-def _of_equation(equation: Any, operands: list[Any], moving: list[bool]) -> list[Array]:
+def _of_equation(equation: Any, operands: list[Any], moving: list[bool]) -> list[_Switch]:
     name, options = equation.primitive.name, equation.params
-    if name in _CALLS:
+    if rule := _rule(equation):
+        return [_Switch(values, name) for values in rule(*operands, **options)]
+    if name in _JITS + _CALLS:
         return _read(_closed(options.get("jaxpr") or options["call_jaxpr"]), operands, moving)
     if name == "cond":
         return [g for branch in options["branches"] for g in _read(branch, operands[1:], moving[1:])]
-    if name == "scan":
-        return _in_loop(options, operands, moving) if options["length"] <= LONGEST_LOOP else []
-    return _RULES[name](*operands)
+    return _in_loop(options, operands, moving)
 
 
-def _read(program: ClosedJaxpr, arguments: list[Any], moving: list[bool]) -> list[Array]:
+def _read(program: ClosedJaxpr, arguments: list[Any], moving: list[bool]) -> list[_Switch]:
     """The switches that depend on the `moving` arguments, in the order in which they are computed."""
     jaxpr, chosen = program.jaxpr, []
     live = {variable for variable, moves in zip(jaxpr.invars, moving, strict=True) if moves}
@@ -82,11 +144,7 @@ def _read(program: ClosedJaxpr, arguments: list[Any], moving: list[bool]) -> lis
         flags = [not isinstance(variable, Literal) and variable in live for variable in equation.invars]
         if any(flags):
             live.update(equation.outvars)
-            # An ODE solver's own choices of step are no breaks of the map.
-            solver = len(jaxpr.eqns) > 1 and integrates(list(equation.params.values()))
-            if _switches_here(equation) or (
-                equation.primitive.name in (*_CALLS, "cond", "scan") and not solver
-            ):
+            if _is_read(equation) or _rule(equation):
                 chosen.append((equation, flags))
     if not chosen:
         return []
@@ -99,14 +157,23 @@ def _read(program: ClosedJaxpr, arguments: list[Any], moving: list[bool]) -> lis
     ]
 
 
+def _switches_in(functions: list[Callable[[Array], Array]], x: Array, ignored: Any = ()) -> Array | None:
+    """None if there are too many, or this release of JAX writes its programs in a way that we do not know."""
+    programs = [jax.make_jaxpr(function)(x) for function in functions]
+    try:
+        found = [switch for program in programs for switch in _read(program, [x], [True])]
+    except Exception:
+        return None
+    for left_out in (ignored, (*ignored, *_KINKS)):
+        kept = [jnp.ravel(values).astype(float) for values, primitive in found if primitive not in left_out]
+        if sum(map(len, kept)) <= _MOST_SWITCHES:
+            return jnp.concatenate([jnp.zeros(0), *kept])
+    return None
+
+
 def _switches(problem: Problem, u: Array) -> Array:
-    x = problem.point(u)
-    programs = (
-        jax.make_jaxpr(lambda x: bare(problem.system, x))(x),
-        jax.make_jaxpr(lambda x: problem.noise(x))(x),
-    )
-    found = [jnp.ravel(g).astype(float) for program in programs for g in _read(program, [x], [True])]
-    return jnp.concatenate(found) if 0 < sum(map(len, found)) <= _MOST_SWITCHES else jnp.zeros(0)
+    found = _switches_in([lambda x: bare(problem.system, x), lambda x: problem.noise(x)], problem.point(u))
+    return jnp.zeros(0) if found is None else found
 
 
 def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
@@ -114,3 +181,23 @@ def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
     if problem.system._expense.from_flow:
         return jnp.zeros(0)
     return in_both_modes(_switches, problem, u) if problem.system._reverse_only else _switches(problem, u)
+
+
+def drift_switches(flow: Flow, z: Float[Array, " d+1"]) -> Float[Array, " s"]:
+    """Numbers that change sign where the drift may jump, at a state followed by a time."""
+
+    def drift(z: Array) -> Array:
+        return flow(z[:-1], z[-1])
+
+    # A quotient makes a jump of a kink, as in x / |x|.
+    found = _switches_in([drift], z, _ENDS if "div" in primitives(drift, z) else (*_ENDS, *_KINKS))
+    if found is None:
+        warn(
+            f"v has over {_MOST_SWITCHES} places where it may jump, or this release of JAX hides them. If it does "
+            "jump, exponents and multipliers are wrong: round the jumps off, as with tanh."
+        )
+    return jnp.zeros(0) if found is None else found
+
+
+def may_jump(flow: Flow) -> bool:
+    return jax.eval_shape(drift_switches, flow, np.zeros(flow.dim + 1)).size > 0

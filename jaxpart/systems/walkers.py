@@ -17,14 +17,20 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.batches import fetching_loop
 from .._numerics.compiling import kernel
+from .._numerics.linalg import UNROLLED
 from .._numerics.random import bits, normal
+from .crossing import INSTANT, step_across
 from .flow import Flow
 from .map import Map, lift, region_of, unit_box
 from .noise import Noise
-from .region import make_region
+from .region import Region, make_region
+from .switches import drift_switches, may_jump
 
 # A face that is looked at once a step acts as if it lay this many σ further out (Gobet and Menozzi, 2010).
 _OVERSHOOT = 0.5826
+
+# A jump of the drift that moves a walker by less than this share of the domain in a step is only a kink.
+_SLIGHT = 1e-8
 
 JITTER = 1e-13
 """In half-widths of the domain. Without noise the copies of a survivor would never part, and x → 2x would end on 0."""
@@ -55,7 +61,10 @@ class Step(NamedTuple):
     started: Bool[Array, " n"]
     survived: Bool[Array, " n"]
     """Whether each walker was alive before the step, and after it."""
-    jacobians: Float[Array, "d d n"] | None
+    tangents: Float[Array, "d k n"] | None
+    """The images of the walkers' frames."""
+    troubles: Float[Array, "2 n"] | None
+    """With frames: whether a walker slid along a jump of the drift, and whether it met one that its noise crosses."""
     clock: Clock
 
 
@@ -65,24 +74,56 @@ Observer = Callable[[Step, Array, Any], tuple[Array, Any]]
 
 def kicked(noise: Noise, x: Array, image: Array, kick: Array) -> Array:
     """The image of x after the noise there, from a standard normal `kick`."""
+    if noise.diagonal and len(x) > UNROLLED:
+        return image + jnp.sqrt(jnp.diag(noise(x))) * kick
+    if len(x) > UNROLLED:
+        return image + noise.root(x) @ kick
     return image + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))
 
 
-def _moved(system: Map | Flow, noise: Noise, clock: Clock, kicks: Array, x: Array) -> Array:
+def _drifted(flow: Flow, x: Array, t: Array, h: Array) -> Array:
+    first = flow(x, t)
+    second = flow(x + h / 2 * first, t + h / 2)
+    third = flow(x + h / 2 * second, t + h / 2)
+    return x + h / 6 * (first + 2 * (second + third) + flow(x + h * third, t + h))
+
+
+def _drifted_across(flow: Flow, noise: Noise, x: Array, t: Array, h: Array) -> tuple[Array, Array]:
+    """With the derivatives that jumps add, and with the `troubles`. The state holds the time and the second of them."""
+    dim, half = flow.dim, unit_box(flow)[1]
+
+    def field(z: Array) -> Array:
+        return jnp.append(flow(z[:dim], z[dim]), np.array([1.0, 0.0]))
+
+    def leap(z: Array, jump: Array, normal: Array) -> Array:
+        shaken = normal[:dim] @ noise(z[:dim]) @ normal[:dim] > 0
+        return z.at[-1].add(shaken & (h * jnp.abs(jump[:dim] / half).max() > _SLIGHT))
+
+    start = jnp.append(x, jnp.array([t, 0.0]))
+    z, slid = step_across(field, lambda z: drift_switches(flow, z[:-1]), start, h, 4, 10 * INSTANT * h, leap)
+    return jnp.where(slid, _drifted(flow, x, t, h), z[:dim]), jnp.array([slid, z[-1]])
+
+
+def _moved(
+    system: Map | Flow, noise: Noise, clock: Clock, kicks: Array, x: Array, jumps: bool = False
+) -> tuple[Array, Array]:
+    """The point after a step, and its `troubles`. Only derivatives need to heed `jumps`."""
+    troubles = jnp.zeros(2)
     if isinstance(system, Map):
-        return kicked(noise, x, lift(system, x), kicks[0])
+        return kicked(noise, x, lift(system, x), kicks[0]), troubles
     h, t = clock.step, clock.phase * clock.step
     x = kicked(noise, x, x, kicks[0] * (h / 2) ** 0.5)
-    first = system(x, t)
-    second = system(x + h / 2 * first, t + h / 2)
-    third = system(x + h / 2 * second, t + h / 2)
-    x = x + h / 6 * (first + 2 * (second + third) + system(x + h * third, t + h))
-    return kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5)
+    x, troubles = _drifted_across(system, noise, x, t, h) if jumps else (_drifted(system, x, t, h), troubles)
+    return kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5), troubles
+
+
+def region_for(system: Map | Flow) -> Region:
+    return region_of(system) if isinstance(system, Map) else make_region(system.domain, system.periodic)
 
 
 def _landed(system: Map | Flow, noise: Noise, clock: Clock, x: Array) -> tuple[Array, Array]:
     """The point, wrapped round any circles, and whether it has not escaped."""
-    region = region_of(system) if isinstance(system, Map) else make_region(system.domain, system.periodic)
+    region = region_for(system)
     x = region.wrap(x)
     inset = 0.0 if isinstance(system, Map) else _OVERSHOOT * jnp.sqrt(clock.step * jnp.diag(noise(x)))
     return x, region.inside(x, inset)
@@ -116,28 +157,31 @@ def leg(
     clock: Clock,
     observe: Observer = lambda _, rows, tally: (rows, tally),
     tally: Any = None,
-    tangents: bool = False,
+    frames: bool = False,
 ) -> tuple[Array, Any, Array]:
     """The state after some `steps`, the observer's tally, and the number of escapes. If all escape, the state is NaN.
 
     The first d rows of `state` are the coordinates. Restarting costs more than a step, so it waits for the end.
-    With `tangents` the observer gets the Jacobians, and the walkers get a `JITTER`.
+    With `frames` the other rows are a d × k matrix of tangent vectors, and the walkers get a `JITTER`.
     """
     dim, (middle, half) = system.dim, unit_box(system)
     shape = 1 if isinstance(system, Map) else 2, dim, state.shape[1]
+    jumps = frames and isinstance(system, Flow) and may_jump(system)
 
-    def one(clock: Clock, kicks: Array, x: Array) -> tuple[Array, Array, Array | None]:
-        move = partial(_moved, system, noise, clock, kicks)
-        if not tangents:
-            return *_landed(system, noise, clock, move(x)), None
-        jacobian, image = jax.jacfwd(lambda x: (move(x),) * 2, has_aux=True)(x)
-        return *_landed(system, noise, clock, image + JITTER * half * kicks[0]), jacobian
+    def one(clock: Clock, kicks: Array, x: Array, rows: Array) -> tuple[Any, ...]:
+        move = partial(_moved, system, noise, clock, kicks, jumps=jumps)
+        if not frames:
+            return *_landed(system, noise, clock, move(x)[0]), None, None
+        image, tangents, troubles = jax.vmap(
+            lambda column: jax.jvp(move, (x,), (column,), has_aux=True), 1, (None, 1, None)
+        )(rows.reshape(dim, -1))
+        return *_landed(system, noise, clock, image + JITTER * half * kicks[0]), tangents, troubles
 
     def step(k: Array, kicks: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, alive, rows, tally = carry
         x = jnp.where(alive, x, middle[:, None])
-        after, inside, jacobians = jax.vmap(partial(one, clock.after(k)), -1, -1)(kicks, x)
-        seen = Step(x, after, alive, alive & inside, jacobians, clock.after(k))
+        after, inside, tangents, troubles = jax.vmap(partial(one, clock.after(k)), -1, -1)(kicks, x, rows)
+        seen = Step(x, after, alive, alive & inside, tangents, troubles, clock.after(k))
         return after, seen.survived, *observe(seen, rows, tally)
 
     start = state[:dim], ~jnp.isnan(state[0]), state[dim:], tally

@@ -58,3 +58,44 @@ def test_doubling_does_not_end_on_zero_and_separate_attractors_warn():
     assert jp.lyapunov_exponents(folded, 0, 10**5).exponents == pytest.approx(np.log(2))
     with pytest.warns(jp.ConvergenceWarning, match="separate attractors"):
         assert not jp.lyapunov_exponents(jp.Map(two_wells, 0.1, (-3, 3)), 1e-4, 10**5).converged
+
+
+def test_a_start_picks_the_attractor():
+    system, point = jp.Map(two_wells, 0.1, (-3, 3)), -1.0
+    for _ in range(200):
+        point = np.tanh(2 * point) + 0.1
+    result = jp.lyapunov_exponents(system, 1e-4, 10**5, start=[-1.0])
+    assert result.converged and result.exponents[0] == pytest.approx(
+        np.log(2 / np.cosh(2 * point) ** 2), abs=3e-3
+    )
+    for start in ([4.0], [np.nan], np.zeros((0, 1)), np.zeros((2, 3))):
+        with pytest.raises(ValueError, match="start"):
+            jp.lyapunov_exponents(system, start=start)
+
+
+def test_the_first_few_of_many():
+    rates = np.append([0.9, -0.7], np.linspace(0.1, 0.5, 198))
+    system = jp.Map(lambda x, p: rates * x + 0.05 * jnp.append(x[1:], 0), None, ([-9] * 200, [9] * 200))
+    result = jp.lyapunov_exponents(system, 1e-4, 2**14, count=2)
+    np.testing.assert_allclose(result.exponents, np.log([0.9, 0.7]), atol=1e-6)
+    assert_within(jp.lyapunov_exponents(jp.henon(), 0, 10**6, count=1), [0.41922], 2e-3)
+    with pytest.raises(ValueError, match="count"):
+        jp.lyapunov_exponents(jp.henon(), count=3)
+
+
+@slow
+def test_a_long_chaotic_transient_is_waited_out():
+    flow, c = jp.lorenz().with_params(rho=22), np.sqrt(56)
+    exact = np.sort(np.linalg.eigvals([[-10, 10, 0], [1, -1, -c], [c, c, -8 / 3]]).real)[::-1]
+    np.testing.assert_allclose(jp.lyapunov_exponents(flow).exponents, exact, rtol=0.01)
+    with pytest.warns(jp.ConvergenceWarning, match="transient"):
+        assert not jp.lyapunov_exponents(flow, 0, 2**23).converged
+
+
+@slow
+def test_a_slow_cycle_of_a_stiff_oscillator():
+    def v(x, rate):
+        return jnp.array([x[0] - x[0] ** 3 / 3 - x[1], rate * (x[0] - 0.8 * x[1])])
+
+    # The value is from the trace over one period of 1871.6085, by a stiff solver.
+    assert_within(jp.lyapunov_exponents(jp.Flow(v, 1e-3, ([-3, -2], [3, 2]))), [0, -1.5561], 0.005)

@@ -82,3 +82,21 @@ def test_kicks_are_independent_normals():
     assert stats.kurtosis(kicks.ravel()) == pytest.approx(0, abs=0.03)
     rows = np.concatenate([kicks, normal(8, (1, 200_000)), np.roll(kicks[:1], 1), kicks[:1] ** 2])
     assert np.abs(np.corrcoef(rows) - np.eye(5)).max() < 0.012
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_errors_of_averages_in_closed_form(dim):
+    system = jp.Map(lambda x, p: 0.9 * x, None, ([-2] * dim, [2] * dim))
+    run, variance = jp.simulate(system, 0.01, 2**22), 0.01 / 0.19
+    (mean, square), errors = (f(lambda x: (x[0], x[0] ** 2)) for f in (run.average, run.average_error))
+    assert abs(mean) < 4 * errors[0] and abs(square - variance) < 4 * errors[1]
+    # A histogram holds every step, and 19 of them count as one independent sample.
+    samples = run.steps / 19 if dim < 3 else min(run.steps / 19, len(run.samples))
+    assert errors[0] == pytest.approx(np.sqrt(variance / samples), rel=0.4)
+
+
+def test_a_start_picks_the_well():
+    run = jp.simulate(
+        jp.Map(lambda x, p: jnp.tanh(2 * x), None, (-3, 3)), 1e-3, 10**5, start=[[-1.0], [-0.5]]
+    )
+    assert run.converged and run.average(lambda x: x[0]) == pytest.approx(-0.957, abs=0.005)

@@ -117,7 +117,7 @@ def test_a_random_case_of_each_family(family):
     row = random_cases.measure(
         family, next(seed for seed in range(4, 99) if draw(family, seed).noise > least)
     )
-    assert row["status"] == "converged" and row["covered"]
+    assert row["verdict"] in ("compared", "bounded")
     assert family.check == "simulation" or row["distance"] < 1e-5
 
 
@@ -125,4 +125,4 @@ def test_a_random_case_of_each_family(family):
 def test_a_random_case_with_a_fields_own_noise(name):
     """The dearer kinds are in test_field_maps.py."""
     row = random_cases.measure(next(family for family in FAMILIES if family.name == name), 4)
-    assert row["status"] == "converged" and row["covered"] and row["moments"] < 0.01
+    assert row["verdict"] in ("compared", "bounded") and row["moments"] < 0.01

@@ -145,3 +145,20 @@ def test_pieces_stand_in_where_the_nodes_do_not_settle(monkeypatch):
     assert jp.solve(jp.lozi(), 0.1).operator == "pieces"
     with pytest.warns(jp.ConvergenceWarning, match="quadrature"):
         assert jp.solve(jp.lozi(), 0.1, operator="nodes").status == jp.Status.QUADRATURE
+
+
+@pytest.mark.newest
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, a: jnp.interp(x, jnp.array([-2.0, 0, 2]), 1 - a * jnp.array([2.0, 0, 2])),
+        lambda x, a: 1 - jax.lax.fori_loop(0, 2, lambda _, y: jnp.sqrt(a) * jnp.abs(y), x),
+    ],
+    ids=["interp", "loop"],
+)
+def test_a_tent_written_with_library_calls(f):
+    system = jp.Map(f, 2.2, (-2, 2))
+    assert jp.solve(system, 0.02).escape_rate == pytest.approx(
+        plain(system, 0.02, (0.0,)).escape_rate, rel=1e-8
+    )

@@ -41,13 +41,13 @@ def run_pair(folder, fate):
 
 def test_four_devices(alone, tmp_path):
     subprocess.run([*WORKER, "result.npy", "4"], check=True, timeout=900, cwd=tmp_path)
-    np.testing.assert_allclose(np.load(tmp_path / "result.npy"), alone, rtol=1e-6)
+    np.testing.assert_allclose(np.load(tmp_path / "result.npy"), alone, rtol=1e-7)
 
 
 def test_a_late_process(alone, tmp_path):
     assert run_pair(tmp_path, "late") == 0
     for process in (0, 1):
-        np.testing.assert_allclose(np.load(tmp_path / f"{process}.npy"), alone, rtol=1e-6)
+        np.testing.assert_allclose(np.load(tmp_path / f"{process}.npy"), alone, rtol=1e-7)
 
 
 def test_a_killed_process_loses_no_finished_point(alone, tmp_path):
@@ -57,3 +57,10 @@ def test_a_killed_process_loses_no_finished_point(alone, tmp_path):
     result = jp.sweep(SYSTEM, NOISES, operator="nodes", checkpoint=tmp_path / "nodes")
     np.testing.assert_allclose(result.escape_rate, alone[0, 0], rtol=1e-9)
     assert finished == {file: file.stat().st_mtime_ns for file in finished}
+
+
+def test_a_process_with_another_problem_that_ends_early(alone, tmp_path):
+    assert run_pair(tmp_path, "astray") == 0
+    for name in ("0.npy", "again.npy"):
+        np.testing.assert_allclose(np.load(tmp_path / name), alone[0, 0], rtol=1e-9)
+    assert (np.load(tmp_path / "1.npy") < 0.9 * alone[0, 0]).all()

@@ -80,7 +80,7 @@ def _point(
             make_chain(nodes, fine.field.kick, fine.field.lattice, shapes.lattice, diagonal), EVOLVED_STEPS
         )
     gradient = slopes and slopes(
-        lambda moved: moving_pair(moved, fine, plan, shapes=shapes).escape_rate, problem
+        lambda moved: moving_pair(moved, fine, plan, 1, shapes=shapes).escape_rate, problem
     )
     # Only the coarse mesh's numbers and its kick are wanted on the host.
     coarse = coarse._replace(parts=None, field=coarse.field._replace(masses=None))
@@ -147,6 +147,7 @@ class Band:
             self.size // ORDER**dim,
             on_ladder(2 * cut + 4, 8**dim, 4),
             on_ladder(self._plan.lattice, self.size, 4),
+            unseen=known.unseen,
         )
         self._padded = pad_plan(self._plan, self.shapes.cells)
 

@@ -2,7 +2,7 @@
 
 A cut panel is integrated along lines, each of which ends on the break, as in R. I. Saye, SIAM J. Sci. Comput.
 37 (2015). So the order stays high for a slanted or curved break, and the nodes move with it. A panel is its
-lower and upper corner in unit coordinates.
+lower and upper corner in unit coordinates. Where the map has `unseen` jumps, its values are searched for them too.
 """
 
 from functools import partial
@@ -12,16 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import ORDER, Cells, product_grid, unit_rule, whole_cells
 from ...systems.problem import Problem
 from ...systems.switches import switches
 from .holes import without_holes
+from .jumps import jump_between, motion
 
 # The most breaks on one line through a panel. More leave a rough cell, and the mesh then divides the panel.
 _BREAKS = 2
 # A break is placed to 1e-12 of its panel.
 _HALVINGS = 40
+_PANELS_PER_CALL = 2**9
+# The search of a line's values stays this share of it away from the breaks that are known.
+_CLEARANCE = 1e-9
 SLIVER = 1e-11
 """A cell with less than this share of its panel's volume is left out."""
 
@@ -30,16 +35,23 @@ def _branch(problem: Problem, u: Array) -> Bool[Array, " s"]:
     return switches(problem, u) > 0
 
 
-def crossings(problem: Problem, panel: Float[Array, "2 d"]) -> Int[Array, " d"]:
+def crossings(problem: Problem, panel: Float[Array, "2 d"], unseen: bool) -> Int[Array, " d"]:
     """For each axis, how many of the panel's edges along it cross a break."""
     dim = problem.dim
     corners = jnp.where(product_grid([np.arange(2)] * dim), panel[1], panel[0])
     signs = jax.vmap(partial(_branch, problem))(corners)
     signs = signs.reshape((2,) * dim + signs.shape[1:])
-    return jnp.stack([jnp.diff(signs, axis=axis).any(-1).sum() for axis in range(dim)])
+    edges = jnp.stack([jnp.diff(signs, axis=axis).any(-1).ravel() for axis in range(dim)])
+    if unseen:
+        starts = jnp.stack(
+            [corners.reshape(*(2,) * dim, dim).take(0, k).reshape(-1, dim) for k in range(dim)]
+        )
+        on_edges = jax.vmap(jax.vmap(partial(jump_between, problem, low=0, high=1), (0, None)))
+        edges |= jnp.isfinite(on_edges(starts, jnp.diag(panel[1] - panel[0])))
+    return edges.sum(1)
 
 
-def _breaks(problem: Problem, start: Array, step: Array, movable: bool) -> Float[Array, " breaks"]:
+def _switchings(problem: Problem, start: Array, step: Array, movable: bool) -> Float[Array, " breaks"]:
     """The first t in (0, 1) at which start + t · step changes its branch; 1 where there are no more."""
     frozen, origin, along = jax.lax.stop_gradient((problem, start, step))
 
@@ -63,7 +75,7 @@ def _breaks(problem: Problem, start: Array, step: Array, movable: bool) -> Float
         return root, (root, changed)
 
     roots, changed = jax.lax.scan(following, jnp.zeros(()), length=_BREAKS)[1]
-    if not movable:
+    if not (movable and changed.size):
         return roots
 
     def moved(root: Array, changed: Array) -> Array:
@@ -83,6 +95,22 @@ def _breaks(problem: Problem, start: Array, step: Array, movable: bool) -> Float
     return jax.vmap(moved)(roots, changed)
 
 
+def _breaks(
+    problem: Problem, start: Array, step: Array, movable: bool, unseen: bool
+) -> Float[Array, " breaks"]:
+    known = _switchings(problem, start, step, movable)
+    if not unseen:
+        return known
+    *line, ends = jax.lax.stop_gradient(
+        (problem, start, step, jnp.concatenate([jnp.zeros(1), known, jnp.ones(1)]))
+    )
+    more = jax.vmap(partial(jump_between, *line))(ends[:-1] + _CLEARANCE, ends[1:] - _CLEARANCE)
+    more = jnp.sort(jnp.where(jnp.isfinite(more) & (jnp.diff(ends) > 2 * _CLEARANCE), more, 1.0))[:_BREAKS]
+    if movable:
+        more += (more < 1) * jax.vmap(lambda t: motion(problem, start + t * step, step))(more)
+    return jnp.sort(jnp.concatenate([known, more]))[:_BREAKS]
+
+
 def _divided(
     breaks: Float[Array, " breaks"],
 ) -> tuple[Float[Array, "parts order"], Float[Array, "parts order"]]:
@@ -92,16 +120,16 @@ def _divided(
     return ends[:-1] + jnp.diff(ends, axis=0) * nodes[:, 0], jnp.diff(ends, axis=0) * weights
 
 
-def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool) -> Cells:
+def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unseen: bool) -> Cells:
     """The cells of one panel, many of them empty. If they are `movable`, they have derivatives."""
     dim, widths = problem.dim, panel[1] - panel[0]
     if dim == 1:
-        t, weights = _divided(_breaks(problem, panel[0], widths, movable))
+        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen))
         return Cells(panel[0] + t[..., None] * widths, weights * widths)
     # The lines run along the axis that is crossed most. The others follow it in a ring.
-    first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel))
+    first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel, unseen))
     inner, *outer = widths * (np.arange(dim) == (first + np.arange(dim)[:, None]) % dim)
-    find = jax.vmap(partial(_breaks, problem, movable=movable), (0, None))
+    find = jax.vmap(partial(_breaks, problem, movable=movable, unseen=unseen), (0, None))
     starts, across = panel[:1], jnp.ones(1)
     for step in outer:
         # The lines are bundled between the places where a break leaves through the ends of the lines.
@@ -121,28 +149,37 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool) -> Ce
     return Cells(by_cell(points), by_cell(volumes)[..., 0] * widths.prod())
 
 
-@kernel
-def crossed(problem: Problem, panels: Float[Array, "n 2 d"]) -> Bool[Array, "n d"]:
+@kernel(static_argnames="unseen")
+def crossed(problem: Problem, panels: Float[Array, "n 2 d"], unseen: bool) -> Bool[Array, "n d"]:
     """Whether a break lies across each axis of each panel."""
-    return jax.vmap(partial(crossings, problem))(panels) > 0
+    return jax.vmap(partial(crossings, problem, unseen=unseen))(panels) > 0
 
 
-@kernel(static_argnames="movable")
-def cut_panels(problem: Problem, panels: Float[Array, "n 2 d"], movable: bool = False) -> Cells:
-    return jax.vmap(partial(cut_cells, problem, movable=movable))(panels)
+def all_crossed(problem: Problem, panels: np.ndarray, unseen: bool) -> np.ndarray:
+    return in_batches(partial(crossed, problem, unseen=unseen), _PANELS_PER_CALL, panels)
+
+
+@kernel(static_argnames=("movable", "unseen"))
+def cut_panels(problem: Problem, panels: Float[Array, "n 2 d"], movable: bool, unseen: bool) -> Cells:
+    return jax.vmap(partial(cut_cells, problem, movable=movable, unseen=unseen))(panels)
 
 
 def cells_of(
-    problem: Problem, panels: Float[Array, "n 2 d"], most_cut: int, most_cells: int, movable: bool
+    problem: Problem,
+    panels: Float[Array, "n 2 d"],
+    most_cut: int,
+    most_cells: int,
+    movable: bool,
+    unseen: bool,
 ) -> tuple[Cells, Array]:
     """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
     panels, fits = without_holes(panels, problem.region) if problem.region.has_holes else (panels, True)
     cells, sizes = whole_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
     live = sizes > 0
-    if jax.eval_shape(switches, problem, panels[0, 0]).size:
-        cut = crossed(jax.lax.stop_gradient(problem), panels).any(1) & live
+    if unseen or jax.eval_shape(switches, problem, panels[0, 0]).size:
+        cut = crossed(jax.lax.stop_gradient(problem), panels, unseen=unseen).any(1) & live
         chosen = jnp.nonzero(cut, size=most_cut)[0]
-        parts = cut_panels(problem, panels[chosen], movable=movable)
+        parts = cut_panels(problem, panels[chosen], movable=movable, unseen=unseen)
         real = (parts.volumes.sum(2) > SLIVER * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[
             :, None
         ]

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ..._numerics.batches import loop_length
 from ..._numerics.budget import Budget
 from ..._numerics.threads import heed
 from ...systems.problem import Problem
@@ -47,7 +48,7 @@ def _visited(problem: Problem, stride: int = _STRIDE, hotter: float = 1.0) -> np
     noise, states = problem.noise.times(hotter), []
     for snapshot in range(2 * _SNAPSHOTS):
         heed()
-        states.append(x := np.asarray(walk(problem.system, noise, x, snapshot, stride)))
+        states.append(x := np.asarray(walk(problem.system, noise, x, snapshot, loop_length(stride))))
     points = (np.concatenate(states[_SNAPSHOTS:], 1).T - problem.system.domain[0]) / problem.widths
     return None if np.isnan(points).any() else np.asarray(points)
 

@@ -18,7 +18,7 @@ from ...systems.map import Map
 from ...systems.noise import Noise
 from ...systems.problem import Problem
 from ...systems.region import Region
-from .cells import SLIVER, crossed, cut_panels
+from .cells import SLIVER, all_crossed, cut_panels
 from .chain import Nodes
 from .division import Sampled, divide, first_panels, parts_needed, warped
 from .holes import without_holes
@@ -32,7 +32,7 @@ _BEFORE_PRUNING = 2
 _LEAST_BETWEEN = 0.8
 # Images are clipped to this many widths of the domain.
 _FAR = 1e9
-_PANELS_PER_CALL, _CUTS_PER_CALL = 2**9, 2**4
+_CUTS_PER_CALL = 2**4
 
 
 class TooLarge(Exception):
@@ -91,12 +91,14 @@ def _unwrapped(images: np.ndarray, region: Region) -> np.ndarray:
     return grid.reshape(images.shape)
 
 
-def _sample(problem: Problem, systems: Map | None, panels: np.ndarray) -> Sampled:
-    broken = in_batches(partial(crossed, problem), _PANELS_PER_CALL, panels)
+def _sample(problem: Problem, systems: Map | None, unseen: bool, panels: np.ndarray) -> Sampled:
+    broken = all_crossed(problem, panels, unseen)
     cut = broken.any(1)
     owners, (points, volumes) = np.flatnonzero(~cut), whole_cells(panels[~cut])
     if cut.any():
-        parts = in_batches(partial(cut_panels, problem), _CUTS_PER_CALL, panels[cut])
+        parts = in_batches(
+            partial(cut_panels, problem, movable=False, unseen=unseen), _CUTS_PER_CALL, panels[cut]
+        )
         real = parts.volumes.sum(2) > SLIVER * np.diff(panels[cut], axis=1).prod(2)
         owners = np.concatenate([owners, np.flatnonzero(cut)[np.nonzero(real)[0]]])
         points, volumes = (
@@ -154,7 +156,7 @@ def make_mesh(
     """Divides the panels until all are fine enough, dropping those that nothing reaches."""
     dim, region, kick = problem.dim, problem.region, divide_kick(known, level, radius)
     (systems, stronger, everywhere), flow = others or Others(), problem.system._expense.from_flow and dim > 1
-    sample, reach = partial(_sample, problem, systems), kick.reach * math.sqrt(stronger)
+    sample, reach = partial(_sample, problem, systems, known.unseen), kick.reach * math.sqrt(stronger)
 
     def refined(even: np.ndarray, cells: Sampled, kick: Kick) -> tuple[np.ndarray, Sampled]:
         """The panels are numbered evenly, and warped where they are used."""

@@ -46,6 +46,8 @@ class NodePlan(eqx.Module):
     """The power of L, and the length of the Krylov basis, that the eigensolver needed."""
     economy: bool = eqx.field(static=True, default=False)
     """Whether the meshes are those of one."""
+    unseen: bool = eqx.field(static=True, default=False)
+    """Whether jumps must be sought in the map's values."""
 
     @property
     def size(self) -> int:
@@ -78,6 +80,7 @@ def make_plan(coarse: Mesh, fine: Mesh, level: int, meshes: Meshes, distance: fl
         power=int(meshes.power),
         basis=meshes.basis,
         economy=meshes.economy,
+        unseen=meshes.known.unseen,
     )
 
 
@@ -88,6 +91,7 @@ class Shapes(NamedTuple):
     cut: int
     lattice: int
     basis: int = BASIS
+    unseen: bool = False
 
 
 class Padded(NamedTuple):
@@ -106,7 +110,9 @@ def shapes_for(plan: NodePlan) -> Shapes:
     points = (
         math.prod(extent) if extent else math.ceil(plan.lattice / _LEAST_SCALE ** (len(plan.variances) / 2))
     )
-    return Shapes(on_ladder(plan.cells + 2 * cut, 256, 2), cut, on_ladder(points, 2**12, 2), plan.basis)
+    return Shapes(
+        on_ladder(plan.cells + 2 * cut, 256, 2), cut, on_ladder(points, 2**12, 2), plan.basis, plan.unseen
+    )
 
 
 def pad_plan(plan: NodePlan, cells: int) -> Padded:

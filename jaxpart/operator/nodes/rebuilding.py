@@ -54,7 +54,7 @@ class Effort(NamedTuple):
 
 
 def _nodes(problem: Problem, panels: Array, shapes: Shapes, movable: bool) -> tuple[Nodes, Array]:
-    cells, fits = cells_of(problem, panels, shapes.cut, shapes.cells, movable)
+    cells, fits = cells_of(problem, panels, shapes.cut, shapes.cells, movable, shapes.unseen)
     points, volumes = cells.points.reshape(-1, problem.dim), cells.volumes.ravel()
     images, noises = local_values(*jax.lax.stop_gradient((problem, points)))
     if movable:
@@ -119,9 +119,9 @@ def both_pairs(
 
 
 @kernel(static_argnames="shapes")
-def moving_pair(problem: Problem, pair: Eigenpair, plan: Padded, shapes: Shapes) -> Eigenpair:
-    """The fine eigenpair once more, now with derivatives. Their memory does not depend on the steps that found it."""
-    nodes = _nodes(problem, plan.panels[1], shapes, True)[0]
+def moving_pair(problem: Problem, pair: Eigenpair, plan: Padded, which: int, shapes: Shapes) -> Eigenpair:
+    """One mesh's eigenpair, now with derivatives. Their memory does not depend on the steps that found it."""
+    nodes = _nodes(problem, plan.panels[which], shapes, True)[0]
     chain = make_chain(
         nodes._replace(used=None), pair.field.kick, pair.field.lattice, shapes.lattice, problem.noise.diagonal
     )
@@ -137,8 +137,13 @@ def moving_pair(problem: Problem, pair: Eigenpair, plan: Padded, shapes: Shapes)
 _weigh = kernel(weigh, static_argnames="closed")
 
 
-def rebuild(plan: NodePlan, problem: Problem, tol: float) -> tuple[Evidence, Array, Density, Density]:
-    """The evidence at new parameters; the d between the meshes; and ρ, without its derivatives and with them."""
+def rebuild(
+    plan: NodePlan, problem: Problem, tol: float, finer: bool = True
+) -> tuple[Evidence, Array, Density, Density]:
+    """The evidence at new parameters; the d between the meshes; and ρ, without its derivatives and with them.
+
+    γ and ρ are those of the `finer` mesh, or else of the one that checks it.
+    """
     shapes, kick = shapes_for(plan), plan.kicks[1]
     padded = pad_plan(plan, shapes.cells)
     meshes = held(both_nodes, problem, padded.panels, shapes=shapes)
@@ -150,12 +155,7 @@ def rebuild(plan: NodePlan, problem: Problem, tol: float) -> tuple[Evidence, Arr
     )
     resolved = distance < jnp.maximum(_LEEWAY * kick.allowed_distance(tol), 2 * plan.distance)
     evidence = held(_weigh, coarse, fine, resolved, tol, plan.bound, closed=problem.region.closed)
-    moving = moving_pair(problem, fine, padded, shapes=shapes) if is_traced(problem) else fine
-    rate = jnp.where(evidence.escape_rate > 0, moving.escape_rate, 0.0)
-    panels = plan.panels[1]
-    return (
-        evidence._replace(escape_rate=rate),
-        distance,
-        Density(fine.field, panels),
-        Density(moving.field, panels),
-    )
+    still, panels = fine if finer else coarse, plan.panels[finer]
+    moving = moving_pair(problem, still, padded, int(finer), shapes=shapes) if is_traced(problem) else still
+    evidence = evidence._replace(escape_rate=jnp.where(evidence.escape_rate > 0, moving.escape_rate, 0.0))
+    return evidence, distance, Density(still.field, panels), Density(moving.field, panels)

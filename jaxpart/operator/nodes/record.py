@@ -20,7 +20,7 @@ from .wells import Wells
 Arrays = dict[str, np.ndarray]
 
 _MESHES = "coarse", "fine"
-_SIZES = "level", "cells", "cut", "lattice", "power", "basis", "economy"
+_SIZES = "level", "cells", "cut", "lattice", "power", "basis", "economy", "unseen"
 _NUMBERS = "variances", "bound", "distance"
 _KICK = Kick._fields[:-2]
 
@@ -70,7 +70,7 @@ def to_arrays(plan: NodePlan, density: Density | None) -> tuple[dict[str, Any], 
 
 
 def from_arrays(header: dict[str, Any], arrays: Arrays) -> tuple[NodePlan, Density | None]:
-    wells, density = None, None
+    wells, density, header = None, None, {"unseen": False} | header
     if "wells.labels" in arrays:
         edges = tuple(arrays[f"wells.edges.{axis}"] for axis in range(arrays["wells.labels"].ndim))
         wells = Wells(edges, arrays["wells.labels"], arrays["wells.names"])
@@ -95,7 +95,10 @@ def from_arrays(header: dict[str, Any], arrays: Arrays) -> tuple[NodePlan, Densi
 def from_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """It had no grades, floors or sealed faces, and held a blur's extrapolation in the second half."""
     dim = len(arrays["variances"])
-    header, arrays = header | {"power": 1, "basis": NodePlan.basis, "economy": False}, dict(arrays)
+    header, arrays = (
+        header | {"power": 1, "basis": NodePlan.basis, "economy": False},
+        dict(arrays),
+    )
     arrays |= {"bound": np.asarray(max(arrays["negligible"], 0.0)), "distance": np.zeros(())}
     for mesh in _MESHES:
         old = dict(header[mesh])

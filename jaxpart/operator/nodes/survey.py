@@ -13,6 +13,8 @@ from ..._numerics.compiling import kernel
 from ..._numerics.linalg import least_eigenvalue
 from ...systems.problem import Problem
 from ...systems.structure import thread_safe
+from .cells import all_crossed
+from .jumps import jumps_anywhere
 
 POINTS_PER_CALL = 2**12
 
@@ -29,6 +31,8 @@ _NOISELESS, _NIL = 0.01, 1e-8
 _UNEVEN = 16.0
 # An axis is slow if nine steps in ten move less than this share of it.
 _SLOW = 0.02
+# Jumps are sought on this many chords: of a formula, and where each value solves an ODE.
+_CHORDS = 1024, 64
 
 
 class Unreached(ValueError):
@@ -81,6 +85,8 @@ class Survey(NamedTuple):
     periodic: tuple[bool, ...]
     sealed: tuple[tuple[bool, bool], ...]
     graded: tuple[bool, ...]
+    unseen: bool
+    """Whether the map or the noise has jumps that its program does not show."""
     smoothed: bool = False
     """Whether the blur is that of a slow axis."""
     least_blur: Any = 0.0
@@ -134,6 +140,13 @@ def _mixed_in(problem: Problem, points: np.ndarray, images: np.ndarray, noises: 
     return np.median((slopes**2).sum(0).reshape(-1, dim), 0)
 
 
+def _has_unseen_jumps(problem: Problem) -> bool:
+    if (expense := problem.system._expense).from_flow:
+        return False
+    boxes = jumps_anywhere(problem, partial(probe, problem), _CHORDS[expense.solver])
+    return len(boxes) > 0 and not all_crossed(problem, boxes, False).any(1).all()
+
+
 def survey(problem: Problem) -> Survey:
     """From points all over the domain."""
     dim, region = problem.dim, jax.device_get(problem.region)
@@ -160,4 +173,5 @@ def survey(problem: Problem) -> Survey:
         periodic=region.periodic,
         sealed=tuple(map(tuple, sealed.T.tolist())),
         graded=tuple(graded.tolist()),
+        unseen=_has_unseen_jumps(problem),
     )
