@@ -104,10 +104,14 @@ class Population:
         self._streams = itertools.count(stream)
         self._counts = jnp.zeros(math.prod(bins) + 1, counter)
 
+    @property
+    def visits(self) -> np.ndarray:
+        """The histogram since it was last taken."""
+        return np.asarray(self._counts)[:-1].reshape(self._bins)
+
     def take_visits(self) -> np.ndarray:
-        """The histogram since the last call."""
-        counts, self._counts = self._counts, jnp.zeros_like(self._counts)
-        return np.asarray(counts)[:-1].reshape(self._bins)
+        visits, self._counts = self.visits, jnp.zeros_like(self._counts)
+        return visits
 
     def run(self, legs: int, stride: int) -> np.ndarray:
         """The escapes and the steps taken in `legs` of `stride` steps, each of which ends with a restart."""

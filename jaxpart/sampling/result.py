@@ -38,7 +38,7 @@ class Simulation(Pointwise):
     """How many of them ended outside the domain."""
     _fine_masses: np.ndarray
     _batches: np.ndarray | None = field(default=None, kw_only=True)
-    """The visits of each batch, by blocks of bins."""
+    """The visits of each batch, by blocks of bins. None above two dimensions."""
 
     def _centers(self, bins: tuple[int, ...]) -> np.ndarray:
         shares = product_grid([(np.arange(size) + 0.5) / size for size in bins])
@@ -72,7 +72,7 @@ class Simulation(Pointwise):
         """One standard error of `average`, joined with the error of its bins."""
         require_x64()
         each = jax.vmap(check_observable(observable, self.dim))
-        if self.dim not in BINS or self._batches is None:
+        if self._batches is None:
             return jax.tree.map(standard_error, batch_means(each, self.samples))
         (x, masses), shape = self._masses(), self._fine_masses.shape
         places = np.nonzero(self._fine_masses)
@@ -111,8 +111,8 @@ def _block(size: int, dim: int) -> int:
 
 def in_blocks(visits: Any) -> np.ndarray:
     for axis, size in enumerate(visits.shape):
-        visits = np.add.reduceat(visits, np.arange(0, size, _block(size, visits.ndim)), axis)
-    return visits
+        visits = np.add.reduceat(visits, np.arange(0, size, _block(size, visits.ndim)), axis, visits.dtype)
+    return visits.astype(float)
 
 
 def batch_means(each: Callable[[Any], Any], samples: np.ndarray) -> Any:

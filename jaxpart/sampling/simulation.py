@@ -134,7 +134,7 @@ def simulate(
     snapshots = max(1, _KEPT_NUMBERS // (BATCHES * walkers * system.dim)) if system.dim > 2 else 1
     calls = min(legs, max(snapshots, math.ceil(batch_steps * walkers / _STEPS_PER_CALL)))
     lengths = np.diff(np.linspace(0, legs, calls + 1).astype(int)).tolist()
-    tallies, samples, visits, batches = np.zeros((BATCHES, 2), int), [], np.zeros(fine), []
+    tallies, samples, batches = np.zeros((BATCHES, 2), int), [], []
     with progress_bar(progress, "simulate", BATCHES * calls, "block") as bar:
         for batch, (index, length) in itertools.product(range(BATCHES), enumerate(lengths)):
             tallies[batch] += sum(side_by_side(methodcaller("run", length, stride), populations, threads))
@@ -143,11 +143,10 @@ def simulate(
             if index == calls - 1:
                 track.append(np.concatenate(samples[-parts:]))
                 if system.dim in BINS:
-                    visits += (recent := sum(population.take_visits() for population in populations))
-                    batches.append(in_blocks(recent))
+                    batches.append(sum(side_by_side(lambda each: in_blocks(each.visits), populations)))
             bar.update()
     domain = np.asarray(system.domain[0]), np.asarray(system.domain[1])
-    visits += sum(population.take_visits() for population in populations)
+    visits = np.sum([population.take_visits() for population in populations], 0, float)
     rate, error, doubt = rate_of(*tallies.T)
     if doubt := mixing_doubt(first, track, glimpse(populations, region), region) or doubt:
         warn(doubt)
@@ -169,5 +168,5 @@ def simulate(
         escapes,
         masses,
         _region=region,
-        _batches=np.array(batches),
+        _batches=np.diff(batches, axis=0, prepend=0) if batches else None,
     )

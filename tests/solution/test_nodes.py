@@ -1,5 +1,6 @@
 """The default `solve` on maps of the kinds that users bring, and its choice of operator."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -197,8 +197,10 @@ def carry_on_nodes(start: Stationary, domain: Any, problem: Problem, tol: float)
             _wells(in_units(start.mixture, domain), start.tiling, start.residual, tol, still.field.roughness)
         )
         mixture, residual, sound = _refitted(wells, start.tiling, still.field, moving.field, problem, tol)
+    # If the start had settled, it is its nodes that no longer serve.
+    resolved, mixes = evidence.resolved & sound & evidence.mixes, evidence.mixes | start.converged
     status = judge(
-        jax.lax.stop_gradient(evidence._replace(resolved=evidence.resolved & sound)), tol, Status.TOO_FAR
+        jax.lax.stop_gradient(evidence._replace(resolved=resolved, mixes=mixes)), tol, Status.TOO_FAR
     )
     return start._replace(
         escape_rate=evidence.escape_rate,

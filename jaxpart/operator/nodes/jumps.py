@@ -38,10 +38,12 @@ class _Bracket(NamedTuple):
 
 
 def _features(images: Any, noises: Any, periods: Any) -> Any:
-    """The image and the noise's σ. Beyond the domain's neighbourhood all is the same escape."""
+    """The image and the noise's σ. The first fades out far from the domain, where all is the same escape."""
     xp = module_of(images, noises)
-    images = xp.where(periods > 0, images, xp.clip(images, -1, 2))
-    return xp.nan_to_num(xp.concatenate([images, xp.einsum("...ii->...i", noises) ** 0.5], -1), nan=2.0)
+    offsets = xp.clip(xp.nan_to_num(images - 0.5, nan=2.0), -2, 2) * (periods == 0)
+    fading = xp.clip(2 - abs(offsets).max(-1, keepdims=True), 0, 1)
+    images = xp.where(periods > 0, images, (2 + offsets) * fading)
+    return xp.nan_to_num(xp.concatenate([images, xp.einsum("...ii->...i", noises) ** 0.5], -1))
 
 
 def _halved(at: Callable[[Any], Any], periods: Any, bracket: _Bracket) -> _Bracket:
