@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in the docstrings."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -36,6 +37,9 @@ def compile_quickly():
 
 compile_quickly()
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of small objects, and records pytest's deep stack with each operation.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -49,6 +49,7 @@ assert used == {jax.devices()[1]}, used
     subprocess.run([sys.executable, "-c", code], check=True, timeout=600, env=environment)
 
 
+@pytest.mark.slow
 def test_check_compares_the_devices(monkeypatch, capsys):
     values = iter([1.0, 1.0, 2.0, 2.0])
     monkeypatch.setattr(check, "accelerator", lambda: jax.local_devices(backend="cpu")[0])

@@ -11,10 +11,8 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("name", "noise", "operator"),
-    [CASES[0], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[1:])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "noise", "operator"), CASES)
 def test_eigenvalues_and_autocorrelation_against_the_reference(name, noise, operator):
     solution, plain, system = solved(name, noise, operator=operator), exact(name, noise), getattr(jp, name)()
     result, accuracy = jp.spectrum(solution, system, noise), 1e-4 if operator == "nodes" else 0.01

@@ -63,10 +63,10 @@ def test_doubling_does_not_end_on_zero_and_separate_attractors_warn():
 def test_a_start_picks_the_attractor():
     system, point = jp.Map(two_wells, 0.1, (-3, 3)), -1.0
     for _ in range(200):
-        point = np.tanh(2 * point) + 0.1
+        point = np.tanh(3 * point) + 0.1
     result = jp.lyapunov_exponents(system, 1e-4, 10**5, start=[-1.0])
     assert result.converged and result.exponents[0] == pytest.approx(
-        np.log(2 / np.cosh(2 * point) ** 2), abs=3e-3
+        np.log(3 / np.cosh(3 * point) ** 2), abs=3e-3
     )
     for start in ([4.0], [np.nan], np.zeros((0, 1)), np.zeros((2, 3))):
         with pytest.raises(ValueError, match="start"):

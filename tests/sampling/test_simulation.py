@@ -85,6 +85,7 @@ def test_kicks_are_independent_normals():
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.slow
 def test_errors_of_averages_in_closed_form(dim):
     system = jp.Map(lambda x, p: 0.9 * x, None, ([-2] * dim, [2] * dim))
     run, variance = jp.simulate(system, 0.01, 2**22), 0.01 / 0.19

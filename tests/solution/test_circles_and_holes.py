@@ -50,7 +50,9 @@ def counts(system, longest):
 @pytest.mark.parametrize(
     "row",
     [
-        pytest.param(r, marks=[pytest.mark.slow] * (r["map"].startswith(("standard", "baker"))))
+        pytest.param(
+            r, marks=[pytest.mark.slow] * (r["map"].startswith(("standard", "baker", "dissipative")))
+        )
         for r in WRAPPED_MAPS
     ],
     ids=lambda r: r["map"],
@@ -115,6 +117,7 @@ def test_every_part_of_the_library_sees_the_hole(tmp_path):
         jp.distance(solution, jp.solve_on_grid(OPEN, 1e-3))
 
 
+@pytest.mark.slow
 def test_sweep_of_a_hole_and_its_checkpoint(tmp_path):
     result = jp.sweep(OPEN, 1e-4, {"at": [0.125, 0.875]}, checkpoint=tmp_path)
     np.testing.assert_allclose(result.escape_rate, OPEN_RATE, rtol=1e-5)

@@ -106,6 +106,7 @@ def test_closed_system_has_no_escape():
     assert solution.average(lambda x: x[0] ** 2) == pytest.approx(1e-12 / 0.75, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_domain_with_no_periodic_orbit():
     system = AFFINE.with_params(slope=1.0, shift=0.1)
     solution, expected = jp.solve(system, 0.02), plain(system, 0.02)
@@ -119,6 +120,7 @@ def test_domain_with_no_periodic_orbit():
         jp.solve(AFFINE.with_params(shift=9.0), 0.02)
 
 
+@pytest.mark.slow
 def test_partition_over_max_size():
     solution = jp.solve(jp.lozi(), 0.03, max_size=36)
     assert not solution.partition.finished and len(solution.weights) <= 36

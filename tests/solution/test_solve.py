@@ -17,7 +17,7 @@ BOTH_SLOWLY = pytest.mark.parametrize("operator", ["nodes", pytest.param("pieces
 MATRIX = np.array([[0.5, 0.3, 0.0], [-0.2, 0.4, 0.0], [0.1, 0.2, -0.6]])
 
 
-@BOTH
+@BOTH_SLOWLY
 def test_lozi_beats_the_paper_a_hundredfold(operator):
     solution, row = solved("lozi", 0.1, operator=operator), row_of("lozi", 0.1)
     assert solution.operator == operator

@@ -25,7 +25,8 @@ def watched(monkeypatch, owner, name, record):
     return calls
 
 
-@pytest.mark.parametrize("vmapped", [False, pytest.param(True, marks=slow)], ids=["loop", "vmap"])
+@slow
+@pytest.mark.parametrize("vmapped", [False, True], ids=["loop", "vmap"])
 def test_launches_and_transfers_do_not_grow_with_the_points(monkeypatch, tmp_path, vmapped):
     counts = []
     for size in (3, 13):
@@ -72,7 +73,8 @@ def test_an_error_in_a_chunk_leaves_its_points_to_solve(monkeypatch):
 
     monkeypatch.setattr(bands, "solve_chunk", failing)
     exact = [reference(LOGISTIC, noise).escape_rate for noise in (1e-3, 2e-3)]
-    np.testing.assert_allclose(jp.sweep(LOGISTIC, [1e-3, 2e-3]).escape_rate, exact, rtol=1e-4)
+    with pytest.warns(UserWarning, match="one by one.*the map failed"):
+        np.testing.assert_allclose(jp.sweep(LOGISTIC, [1e-3, 2e-3]).escape_rate, exact, rtol=1e-4)
 
 
 @pytest.mark.oldest

@@ -42,6 +42,7 @@ def test_orbits_and_covariances_are_computed_once(monkeypatch):
     assert periods == list(range(1, len(periods) + 1))
 
 
+@pytest.mark.slow
 def test_one_failure_spoils_no_other():
     with pytest.warns(jp.ConvergenceWarning, match="1 of 2 points.*max_size"):
         result = jp.sweep(jp.lozi(), [1e-12, 0.1])
