@@ -27,8 +27,11 @@ def check_start(start: Any, system: Any) -> np.ndarray | None:
         return None
     if is_traced(start):
         raise ValueError("start must be concrete, so it cannot come from inside jit, grad or vmap.")
-    rows = points(start, system.dim, "start").reshape(-1, system.dim)
-    region = region_for(system)
+    rows, region = jnp.atleast_2d(points(start, system.dim, "start")), region_for(system)
+    if rows.ndim > 2:
+        raise ValueError(
+            f"start must have shape ({system.dim},) or (n, {system.dim}), not {np.shape(start)}."
+        )
     if not len(rows) or not (jnp.isfinite(rows).all() and region.inside(region.wrap(rows)).all()):
         raise ValueError("start must be one or more finite points, in the domain and outside its holes.")
     return np.asarray(region.wrap(rows))

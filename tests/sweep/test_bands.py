@@ -50,7 +50,7 @@ def test_launches_and_transfers_do_not_grow_with_the_points(monkeypatch, tmp_pat
 
 
 @slow
-def test_a_full_device_halves_the_chunk_which_is_never_padded(monkeypatch):
+def test_a_full_device_halves_the_chunk(monkeypatch):
     lengths, solve = [], bands.solve_chunk
 
     def small_device(problems, *arguments, **keywords):
