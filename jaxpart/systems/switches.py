@@ -81,6 +81,8 @@ _JUMPS: dict[str, Rule] = {
 # Of a complex number, these have a cut along the real axis.
 _CUTS = "sqrt", "rsqrt", "log", "log1p", "pow", "acos", "asin", "acosh", "atanh"
 _JITS, _CALLS = ("jit", "pjit"), ("closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+# Newer releases of JAX keep some functions, such as `searchsorted`, as one step until they compile.
+_FOLDED = "call_hi_primitive"
 _SOLVERS = "diffeqsolve", "_odeint_wrapper"
 
 
@@ -101,7 +103,7 @@ def _is_read(equation: Any) -> bool:
         return options["name"] not in _SOLVERS
     if name == "scan":
         return options["length"] <= LONGEST_LOOP
-    return name == "cond" or (name in _CALLS and not integrates(list(options.values())))
+    return name in ("cond", _FOLDED) or (name in _CALLS and not integrates(list(options.values())))
 
 
 def _closed(program: Any) -> ClosedJaxpr:
@@ -131,6 +133,9 @@ def _of_equation(equation: Any, operands: list[Any], moving: list[bool]) -> list
         return [_Switch(values, name) for values in rule(*operands, **options)]
     if name in _JITS + _CALLS:
         return _read(_closed(options.get("jaxpr") or options["call_jaxpr"]), operands, moving)
+    if name == _FOLDED:
+        unfolded = jax.make_jaxpr(lambda *x: equation.primitive.to_lojax(*x, **options))(*operands)
+        return _read(unfolded, operands, moving)
     if name == "cond":
         return [g for branch in options["branches"] for g in _read(branch, operands[1:], moving[1:])]
     return _in_loop(options, operands, moving)
