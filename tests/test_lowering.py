@@ -6,8 +6,10 @@ No GPU is here, so the package is told that the CPU is one.
 import dataclasses
 import importlib
 import pkgutil
+import threading
 import warnings
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +32,8 @@ from jaxpart.orbits.newton import iterate
 from jaxpart.systems.noise import as_noise
 from jaxpart.systems.structure import find_structure
 
+CARD = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**31})
+
 
 def modules():
     found = pkgutil.walk_packages(jp.__path__, "jaxpart.")
@@ -37,8 +41,7 @@ def modules():
 
 
 def pretend_gpu(monkeypatch):
-    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**31})
-    monkeypatch.setattr(devices, "local_devices", lambda: [card])
+    monkeypatch.setattr(devices, "local_devices", lambda: [CARD])
 
 
 @pytest.fixture
@@ -52,15 +55,21 @@ def assert_lowers(kernel, *arguments, **keywords):
 
 
 @pytest.mark.slow
-def test_every_kernel(gpu, monkeypatch, tmp_path):
-    """Each kernel is lowered with the arguments that real work gives it, so a new one cannot be forgotten."""
+def test_every_kernel(monkeypatch, tmp_path):
+    """Each kernel is lowered with the arguments that real work gives it, so a new one cannot be forgotten.
+
+    The work itself takes the CPU's branches, which are far quicker here.
+    """
     kernels = {value for module in modules() for value in vars(module).values() if isinstance(value, Kernel)}
-    lowered, call = set(), Kernel.__call__
+    lowered, call, thread, present = set(), Kernel.__call__, threading.local(), devices.local_devices
+    monkeypatch.setattr(devices, "local_devices", lambda: [CARD] if vars(thread).get("gpu") else present())
 
     def watched(kernel, *arguments, **keywords):
         if kernel not in lowered:
             lowered.add(kernel)
-            assert_lowers(kernel.jitted(), *arguments, **keywords)
+            with mock.patch.dict(vars(thread), gpu=True):
+                assert not devices.on_cpu()
+                assert_lowers(kernel.jitted(), *arguments, **keywords)
         return call(kernel, *arguments, **keywords)
 
     monkeypatch.setattr(Kernel, "__call__", watched)
