@@ -40,8 +40,9 @@ def measure(family, seed):
     ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jp.ConvergenceWarning)
-            # A large population, since its bias would show where γ is large.
-            exact = jp.simulate(case.system, case.noise, 4 * 10**7, walkers=2**17, burn_in=300)
+            # A large population, since its bias would show where γ is large. Slow mixing needs time instead.
+            walkers, burn_in = (2**13, 20_000) if family.name.startswith(("slow", "area")) else (2**17, 300)
+            exact = jp.simulate(case.system, case.noise, 4 * 10**7, walkers=walkers, burn_in=burn_in)
         slack, distance = 4 * exact.escape_rate_error, np.nan
         # A histogram's second moments, which also check a γ of zero.
         moments = np.abs(solution.average(lambda x: x**2) / exact.average(lambda x: x**2) - 1).max()

@@ -32,6 +32,8 @@ from ..systems.problem import Problem
 from ..systems.structure import thread_safe
 
 _MOST_BOXES = 10**5
+# Pieces cannot resolve a γ below this.
+_TOO_RARE = 1e-6
 
 Report = Callable[[float], None]
 
@@ -81,7 +83,7 @@ def needs_pieces(
         return True
     # Separate attractors, or a cap that the user set, would trouble the pieces just as much.
     hopeful = first.status == Status.QUADRATURE and settings.operator == "auto" and not budget.over
-    return hopeful and not (start.refusal or system._expense.from_flow)
+    return hopeful and not (start.refusal or system._expense.from_flow or 0 < first.escape_rate < _TOO_RARE)
 
 
 def better(first: Stationary | None, second: Stationary) -> Stationary:

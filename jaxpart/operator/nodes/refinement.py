@@ -176,7 +176,8 @@ def _refined(meshes: Meshes, tol: float) -> Comparison:
             return checked
     flow = meshes.problem.system._expense.from_flow and meshes.problem.dim > 1
     finest = max(last.number + 1, first_number(tol) + _FLOW_LEVELS) if flow else _FINEST
-    far = _UNDETERMINED[last.mesh.kick.widened]
+    # Under the wide blur of a slow axis, coarse densities may differ by any amount.
+    far = math.inf if meshes.known.smoothed else _UNDETERMINED[last.mesh.kick.widened]
     while last.number < finest:
         doubtful = result is not None and result.apart > far
         if (level := _next_level(meshes, last, last.number + 1, tol, doubtful)) is None:
