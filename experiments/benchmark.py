@@ -94,13 +94,13 @@ def job_field(name):
     return times, f"{note}, {len(result.weights)} Gaussians, {result.message}"
 
 
-def job_without(threads):
-    """`job_solve`, with the work of some threads done in turn."""
+def job_without(place, job, *arguments):
+    """Another job, with the work of the threads of one module done in turn."""
     library()
     from unittest import mock
 
-    with mock.patch(f"jaxpart.{threads}.thread_safe", return_value=False):
-        return job_solve(0.01, 1e-3, 11)
+    with mock.patch(f"jaxpart.{place}.thread_safe", return_value=False):
+        return globals()[f"job_{job}"](*arguments)
 
 
 def job_numba():
@@ -140,6 +140,12 @@ def job_orbits():
     jp = library()
     times, orbits = timed(lambda _: jp.find_orbits(jp.henon(), 20), 3)
     return times, f"{len(orbits)} of {HENON_ORBITS} orbits"
+
+
+def job_flow_orbits():
+    jp = library()
+    times, orbits = timed(lambda _: jp.find_orbits(jp.lorenz(), 3, section=jp.Section([0, 0, 1], 27)), 3)
+    return times, f"{len(orbits)} orbits"
 
 
 def job_pynamicalsys(patience):
@@ -355,15 +361,14 @@ def section_fields():
 
 
 def section_threads():
-    both = measure("solve, Δ = 0.01", "solve", 0.01, 1e-3, 11)["warm"]
-    places = {"the nodes": "solution.fitting", "Newton's method": "orbits.search"}
-    losses = {
-        name: measure(f"no thread for {name}", "without", place)["warm"] / both
-        for name, place in places.items()
-    }
-    return "\n".join(
-        f"Without a thread for {name}, times slower: {loss:.2f}" for name, loss in losses.items()
-    )
+    lines = []
+    for name, place, job in [
+        ("the nodes in solve", "solution.fitting", ["solve", 0.01, 1e-3, 11]),
+        ("Newton's method through a flow", "orbits.search", ["flow_orbits"]),
+    ]:
+        both, one = measure(f"a thread for {name}", *job), measure("none", "without", place, *job)
+        lines.append(f"Without a thread for {name}, times slower: {one['warm'] / both['warm']:.2f}")
+    return "\n".join(lines)
 
 
 def section_simulate():

@@ -41,7 +41,8 @@ class Search:
         self.trajectories = Trajectories(system)
         self.known: dict[int, np.ndarray] = {}
         """Cycles by period, of shape (n, period, d), in scaled coordinates."""
-        self._threads = thread_safe(system)
+        # Only through an ODE solver does a batch take long enough for threads to pay.
+        self._threads = system._expense.solver and thread_safe(system)
         self._expansion = 0.0
         """The fastest growth per step of any cycle so far."""
 
