@@ -59,3 +59,10 @@ def test_check_compares_the_devices(monkeypatch, capsys):
     assert (
         "0.015513" in table and "within the error" in table and "OUTSIDE" in table and "in: wrong." in error
     )
+
+
+@pytest.mark.slow
+def test_check_of_rare_escape_gives_the_rate_of_the_nodes():
+    value, error = check.JOBS["rare_escape"]()
+    exact = jp.solve_on_grid(jp.circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002).log_escape_rate
+    assert abs(value - exact) < 3 * error < 1

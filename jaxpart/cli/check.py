@@ -35,6 +35,11 @@ def _gradient() -> tuple[float, float]:
     return jax.grad(lambda a: refit(solution, lozi(a), 0.01).escape_rate)(1.85), 1e-5
 
 
+def _rare_rate() -> tuple[Any, Any]:
+    rare = rare_escape(circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002, 0.2, progress=False)
+    return rare.log_escape_rate, rare.log_escape_rate_error
+
+
 def _exponent(system: Any) -> tuple[float, float]:
     result = lyapunov_exponents(system, progress=False)
     return result.exponents[0], result.errors[0]
@@ -62,9 +67,7 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
     "a torus with a hole": lambda: _rate(
         solve(standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01, progress=False)
     ),
-    "rare_escape": lambda: _rate(
-        rare_escape(circle_map(0.0, 0.8, holes=[(0.4, 0.6)]), 0.002, 0.2, progress=False)
-    ),
+    "rare_escape": _rare_rate,
     "simulate a flow": _flow_average,
     "exponents of a flow": lambda: _exponent(lorenz()),
     **({"orbits of a flow": _flow_orbits} if importlib.util.find_spec("diffrax") else {}),
