@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gallery_cases import driven_lozi
 from nystrom import reference
 
 import jaxpart as jp
@@ -115,3 +116,12 @@ def test_bad_arguments():
         jp.response(jp.lozi(), 0.1, tol=2)
     with pytest.raises(ValueError, match="refit"):
         jax.grad(lambda a: jp.response(jp.lozi(a), 0.1).value)(1.85)
+
+
+@slow
+def test_by_pieces_a_driven_map_has_the_derivatives_of_the_plane():
+    slope, exact = jp.response(driven_lozi(1), 0.05, tol=0.02), jp.response(jp.lozi(), 0.05)
+    assert slope.converged and abs(slope.value - exact.value) < 3 * slope.error
+    for name in "ab":
+        error = abs(slope.params_gradient[name] - exact.params_gradient[name])
+        assert error < min(3 * slope.params_gradient_error[name], 0.01 * exact.params_gradient[name])
