@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from references import LINE
 from scipy import special, stats
@@ -55,7 +55,6 @@ def test_what_does_not_stay_leaves(name):
 
 
 @pytest.mark.parametrize("name", NAMES[:-1])
-@settings(max_examples=8)
 @given(st.floats(0, 1, exclude_max=True))
 def test_mass_stays_positive(name, place):
     L = operator(name)
