@@ -1,6 +1,7 @@
 """Models as their own fields write them. Each is an example of a kind that is hard for an even mesh."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxpart as jp
 
@@ -60,3 +61,57 @@ FIELD_CASES = {
     "gingerbread": _case(gingerbread, (1.0,), ([-4, -4], [9, 9]), 0.01),
 }
 """A map and its noise, by the name of its row in tests/data/field_maps.json."""
+
+
+def hyperchaotic_henon(x, p):
+    """Of Baier and Klein."""
+    return jnp.array([p["a"] - x[1] ** 2 - p["b"] * x[2], x[0], x[1]])
+
+
+def _round_a_ring(own, coupling):
+    return (1 - coupling) * own + coupling * (jnp.roll(own, 1) + jnp.roll(own, -1)) / 2
+
+
+def logistic_ring(x, p):
+    return _round_a_ring(p["r"] * x * (1 - x), p["coupling"])
+
+
+def quadratic_ring(x, p):
+    """Kaneko's lattice."""
+    return _round_a_ring(1 - p["a"] * x**2, p["coupling"])
+
+
+def beetles(x, p):
+    """The larvae, pupae and adults of Costantino and others, in square roots."""
+    larvae, pupae, adults = x**2
+    eggs = p["b"] * adults * jnp.exp(-0.01209 * larvae - 0.01155 * adults)
+    return jnp.sqrt(jnp.array([eggs, 0.7945 * larvae, pupae * jnp.exp(-p["c"] * adults) + 0.04 * adults]))
+
+
+def delayed_logistic(x, p):
+    return jnp.array([x[0] * jnp.exp(p["r"] * (1 - x[2])), x[0], x[1]])
+
+
+def network(x, p):
+    """Units that saturate, so that it takes one long kick to leave."""
+    return jnp.tanh(p["weights"] @ x)
+
+
+def ring_of(dim, a=1.7, coupling=0.3, noise=0.004):
+    return _case(quadratic_ring, {"a": a, "coupling": coupling}, ([-1.3] * dim, [1.3] * dim), noise)
+
+
+def network_of(dim):
+    weights = 1.5 * np.random.default_rng(0).normal(size=(dim, dim)) / dim**0.5
+    return _case(network, {"weights": weights}, ([-2.2] * dim, [2.2] * dim), 0.1)
+
+
+LARGER_CASES = {
+    "hyperchaotic henon": _case(hyperchaotic_henon, {"a": 1.76, "b": 0.1}, ([-2.5] * 3, [2.5] * 3), 0.003),
+    "three logistic": _case(logistic_ring, {"r": 3.85, "coupling": 0.15}, ([0] * 3, [1] * 3), 4e-4),
+    "beetles": _case(beetles, {"b": 6.598, "c": 0.35}, ([-8, -8, -3], [22, 20, 16]), [2.3, 0.23, 0.06]),
+    "delayed logistic": _case(delayed_logistic, {"r": 0.75}, ([0] * 3, [4] * 3), [0.004, 0, 0]),
+    "ring of 4": ring_of(4, 1.8, 0.2, 0.002),
+    "ring of 16": ring_of(16),
+}
+"""The same above two dimensions."""

@@ -112,6 +112,15 @@ def loop_length(turns: int) -> int:
     return turns if on_cpu() else _Static(turns)
 
 
+def branch(choice: Any, chosen: Callable[[], Any], other: Callable[[], Any]) -> Any:
+    """`lax.cond` on a flag that came through `loop_length`, so that a GPU does not read it back at each step."""
+    return (
+        (chosen if choice else other)()
+        if isinstance(choice, int)
+        else jax.lax.cond(choice > 0, chosen, other)
+    )
+
+
 def on_ladder(size: int, least: int, ratio: int) -> int:
     """The first of least, least · ratio, least · ratio², … that holds `size`."""
     while least < size:

@@ -3,6 +3,7 @@
 Memory and work are forecast from counts, so they lead to the same choices on any machine. The clock only ends a solve.
 """
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -16,8 +17,11 @@ MAX_MEMORY = 4.0
 
 # Python, JAX and the compiled code take this many GiB. The arrays get the rest, and at least this share of the whole.
 _RUNTIME, _LEAST_SHARE = 0.6, 0.25
-# In values of a Gaussian. One core does about 1.5e9 in a second.
-_MOST_WORK = 2.5e11
+
+SECOND = 1.5e9
+"""Work is counted in values of a Gaussian, of which one core does about this many in a second."""
+
+MOST_WORK = 170 * SECOND
 
 
 class Budget:
@@ -26,9 +30,13 @@ class Budget:
         self.report: Callable[[], Any] = lambda: None
         """Is called as each mesh is begun."""
         self.bytes = 2**30 * max(max_memory - _RUNTIME, _LEAST_SHARE * max_memory)
-        self.work = _MOST_WORK
+        self.work = self._granted = MOST_WORK
         """What is left of it."""
         self._deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
+
+    @property
+    def timed(self) -> bool:
+        return self._deadline < math.inf
 
     @property
     def late(self) -> bool:
@@ -40,7 +48,13 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        return _MOST_WORK - self.work
+        return self._granted - self.work
+
+    def granting(self, work: float = MOST_WORK) -> "Budget":
+        """For one method of several: the same memory and clock, and work of its own."""
+        other = copy.copy(self)
+        other.work = other._granted = work
+        return other
 
     def shared(self, lanes: int) -> "Budget":
         """For one of so many solves that run at once on the host. A device of its own has its own memory."""

@@ -15,15 +15,16 @@ from .._checks import is_traced
 
 
 @jax.custom_jvp
-def _constant(value: Array) -> Array:
+def first_order(value: Array) -> Array:
+    """For use in the rule of a derivative. Differentiating that rule again raises an error."""
     return value
 
 
-@_constant.defjvp
+@first_order.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces or across a jump that "
-        "only the map's values show. For second derivatives, solve on nodes or take differences of the first."
+        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces, with particles or across a jump "
+        "that only the map's values show. For second derivatives, solve on nodes or take differences of the first."
     )
 
 
@@ -39,7 +40,7 @@ def variation(value: Array) -> Array:
 
 @variation.defjvp
 def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return 0 * _constant(primals[0]), tangents[0]
+    return 0 * first_order(primals[0]), tangents[0]
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from .._checks import fraction, points, positive
+from ..fit.settings import check_settings
 from ..operator.status import Status
 from ..solution.solution import Solution
 from ..systems.map import Map, check_system, region_of
@@ -72,7 +73,11 @@ def fit_samples(
         centred = scores - scores.mean(0)
         return Local(-values.sum(), -scores.sum(0), centred.T @ centred)
 
-    return estimate((system, noise, free, bool(fit_noise), tol), local, suits, optimizer, max_steps, progress)
+    # Particles give the density no derivatives.
+    options = {"tol": tol, "operator": "auto" if system.dim <= 2 else "pieces"}
+    return estimate(
+        (system, noise, free, bool(fit_noise), options), local, suits, optimizer, max_steps, progress
+    )
 
 
 def fit_escape_rate(
@@ -81,10 +86,11 @@ def fit_escape_rate(
     target: float,
     free: str,
     *,
-    tol: float = 1e-3,
+    tol: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 40,
     progress: bool | None = None,
+    operator: str = "auto",
 ) -> Estimate:
     """The value of one parameter at which γ equals `target`.
 
@@ -95,13 +101,14 @@ def fit_escape_rate(
         noise: Δ, in any of the forms that `solve` takes.
         target: The γ wanted.
         free: The name of the parameter.
-        tol: The relative error allowed in γ.
+        tol: The relative error allowed in γ; by default as in `solve`.
         optimizer: As in `fit_samples`. The default is Newton's method on ln γ.
         max_steps: The most steps.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+        operator: As in `solve`.
     """
     check_system(system)
-    tol, target = fraction("tol", tol), positive("target", target)
+    settings, target = check_settings(tol=tol, operator=operator), positive("target", target)
     if (
         not isinstance(free, str)
         or not isinstance(system.params, dict)
@@ -113,9 +120,20 @@ def fit_escape_rate(
         return solution.converged
 
     def local(model: Model, x: np.ndarray) -> Local:
-        misfit, slope = model.differentiate(
-            lambda solution: jnp.log(solution.escape_rate / target) / tol, x, suits
-        )
-        return Local(misfit**2 / 2, misfit * slope, np.outer(slope, slope))
+        misfit, slope = model.differentiate(lambda solution: jnp.log(solution.escape_rate / target), x, suits)
+        if model.solution.operator != "particles":
+            unit, scatter = settings.tol, 0.0
+        else:
+            unit = settings.tol_on_particles
+            scatter = float(model.solution.escape_rate_error / model.solution.escape_rate / unit)
+        misfit, slope = misfit / unit, slope / unit
+        return Local(misfit**2 / 2, misfit * slope, np.outer(slope, slope), min(scatter, 1.0))
 
-    return estimate((system, noise, free, False, tol), local, suits, optimizer, max_steps, progress)
+    return estimate(
+        (system, noise, free, False, {"tol": tol, "operator": operator}),
+        local,
+        suits,
+        optimizer,
+        max_steps,
+        progress,
+    )

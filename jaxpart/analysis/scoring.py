@@ -1,6 +1,7 @@
 """Fisher's scoring through `refit`: the descent that the inverse problems share."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -73,15 +74,22 @@ class Local(NamedTuple):
     loss: float
     gradient: np.ndarray
     information: np.ndarray
+    scatter: float = 0.0
+    """How far sampling moves the optimum, in standard errors."""
 
 
 class Model:
     """Solutions as a differentiable function of a vector, on a basis that is renewed when it no longer suits."""
 
     def __init__(
-        self, system: Map, noise: Any, free: Sequence[str] | str | None, fit_noise: bool, tol: float
+        self,
+        system: Map,
+        noise: Any,
+        free: Sequence[str] | str | None,
+        fit_noise: bool,
+        options: dict[str, Any],
     ):
-        self.system, self.noise, self.tol = system, as_noise(noise, system), tol
+        self.system, self.noise, self.options = system, as_noise(noise, system), options
         self.given_noise, self.fit_noise = noise, fit_noise
         self.names = None if free is None else [free] if isinstance(free, str) else list(free)
         if self.names is not None:
@@ -111,7 +119,7 @@ class Model:
         return system, dataclasses.replace(self.noise, matrix=self.noise.matrix * jnp.exp(x[-1]))
 
     def _solve(self, x: np.ndarray) -> Solution:
-        return solve(*self.problem(x), tol=self.tol, progress=False)
+        return solve(*self.problem(x), **self.options, progress=False)
 
     def differentiate(
         self, function: Callable[[Solution], Array], x: np.ndarray, suits: Callable[[Solution], Any]
@@ -152,13 +160,15 @@ def _minimize(
                     "the data do not determine the parameters here. Free fewer, or start elsewhere",
                 )
             direction = np.linalg.solve(here.information, here.gradient)
-            if direction @ here.gradient < _SETTLED**2:
+            if direction @ here.gradient < max(_SETTLED, here.scatter) ** 2:
                 return x, here, losses, ""
             update, state = optimizer.update(jnp.asarray(direction), state, jnp.asarray(x))
             step = np.asarray(update) / max(1.0, np.abs(update / model.limits).max())
             for halving in range(_HALVINGS):
                 # A rise of less than one unit is within the numerical noise of the loss.
-                if (there := local(x + step / 2**halving)).loss < here.loss + 1:
+                if (there := local(x + step / 2**halving)).loss < here.loss + 1 + 3 * here.scatter * (
+                    1 + math.sqrt(2 * abs(here.loss))
+                ):
                     break
             else:
                 return (

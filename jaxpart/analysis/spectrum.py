@@ -11,11 +11,14 @@ from jax import Array
 
 from .._checks import count, fraction, points, warn
 from .._display import Tabulated, with_progress
+from .._numerics.budget import Budget
 from ..operator import NodePlan, OnNodes, operators_near
 from ..operator.modes import correlations, eigenpairs
+from ..operator.pieces.shapes import Numerics
 from ..solution.solution import Solution, check_solution
+from ..solution.solve import solved
 from ..systems.map import Map, check_observable, region_of
-from ..systems.problem import make_problem
+from ..systems.problem import Problem, make_problem
 from ..systems.region import Region
 from .galerkin import growing_bases
 
@@ -60,14 +63,33 @@ class _Matrix:
         return correlations(self.operator, self.operator._stationary(solution.density), observable, lags)
 
 
+def _without_particles(solution: Solution, problem: Problem, progress: bool | None) -> Solution:
+    """They give no matrix for L, so the problem is solved again."""
+    settings, refusal = solution.settings._replace(tol=solution.settings.tol_on_particles), None
+    for operator in ("nodes", "pieces")[problem.dim > 3 :]:
+        try:
+            return solved(problem, settings._replace(operator=operator), Budget(), progress)
+        except ValueError as error:
+            refusal = error
+    raise ValueError(
+        "solution is by particles, and this problem is too large for nodes or pieces, which eigenvalues need. Take "
+        "correlations from trajectories of your own, started at solution.sample."
+    ) from refusal
+
+
 def _ever_finer(
     solution: Solution, system: Map, noise: Any, max_functions: Any, progress: bool | None
-) -> Iterator[Discretized]:
+) -> tuple[Solution, Iterator[Discretized]]:
     problem, max_functions = make_problem(system, noise), count("max_functions", max_functions)
     check_solution(solution, system)
+    if solution.operator == "particles":
+        solution = _without_particles(solution, problem, progress)
     if isinstance(numerics := solution._plan, NodePlan):
-        return with_progress(map(_Matrix, operators_near(numerics, problem)), progress, "meshes", "mesh")
-    return with_progress(
+        return solution, with_progress(
+            map(_Matrix, operators_near(numerics, problem)), progress, "meshes", "mesh"
+        )
+    assert isinstance(numerics, Numerics)
+    return solution, with_progress(
         growing_bases(solution, numerics, problem, max_functions), progress, "bases", "basis"
     )
 
@@ -125,7 +147,7 @@ def spectrum(
     """The `k` eigenvalues of L of largest modulus, and their eigenfunctions.
 
     Args:
-        solution: A result of `solve`, whose operator is used.
+        solution: A result of `solve`, whose operator is used. After particles, nodes or pieces solve it again.
         system: The map that it was solved for.
         noise: The noise that it was solved for.
         k: How many eigenvalues, counting the leading one.
@@ -138,8 +160,8 @@ def spectrum(
         >>> f"{result.eigenvalues[0].real:.3f}", result.eigenfunctions([0.0, 0.5]).shape
         ('0.937', (3,))
     """
-    forms = _ever_finer(solution, system, noise, max_functions, progress)
     k, tol, previous = count("k", k), fraction("tol", tol), np.array([np.inf])
+    solution, forms = _ever_finer(solution, system, noise, max_functions, progress)
     for form in forms:
         values, functions = form.eigenpairs(k)
         errors, previous, values = np.abs(values[:k, None] - previous).min(1), values, values[:k]
@@ -179,7 +201,7 @@ def autocorrelation(
         max_functions: With pieces, the largest basis. If `tol` cannot be met, a `ConvergenceWarning` says so.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
     """
-    forms = _ever_finer(solution, system, noise, max_functions, progress)
+    solution, forms = _ever_finer(solution, system, noise, max_functions, progress)
     lags, tol = count("max_lag", max_lag, 0) + 1, fraction("tol", tol)
     checked, previous = check_observable(observable, system.dim), np.full(lags, np.inf)
     value = jax.eval_shape(checked, jnp.zeros(system.dim))

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._numerics.budget import MAX_MEMORY
 from .._version import __version__
+from ..fit.settings import OPERATORS
 from ..partition.optimal import MAX_SIZE
 from ..systems import examples
 from ..systems.map import Map, altered
@@ -115,9 +116,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     fitted = _Parser(add_help=False)
     fitted.add_argument("--method", choices=["refined", "paper"], default="refined")
-    fitted.add_argument(
-        "--operator", choices=["auto", "nodes", "pieces"], default="auto", help="how L is applied (auto)"
-    )
+    fitted.add_argument("--operator", choices=OPERATORS, default="auto", help="how L is applied (auto)")
     fitted.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
     fitted.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
     # Scripts may rely on these abbreviations, which the other limits would make ambiguous.

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 from .._checks import count, fraction
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
 
-DEFAULT_TOL, _MAX_STEPS = 1e-3, 80
+DEFAULT_TOL, PARTICLE_TOL, _MAX_STEPS = 1e-3, 1e-2, 80
 # The paper's method cannot aim at a tolerance. Unless the user sets one, it only has to tell γ from zero.
 _PAPER_TOL = 0.999
+OPERATORS = "auto", "nodes", "pieces", "particles"
 
 
 class Settings(NamedTuple):
@@ -21,9 +22,24 @@ class Settings(NamedTuple):
     max_steps: int
     seed: int
     operator: str = "auto"
+    particle_tol: float = 0.0
+    """If no `tol` was given, the looser one to which particles are held."""
 
     def tries_nodes(self, dim: int) -> bool:
-        return dim <= 2 and self.method == "refined" and self.operator != "pieces"
+        """Whether they come first."""
+        return self.method == "refined" and (
+            self.operator == "nodes" or (self.operator == "auto" and dim <= 2)
+        )
+
+    def tries_particles(self, dim: int) -> bool:
+        """Whether they come first, if only for a forecast."""
+        return self.method == "refined" and (
+            self.operator == "particles" or (self.operator == "auto" and dim > 2)
+        )
+
+    @property
+    def tol_on_particles(self) -> float:
+        return max(self.tol, self.particle_tol)
 
     @property
     def capped(self) -> bool:
@@ -49,17 +65,18 @@ def check_settings(
 ) -> Settings:
     if unknown:
         raise ValueError(
-            f"{next(iter(unknown))} is not an argument of solve; those are {', '.join(Settings._fields)}."
+            f"{next(iter(unknown))} is not an argument of solve; those are {', '.join(Settings._fields[:-1])}."
         )
     if method not in ("refined", "paper"):
         raise ValueError(f'method must be "refined" or "paper", not {method!r}.')
-    if operator not in ("auto", "nodes", "pieces"):
-        raise ValueError(f'operator must be "auto", "nodes" or "pieces", not {operator!r}.')
-    if (method, operator) == ("paper", "nodes"):
+    if operator not in OPERATORS:
+        raise ValueError(f'operator must be "auto", "nodes", "pieces" or "particles", not {operator!r}.')
+    if method == "paper" and operator in ("nodes", "particles"):
         raise ValueError(
-            'operator="nodes" serves method="refined" only. Leave operator out for the paper\'s method.'
+            f'operator="{operator}" serves method="refined" only. Leave operator out for the paper\'s method.'
         )
     default_tol, default_steps = (DEFAULT_TOL, _MAX_STEPS) if method == "refined" else (_PAPER_TOL, 2000)
+    default_tol = PARTICLE_TOL if operator == "particles" else default_tol
     return Settings(
         method,
         fraction("tol", default_tol if tol is None else tol),
@@ -69,4 +86,5 @@ def check_settings(
         count("max_steps", default_steps if max_steps is None else max_steps),
         count("seed", seed, least=0),
         operator,
+        PARTICLE_TOL * (tol is None),
     )

@@ -9,13 +9,16 @@ from .._numerics.batches import in_batches
 from .._numerics.budget import Budget
 from ..gaussians.mixture import Mixture
 from ..partition.catalog import Catalog
-from ..partition.optimal import Partition, build_partition, partition_doubt
-from ..systems.map import unit_box
+from ..partition.optimal import Partition, build_partition, empty_partition, partition_doubt
+from ..systems.map import Map, unit_box
 from ..systems.noise import Noise, noise_at
+from ..systems.structure import find_structure
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
 
 _ON_ATTRACTOR = 48
+# A partition is cheap up to this period and size; and in so many dimensions, or more if pieces could use it.
+_CHEAP_PERIOD, _CHEAP_SIZE, _CHEAP_DIMS = 20, 300, (3, 16)
 
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:
@@ -63,19 +66,31 @@ class Start(NamedTuple):
     """None if no orbit was found."""
     scouts: np.ndarray | None
     refusal: ValueError | None
-    """Why the partition is not whole. Only the nodes can do without it."""
+    """Why the partition is not whole. Pieces cannot do without it."""
+
+
+def _cheap(system: Map, noise: Noise, settings: Settings) -> bool:
+    """Each further direction in which the map bends multiplies the orbits, and the cost of finding one."""
+    if system.dim <= 2:
+        return True
+    most = _CHEAP_DIMS[settings.operator == "auto"]
+    return system.dim <= most and not system._expense.solver and find_structure(system, noise).rank <= 1
 
 
 def make_start(
     catalog: Catalog, noise: Noise, settings: Settings, budget: Budget, progress: bool | None
 ) -> Start:
-    """The optimal partition, and its Gaussians."""
-    longest = settings.max_period
-    if settings.tries_nodes(catalog.system.dim):
-        longest = int(min(longest, catalog.system._expense.longest_period))
-    partition, refusal = build_partition(
-        catalog, noise, settings.overlap, longest, settings.max_size, budget, progress
-    )
+    """The optimal partition, and its Gaussians. Where nothing depends on it, it is sought only while it is cheap."""
+    system, longest, largest = catalog.system, settings.max_period, settings.max_size
+    if optional := settings.tries_particles(system.dim) or (
+        settings.tries_nodes(system.dim) and system.dim > 2
+    ):
+        if not _cheap(system, noise, settings):
+            return Start(empty_partition(system.dim), None, None, ValueError("no partition was sought."))
+        longest, largest = min(longest, _CHEAP_PERIOD), min(largest, _CHEAP_SIZE)
+    if optional or settings.tries_nodes(system.dim):
+        longest = int(min(longest, system._expense.longest_period))
+    partition, refusal = build_partition(catalog, noise, settings.overlap, longest, largest, budget, progress)
     if settings.method == "paper" and not refusal:
         if not len(partition):
             raise ValueError(

@@ -13,19 +13,19 @@ from scipy.stats import qmc
 from .._numerics.random import bits
 
 _BEND = 0.25
-_DEGREE = 11
+_DEGREE, _ROUGH_DEGREE = 11, 6
 # The normal tail beyond this is below 1e-18.
 _FAR = 9.0
 
 
 @cache
-def _tail_polynomial() -> list[float]:
+def _tail_polynomial(degree: int = _DEGREE) -> list[float]:
     """Coefficients, highest first, of tail(x)/pdf(x) as a polynomial in t = 1/(1 + x/4)."""
 
     def mills_ratio(t: np.ndarray) -> np.ndarray:
         return np.sqrt(np.pi / 2) * special.erfcx((1 / t - 1) / _BEND / np.sqrt(2))
 
-    fit = np.polynomial.Chebyshev.interpolate(mills_ratio, _DEGREE, domain=[1 / (1 + _BEND * _FAR), 1])
+    fit = np.polynomial.Chebyshev.interpolate(mills_ratio, degree, domain=[1 / (1 + _BEND * _FAR), 1])
     return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
 
@@ -52,6 +52,14 @@ def pdf_and_cdf(x: Array) -> tuple[Array, Array]:
     for coefficient in _tail_polynomial():
         ratio = ratio * t + coefficient
     return pdf, jnp.where(x < 0, pdf * ratio, 1 - pdf * ratio)
+
+
+def rough_tail(x: Array) -> Array:
+    """The chance of passing x ≥ 0, to 1e-5 of itself, in the precision of x. Beyond `_FAR` it stays as it is there."""
+    t, ratio = 1 / (1 + _BEND * (x := jnp.minimum(x, _FAR))), jnp.zeros_like(x)
+    for coefficient in _tail_polynomial(_ROUGH_DEGREE):
+        ratio = ratio * t + coefficient / math.sqrt(2 * math.pi)
+    return jnp.exp(-x * x / 2) * ratio
 
 
 @cache

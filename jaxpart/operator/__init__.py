@@ -1,6 +1,6 @@
-"""The two ways to apply L, and what is written once for any `TransferOperator`.
+"""The three ways to apply L, and what is written once for any `TransferOperator`.
 
-The rest of the package takes the nodes from here, and never from their own folder.
+The rest of the package takes the nodes and the particles from here, and never from their own folders.
 """
 
 from .nodes.bands import Attempt, Band, first_attempt
@@ -12,9 +12,16 @@ from .nodes.rebuilding import rebuild
 from .nodes.record import density_from, from_arrays, from_version_2, to_arrays
 from .nodes.refinement import find_stationary
 from .nodes.survey import Unreached, probe
+from .particles.derivatives import Sampled, differentiate
+from .particles.estimate import RARE
+from .particles.populations import Populations
+from .particles.rerun import rerun
+from .particles.slopes import with_slopes, without_slopes
+from .particles.swarm import ParticlePlan, Swarm, swarm_from_arrays, swarm_to_arrays
 
 __all__ = [
-    "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "TooLarge", "Unreached", "density_from",
-    "find_stationary", "first_attempt", "from_arrays", "from_version_2", "operators_near", "probe", "rebuild",
-    "to_arrays", "transfer_operator",
+    "RARE", "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "ParticlePlan", "Populations", "Sampled", "Swarm",
+    "TooLarge", "Unreached", "density_from", "differentiate", "find_stationary", "first_attempt", "from_arrays", "from_version_2",
+    "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
+    "to_arrays", "transfer_operator", "with_slopes", "without_slopes",
 ]  # fmt: skip

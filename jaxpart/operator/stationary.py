@@ -8,6 +8,7 @@ import numpy as np
 from ..gaussians.mixture import Mixture
 from .nodes.density import Density
 from .nodes.plan import NodePlan
+from .particles.swarm import ParticlePlan, Swarm
 from .pieces.shapes import Numerics
 from .status import Status
 
@@ -18,10 +19,10 @@ class Stationary(NamedTuple):
     status: Any
     residual: Any
     """The distance d by which ρ may be off."""
-    plan: NodePlan | Numerics
+    plan: NodePlan | Numerics | ParticlePlan
     """What `refit` and derivatives need, in order to apply L at other parameters without searching."""
-    density: Density | None = None
-    """ρ as the nodes have it. It gives the weighted points from which averages come."""
+    density: Density | Swarm | None = None
+    """ρ as the nodes or the particles have it. It gives the weighted points from which averages come."""
     mixture: Mixture | None = None
     """ρ as fitted Gaussians, of mass 1 in the domain. With none, the density's own stand in."""
     history: Sequence[float] = ()

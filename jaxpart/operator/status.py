@@ -20,6 +20,7 @@ class Status(IntEnum):
     PAPER_INACCURATE = 8
     FAILED = 9
     TIME_LIMIT = 10
+    WORK_LIMIT = 11
 
     @property
     def message(self) -> str:
@@ -35,7 +36,7 @@ _MESSAGES = {
     ),
     Status.TOO_RARE: (
         "escape is too rare to resolve: γ lies far below the residual of the fit, so trust it only to its "
-        "error bar. Use rare_escape for γ, or nodes in one or two dimensions."
+        "error bar. Use rare_escape for γ, or nodes in up to three dimensions."
     ),
     Status.SLOW_MIXING: (
         "trajectories do not forget their start, so the domain holds separate attractors or nearly so, and "
@@ -47,12 +48,17 @@ _MESSAGES = {
     ),
     Status.QUADRATURE: (
         "the quadrature of L did not settle, because the noise is very weak or uneven, or the map jumps, bends "
-        "within one σ, or bends in many directions. Raise tol or max_memory, use stronger noise, or use simulate."
+        "within one σ, or bends in many directions. Raise tol or max_memory, use stronger noise, or use "
+        'operator="particles".'
     ),
     Status.TOO_FAR: "the parameters are too far from those of the starting solution. Call solve at the new ones.",
     Status.PAPER_INACCURATE: 'the paper\'s fixed basis cannot give γ this accurately. Use method="refined".',
     Status.FAILED: "the fit broke down. Check that the map is finite on the domain, and compare with simulate.",
     Status.TIME_LIMIT: "max_seconds ran out before tol was met, and this is the best so far. Raise it, or tol.",
+    Status.WORK_LIMIT: (
+        "the particles would need many minutes to meet tol, since escape is rare, mixing is slow or the map is dear. "
+        "Raise tol, or give max_seconds to let them run on; for a small γ use rare_escape."
+    ),
 }
 
 

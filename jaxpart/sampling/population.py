@@ -17,9 +17,6 @@ from ..systems.map import Map
 from ..systems.noise import Noise
 from ..systems.walkers import Clock, Step, first_states, leg, region_for
 
-# Lost walkers restart once about this share of them is waiting.
-_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
-
 
 def check_start(start: Any, system: Any) -> np.ndarray | None:
     """A user's `start`, as rows."""
@@ -45,11 +42,6 @@ def random_start(system: Any, key: Array, size: int, start: np.ndarray | None) -
     else:
         x = start[np.resize(jax.random.permutation(start_key, len(start)), size)].T
     return x, int(jax.random.bits(stream_key, (), jnp.uint64)) >> 2
-
-
-def stride_for(loss: float, longest: int) -> int:
-    """The steps between restarts, if this share of the walkers escapes in each."""
-    return max(1, min(int(_LOST_PER_LEG / loss), longest, _LONGEST_LEG))
 
 
 def lost_all(walkers: int) -> ValueError:

@@ -18,9 +18,10 @@ from ..systems.map import Map, check_system, region_of
 from ..systems.noise import as_noise
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
+from ..systems.walkers import stride_for
 from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
-from .population import Population, check_start, stride_for
+from .population import Population, check_start
 from .result import BATCHES, BINS, Simulation, check_bins, in_blocks, rate_of
 
 _LEAST_BATCH_STEPS = 64

@@ -17,8 +17,8 @@ from .._numerics.random import bits
 from ..systems.flow import Flow
 from ..systems.map import Map
 from ..systems.noise import Noise
-from ..systems.walkers import Clock, Step, leg
-from .population import lost_all, random_start, stride_for
+from ..systems.walkers import Clock, Step, leg, stride_for
+from .population import lost_all, random_start
 from .result import BATCHES, standard_error
 
 # Walkers keep exponents of their own if these are correlated between the halves of the run beyond this many

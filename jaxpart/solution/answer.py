@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import _checks
 from .._display import Tabulated
 from .._numerics.batches import on_ladder, pad_rows
+from ..fit.particles import fitted_marginal
 from ..fit.settings import Settings
 from ..gaussians.integrals import integrals, marginal
 from ..gaussians.mixture import Mixture, evaluate, from_units
 from ..gaussians.wrapping import Wrapping
-from ..operator import Density, NodePlan
+from ..operator import RARE, Density, NodePlan, ParticlePlan, Swarm, with_slopes, without_slopes
 from ..operator.pieces.shapes import Numerics
 from ..operator.stationary import Stationary
 from ..operator.status import Status
@@ -28,6 +29,9 @@ from ..systems.problem import Problem
 from ..systems.region import Region, make_region
 from .pointwise import log_rate
 
+# Two meshes may share an error of this d.
+_LEAST_DISTANCE = 1e-12
+
 
 class Answer(Tabulated, eqx.Module):
     escape_rate: Float[Array, ""]
@@ -35,7 +39,7 @@ class Answer(Tabulated, eqx.Module):
     escape_rate_error: Float[Array, ""]
     """An estimate of the absolute error of γ, made without a reference.
 
-    On nodes it is the change between two meshes, and with pieces about two standard errors."""
+    On nodes it is the change between two meshes, with pieces about two standard errors, and with particles one."""
     converged: Bool[Array, ""]
     """Whether the result met `tol` and passed every check. If not, `message` says why."""
     status: Int[Array, ""]
@@ -44,7 +48,7 @@ class Answer(Tabulated, eqx.Module):
     """∫(e^γ Lρ − ρ)² / ∫ρ² on points that were not fitted. The distance d is usually within a few times this.
 
     On nodes, Lρ is taken at the fixed point of L, so this is d itself. Where no Gaussians were fitted it is the d
-    between two meshes."""
+    between two meshes. With particles it is d as held-out particles see it, in 512 cells."""
     domain: tuple[Float[Array, " d"], Float[Array, " d"]]
     """The corners of the box."""
     params: Any
@@ -54,11 +58,11 @@ class Answer(Tabulated, eqx.Module):
     settings: Settings = eqx.field(static=True)
     """The other arguments of `solve`."""
     periodic: tuple[bool, ...] = eqx.field(static=True)
-    """Which axes are circles. With pieces the Gaussians wrap round them, and on nodes they end at the seam."""
+    """Which axes are circles. With pieces the Gaussians wrap round them, and otherwise they end at the seam."""
     holes: Float[Array, "holes 2 d"]
     """The corners of each hole."""
-    _plan: Numerics | NodePlan
-    _density: Density | None
+    _plan: Numerics | NodePlan | ParticlePlan
+    _density: Density | Swarm | None
 
     @property
     def log_escape_rate(self) -> Float[Array, ""]:
@@ -77,13 +81,17 @@ class Answer(Tabulated, eqx.Module):
 
     @property
     def operator(self) -> str:
-        """How L was applied: "nodes" or "pieces"."""
-        return "nodes" if isinstance(self._plan, NodePlan) else "pieces"
+        """How L was applied: "nodes", "pieces" or "particles"."""
+        return {NodePlan: "nodes", Numerics: "pieces", ParticlePlan: "particles"}[type(self._plan)]
 
     @property
     def message(self) -> str:
         """ "converged", or the cause of the failure and what to try."""
-        return Status(int(self.status)).message
+        rare = self.operator == "particles" and self.escape_rate < RARE and self.escape_rate_error > 0
+        advice = (
+            f", but a γ below {RARE:.0e} is known only to its error bar. For its digits, use rare_escape."
+        )
+        return Status(int(self.status)).message + advice * bool(rare and self.converged)
 
     @property
     def _state(self) -> Stationary:
@@ -98,7 +106,7 @@ class Answer(Tabulated, eqx.Module):
 
     @property
     def _mixture(self) -> Mixture:
-        assert self._density is not None
+        assert isinstance(self._density, Density)
         return from_units(self._density.field.gaussians()[0], self.domain)
 
     @property
@@ -119,13 +127,17 @@ class Answer(Tabulated, eqx.Module):
     def _wrapping(self) -> Wrapping:
         return Wrapping(self._region, self._plan.turns if isinstance(self._plan, Numerics) else ())
 
+    def _undifferentiated(self, values: Array) -> Array:
+        source = self._plan.source if isinstance(self._plan, ParticlePlan) else None
+        return values if source is None else without_slopes(values, source)
+
     def density(self, x: Float[Array, "... d"]) -> Float[Array, "..."]:
         """ρ at the points `x`. It has mass 1 in the domain, and is zero outside and in the holes."""
         _checks.require_x64()
         region = self._region
         x = region.wrap(_checks.points(x, self.dim))
-        if self._fitted or self._density is None:
-            values = evaluate(self._padded, x.reshape(-1, self.dim), self._wrapping)
+        if self._fitted or not isinstance(self._density, Density):
+            values = self._undifferentiated(evaluate(self._padded, x.reshape(-1, self.dim), self._wrapping))
         else:
             values = (
                 self._density.at((x.reshape(-1, self.dim) - region.lower) / region.widths)
@@ -139,7 +151,8 @@ class Answer(Tabulated, eqx.Module):
         """The density of k `coordinates` alone, at points `x` of shape (..., k).
 
         The other coordinates are integrated in closed form. The domain's faces in those coordinates are
-        taken one at a time, which is exact unless a Gaussian reaches across two of them.
+        taken one at a time, which is exact unless a Gaussian reaches across two of them. With particles,
+        Gaussians are fitted afresh in those k coordinates, which is far closer than a fit in them all.
         """
         shown = _checks.coordinates(coordinates, self.dim)
         box = make_region(
@@ -148,15 +161,42 @@ class Answer(Tabulated, eqx.Module):
         x = box.wrap(_checks.points(x, len(shown)))
         if len(shown) == self.dim:
             return self.density(x[..., np.argsort(shown)])
-        values = marginal(self._padded, self._wrapping, x.reshape(-1, len(shown)), shown)
+        if isinstance(self._density, Swarm):
+            values = fitted_marginal(self._density, self._region, x.reshape(-1, len(shown)), shown=shown)
+            values = self._undifferentiated(values)
+        else:
+            values = marginal(self._padded, self._wrapping, x.reshape(-1, len(shown)), shown)
         return jnp.where(box.inside(x), values.reshape(x.shape[:-1]), 0.0)
 
     def average(self, observable: Callable[[Array], Any]) -> Any:
         """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree.
 
-        On nodes it comes from the nodes themselves, and the Gaussians play no part.
+        It comes from the nodes or the particles themselves, if there are such, and the Gaussians play no part.
         """
         return averaging(observable, self.dim)(self)
+
+    def average_error(self, observable: Callable[[Array], Any]) -> Any:
+        """The absolute error of `average`, in the same form.
+
+        With particles it is one standard error. Otherwise it is the most that the error of ρ could contribute, which
+        is usually far more than it does, plus the change between two rules of integration.
+        """
+        checked, held = check_observable(observable, self.dim), jax.lax.stop_gradient(self)
+        if isinstance(held._density, Swarm):
+            return jax.jit(lambda swarm: swarm.average_error(checked))(held._density)
+        mean = averaging(checked, self.dim)(held)
+
+        def moments(x: Array) -> Any:
+            gaps = jax.tree.map(jnp.subtract, checked(x), mean)
+            return gaps, jax.tree.map(lambda gap: jnp.abs(gap) ** 2, gaps)
+
+        distance = (
+            held.residual if held._density is None else jnp.maximum(held._plan.distance, _LEAST_DISTANCE)
+        )  # type: ignore[union-attr]
+        return jax.tree.map(
+            lambda gap, variance: jnp.abs(gap) + jnp.sqrt(distance * jnp.abs(variance)),
+            *averaging(moments, self.dim, smooth=True)(held),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically; `jaxpart.load` reads it."""
@@ -200,7 +240,12 @@ def averaging(observable: Any, dim: int, smooth: bool = False) -> Callable[[Answ
         lambda cloud, lower, widths: cloud.average(lambda u: checked(lower + widths * u), smooth)
     )
 
+    over_particles = jax.jit(lambda swarm: swarm.average(checked))
+
     def average(answer: Answer) -> Any:
+        if isinstance(answer._density, Swarm):
+            assert isinstance(answer._plan, ParticlePlan)
+            return with_slopes(over_particles(answer._density), answer._plan, answer._density, checked)
         if answer._density is None:
             return over_gaussians(answer._padded, answer._wrapping)
         region = answer._region

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 
 from .._checks import is_traced, warn
 from ..fit.nodes.continuation import carry_on_nodes
+from ..fit.particles import refitted
 from ..fit.pieces.continuation import carry_on_pieces
+from ..operator import rerun
 from ..operator.stationary import Stationary
-from ..systems.map import Map, altered
+from ..systems.map import Map, altered, region_of
 from ..systems.noise import Noise
 from ..systems.problem import Problem, make_problem
 from .solution import Solution, check_solution, make_solution
@@ -37,6 +39,9 @@ def _hoisted(system: Map, noise: Noise) -> Problem:
 def carried(solution: Solution, problem: Problem) -> Stationary:
     if solution.operator == "nodes":
         return carry_on_nodes(solution._state, solution.domain, problem, solution.settings.tol)
+    if solution.operator == "particles":
+        state = rerun(solution._state, problem, solution.settings.tol_on_particles, solution.settings.seed)
+        return refitted(state, region_of(problem.system))
     return carry_on_pieces(solution._state, solution.partition.structure, problem, solution.settings)
 
 
@@ -45,8 +50,8 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
 
     The Gaussians of `solution` move to the new optimum; none is added. Derivatives of `escape_rate`,
     `average` and `density` are those of the optimum, including the motion of the basis, by the implicit
-    function theorem. On nodes, second derivatives work too. The result has its own error bar.
-    If it no longer meets the `tol` of `solution`,
+    function theorem. On nodes, second derivatives work too. Particles are run again, and give sampled derivatives
+    of `escape_rate` and `average`, whose errors `response` tells. The result has its own error bar. If it no longer meets the `tol` of `solution`,
     `converged` is False; under a transformation nothing can warn, so check it.
 
     Args:

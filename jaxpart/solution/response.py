@@ -1,7 +1,7 @@
 """Derivatives of γ or of an average, with error bars.
 
-They are taken on two discretisations that share no point, and checked against a difference of values. The first shows
-the error of the quadrature. The second shows what both would miss, such as the motion of a jump.
+On nodes they are taken on two meshes that share no point, which shows the error of the quadrature. Particles have a
+standard error. Either way a difference of values then shows what would be missed, such as the motion of a hidden jump.
 """
 
 from collections.abc import Callable
@@ -15,21 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import fraction, is_traced, positive, warn
+from .._checks import is_traced, positive, warn
 from .._display import Tabulated, progress_bar
 from .._numerics.budget import MAX_MEMORY, Budget
 from .._numerics.derivatives import ravel_floats
-from ..fit.settings import check_settings
-from ..operator import rebuild
+from ..fit.settings import PARTICLE_TOL, check_settings
+from ..operator import RARE, Populations, differentiate, rebuild
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.map import Map, check_observable
 from ..systems.noise import Noise
 from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders
-from .fitting import check_operator, on_nodes
-from .refit import refit
-from .solve import solved
+from .choice import Choice, check_operator
 
 # An error is this multiple of its own change between the two, plus this share of the relative change of them all.
 _MARGIN, _SHARED = 2.0, 0.3
@@ -39,6 +37,8 @@ _INSENSITIVE = 0.01
 _FINER = 300
 # A γ that is only bounded may change by this many times its bound when a parameter doubles.
 _STEEPEST = 1e3
+# With particles: the same for an escape that none of them made, and the share in place of `_INSENSITIVE`.
+_STEEP, _SAMPLED_INSENSITIVE = 10.0, 0.3
 
 
 class _Trust(NamedTuple):
@@ -51,12 +51,8 @@ class _Trust(NamedTuple):
     """Of the difference that checks the derivatives, and its error."""
 
 
-_NODES, _NODES_ON_A_SOLVER, _PIECES = (
-    _Trust(2e-7, 1e-4, 1e-3),
-    _Trust(1e-5, 1e-3, 1e-2),
-    _Trust(5e-3, 1e-2, 0.1),
-)
-_TOL_ON_PIECES = 0.05
+_NODES, _NODES_ON_A_SOLVER = _Trust(2e-7, 1e-4, 1e-3), _Trust(1e-5, 1e-3, 1e-2)
+_TOL_ON_PARTICLES = 0.05
 
 Measure = Callable[[Array], Array]
 """From the vector of the noise and the params, to the values and then the sizes on which each is judged."""
@@ -79,7 +75,9 @@ class Response(Tabulated):
     noise_gradient: Any
     """Shaped like the noise. For a function it is the derivative in a factor on Δ, at 1."""
     noise_gradient_error: Any
-    """Its absolute error."""
+    """Its absolute error. Particles have no derivative in a variance that is zero: it is NaN, and this infinite."""
+    operator: str
+    """ "nodes" or "particles"."""
 
     def _rows(self) -> list[tuple[str, str]]:
         values = {"params": self.params_gradient, "noise": self.noise_gradient}
@@ -93,7 +91,10 @@ class Response(Tabulated):
             for (path, value), error in zip(jax.tree.leaves_with_path(values), errors, strict=True)
         ]
         text = partial(np.array2string, formatter={"float": "{:.7g}".format}, threshold=8)
-        texts = [(name, f"{text(np.asarray(value))} ± {np.max(error):.1e}") for name, value, error in rows]
+        texts = [
+            (name, f"{text(np.asarray(value))} ± {np.max(error, initial=0, where=~np.isnan(value)):.1e}")
+            for name, value, error in rows
+        ]
         return [*texts, ("converged", "yes" if self.converged else "no")]
 
 
@@ -140,11 +141,23 @@ def _differentiated(measure: Measure, vector: np.ndarray) -> tuple[np.ndarray, .
     return np.asarray(value), np.asarray(size), np.array([pull(row)[0] for row in np.eye(len(first))])
 
 
+def _scales(vector: np.ndarray) -> np.ndarray:
+    return np.where(vector == 0, 1.0, np.abs(vector))
+
+
+def _largest(gradient: np.ndarray, vector: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Of the derivatives of each value, where each is multiplied by its parameter."""
+    return (
+        np.fmax(np.fmax.reduce(np.abs(gradient * _scales(vector)), 1), least)[:, None] + np.finfo(float).tiny
+    )
+
+
 def _compared(measures: list[Measure], vector: np.ndarray, trust: _Trust) -> _Slopes:
     (value, size, gradient), (rough, _, other) = (_differentiated(measure, vector) for measure in measures)
-    scales, change = np.where(vector == 0, 1.0, np.abs(vector)), np.abs(gradient - other)
-    largest = (
-        np.maximum(np.abs(gradient * scales).max(1), _INSENSITIVE * size)[:, None] + np.finfo(float).tiny
+    scales, change, largest = (
+        _scales(vector),
+        np.abs(gradient - other),
+        _largest(gradient, vector, _INSENSITIVE * size),
     )
     relative = _SHARED * (change * scales).max(1, keepdims=True) / largest + trust.floor
     errors = _MARGIN * change + relative * (np.abs(gradient) + _INSENSITIVE * largest / scales)
@@ -189,13 +202,48 @@ def _by_nodes(state: Stationary, unknowns: _Unknowns, observable: Any, tol: floa
     return [partial(measure, True), partial(measure, False)]
 
 
-def _by_pieces(solution: Any, unknowns: _Unknowns, observable: Any, vector: Array) -> Array:
-    # Under a transformation it cannot warn, and the check by a difference judges it.
-    def measure(vector: Array) -> Array:
-        result = refit(solution, *unknowns.problem(vector))
-        return _measured(result.escape_rate, result.average, observable)
+def _on_nodes(
+    state: Stationary, choice: Choice, unknowns: _Unknowns, observable: Any
+) -> tuple[_Slopes, np.ndarray]:
+    """With the errors that a difference shows. Finer nodes are tried if those of the `state` fall short."""
+    tol, problem = choice.settings.tol, choice.problem
+    trust = _NODES_ON_A_SOLVER if problem.system._expense.solver else _NODES
+    slopes = _compared(measures := _by_nodes(state, unknowns, observable, tol), unknowns.vector, trust)
+    finer = Choice(
+        problem, choice.settings._replace(tol=tol / _FINER, operator="auto"), choice.budget.granting()
+    )
+    if slopes.shortfall > tol and state.converged and problem.dim <= 2 and (again := finer.on_nodes()):
+        other = _compared(closer := _by_nodes(again, unknowns, observable, tol), unknowns.vector, trust)
+        slopes, measures = (other, closer) if other.shortfall < slopes.shortfall else (slopes, measures)
+    unexplained = _unexplained(measures[0], unknowns, slopes, trust)
+    if observable is None:
+        error = np.maximum(slopes.error, state.error)
+        bounded = (slopes.value == 0) * _STEEPEST * error / _scales(unknowns.vector)
+        slopes = slopes._replace(error=error, gradient_error=slopes.gradient_error + bounded)
+    return slopes, unexplained
 
-    return jax.jit(measure)(vector)
+
+def _on_particles(
+    populations: Populations, unknowns: _Unknowns, observable: Any, tol: float
+) -> tuple[_Slopes, np.ndarray]:
+    def largest(found: Any) -> np.ndarray:
+        # Sampling cannot tell a derivative from zero more finely than this.
+        least = (
+            np.maximum(found.size, _STEEP * RARE) if observable is None else found.size * _SAMPLED_INSENSITIVE
+        )
+        return _largest(found.gradient, vector, least)
+
+    vector, scales = unknowns.vector, _scales(unknowns.vector)
+    flat = observable and (lambda x: jnp.ravel(observable(x)))
+    found = differentiate(
+        populations, unknowns.problem, vector, flat, lambda found: tol * largest(found) / scales
+    )
+    errors = found.gradient_error
+    if observable is None and not populations.problem.region.closed:
+        errors = np.hypot(errors, _STEEP * found.unseen / scales)
+    shortfall = np.max(errors * scales / largest(found), initial=0, where=~np.isnan(found.gradient))
+    slopes = _Slopes(found.value, found.error, found.size, found.gradient, errors, float(shortfall))
+    return slopes, np.full_like(errors, np.inf if found.contradicted else 0.0)
 
 
 def response(
@@ -206,6 +254,8 @@ def response(
     tol: float | None = None,
     max_memory: float = MAX_MEMORY,
     progress: bool | None = None,
+    operator: str = "auto",
+    seed: int = 0,
 ) -> Response:
     """γ or an average, and its derivatives in the params and the noise, each with an error bar.
 
@@ -217,9 +267,11 @@ def response(
         noise: Δ, in any of the forms that `solve` takes.
         observable: A function of one point that returns a real number or array. By default γ is taken.
         tol: The error wanted in the derivatives, relative to the largest, where each is multiplied by its
-            parameter. By default 1e-3 on nodes and 0.05 with pieces.
+            parameter. By default 1e-3 on nodes and 0.05 with particles.
         max_memory: In GiB, as in `solve`.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+        operator: "auto", "nodes" or "particles", as in `solve`.
+        seed: Selects the random numbers of particles.
 
     Examples:
         >>> slope = jp.response(jp.lozi(), 0.1)
@@ -236,60 +288,44 @@ def response(
         if not isinstance(output, jax.ShapeDtypeStruct) or output.dtype.kind != "f":
             raise ValueError("observable must return one real number or array in response. Stack its parts.")
         shape = output.shape
-    settings, unknowns = (
-        check_settings(tol=None if tol is None else fraction("tol", tol)),
-        _Unknowns(problem, noise),
-    )
+    if operator == "pieces":
+        raise ValueError(
+            'operator must be "auto", "nodes" or "particles" in response. With pieces, use refit.'
+        )
+    settings, unknowns = check_settings(tol=tol, operator=operator, seed=seed), _Unknowns(problem, noise)
     check_operator(system, settings)
     hint_at_remainders(system)
 
-    with progress_bar(progress, "response", unit="level") as bar:
-
-        def nodes_for(tol: float) -> Stationary | None:
-            budget = Budget(max_memory)
-            budget.report = bar.update
-            return on_nodes(problem, settings._replace(tol=tol), budget)
-
-        if state := nodes_for(settings.tol):
-            trust, aim = _NODES_ON_A_SOLVER if system._expense.solver else _NODES, settings.tol
-            slopes = _compared(
-                measures := _by_nodes(state, unknowns, observable, aim), unknowns.vector, trust
-            )
-            if slopes.shortfall > aim and state.converged and (finer := nodes_for(aim / _FINER)):
-                again = _compared(
-                    closer := _by_nodes(finer, unknowns, observable, aim), unknowns.vector, trust
-                )
-                slopes, measures = (
-                    (again, closer) if again.shortfall < slopes.shortfall else (slopes, measures)
-                )
+    with progress_bar(progress, "response", unit="round") as bar:
+        budget = Budget(max_memory)
+        budget.report = bar.update
+        choice, aim = Choice(problem, settings, budget), settings.tol
+        # Above the plane, derivatives on nodes take minutes, and serve only where sampling cannot.
+        sampled = choice.sampled and (tol is None or aim >= PARTICLE_TOL) and (observable or not choice.rare)
+        state = None if sampled else choice.on_nodes()
+        if state is not None and (state.converged or not choice.falls_short(state)):
+            slopes, unexplained = _on_nodes(state, choice, unknowns, observable)
+            status, operator = Status(int(state.status)), "nodes"
         else:
-            # Another overlap gives another basis, and another seed other points.
-            others = settings._replace(overlap=0.4, seed=1)
-            solutions = [solved(problem, each, Budget(max_memory), progress) for each in (settings, others)]
-            state, trust, aim = solutions[0]._state, _PIECES, _TOL_ON_PIECES if tol is None else tol
-            measures = [partial(_by_pieces, solution, unknowns, observable) for solution in solutions]
-            slopes = _compared(measures, unknowns.vector, trust)
-        unexplained = _unexplained(measures[0], unknowns, slopes, trust)
+            aim, operator = _TOL_ON_PARTICLES if tol is None else aim, "particles"
+            slopes, unexplained = _on_particles(choice.populations, unknowns, observable, aim)
+            status = Status.CONVERGED if choice.populations.mixes else Status.SLOW_MIXING
 
-    error, errors = slopes.error, slopes.gradient_error + unexplained
-    if observable is None:
-        error = np.maximum(error, state.error)
-        errors += (
-            (slopes.value == 0) * _STEEPEST * error / np.where(unknowns.vector == 0, 1, abs(unknowns.vector))
-        )
+    errors = slopes.gradient_error + unexplained
     doubts = {
-        Status(int(state.status)).message: not state.converged,
-        "they are not finite. Check that the map has derivatives in its params.": not np.isfinite(
-            slopes.gradient
+        status.message: status != Status.CONVERGED,
+        "they are not finite. Check that the map has derivatives in its params.": not (
+            np.isfinite(slopes.gradient) | (np.isinf(slopes.gradient_error) & unknowns.of_noise)
         ).all(),
         "a difference of values contradicts them, as when a jump moves unseen or the map stops or overrides a "
         "gradient. Take differences of solve.": unexplained.any(),
-        f"their relative error is {slopes.shortfall:.0e}. Raise tol or max_memory.": slopes.shortfall > aim,
+        f"their relative error is {slopes.shortfall:.0e}. Raise tol{' or max_memory' * (operator == 'nodes')}.": slopes.shortfall
+        > aim,
     }
     if doubt := next((text for text, holds in doubts.items() if holds), ""):
         warn(f"The derivatives did not converge: {doubt}")
     (by_noise, by_params), (noise_error, params_error) = (
         unknowns.shaped(x, shape) for x in (slopes.gradient, errors)
     )
-    value, error = (x.reshape(shape)[()] for x in (slopes.value, error))
-    return Response(value, error, not doubt, by_params, params_error, by_noise, noise_error)
+    value, error = (x.reshape(shape)[()] for x in (slopes.value, slopes.error))
+    return Response(value, error, not doubt, by_params, params_error, by_noise, noise_error, operator)

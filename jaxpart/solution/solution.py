@@ -14,6 +14,7 @@ from ..fit.nodes.refinement import Tiling
 from ..fit.settings import Settings
 from ..gaussians.integrals import negative_mass, quadrature
 from ..gaussians.mixture import Mixture, draw, factors_of, from_units
+from ..operator import Density
 from ..operator.stationary import Stationary
 from ..partition.optimal import Partition, empty_partition
 from ..storage.archive import Record, read_archive
@@ -35,12 +36,12 @@ class Solution(Answer):
     history: Float[Array, " rounds"]
     """The residual after each round of the fit. It is empty where the Gaussians are the operator's own."""
     partition: Partition
-    """The optimal partition that the fit started from."""
+    """The optimal partition that the fit started from. Unless pieces needed it, it may be unfinished or empty."""
     _tiling: Tiling | None = None
 
     @property
     def _fitted(self) -> bool:
-        return self._density is None or self._tiling is not None
+        return not isinstance(self._density, Density) or self._tiling is not None
 
     @property
     def _mixture(self) -> Mixture:
@@ -61,7 +62,7 @@ class Solution(Answer):
         return draw(self._mixture, self._wrapping, _checks.random_key(key), _checks.count("n", n, least=0))
 
     def _quadrature(self) -> tuple[Array, Array]:
-        if self._fitted or self._density is None:
+        if self._fitted or not isinstance(self._density, Density):
             return quadrature(self._mixture, self._wrapping)
         region = self._region
         points, volumes = self._density.cloud(region.rescaled(0, 1)).quadrature
@@ -74,19 +75,23 @@ class Solution(Answer):
         if _checks.is_traced(self) or np.ndim(self.escape_rate):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
         origin = f"from a partition of {len(self.partition)}" if self._fitted else "the operator's own"
+        origin = "fitted to the particles" if self.operator == "particles" else origin
         return [
             ("method", f"{self.method}, on {self.operator}"),
             ("escape rate", f"{self.escape_rate:.7g} ± {self.escape_rate_error:.1e}"),
             ("Gaussians", f"{len(self.weights)}, {origin}"),
             ("residual", f"{self.residual:.1e}"),
             ("negative mass", f"{self.negative_mass:.2g}"),
-            ("converged", "yes" if self.converged else f"no: {self.message}"),
+            (
+                "converged",
+                self.message.replace("converged", "yes", 1) if self.converged else f"no: {self.message}",
+            ),
         ]
 
 
 def make_solution(state: Stationary, problem: Problem, partition: Partition, settings: Settings) -> Solution:
     if (mixture := state.mixture) is None:
-        assert state.density is not None
+        assert isinstance(state.density, Density)
         mixture = from_units(state.density.field.gaussians()[0], problem.system.domain)
     arrays = (
         mixture.weights,

@@ -52,22 +52,22 @@ def solve(
         noise: The covariance Δ: a variance, d variances, a d×d matrix, or a function of x that returns one
             of these. Δ = 0.01 means σ = 0.1.
         method: "paper" fits only the weights and γ. "refined" also moves, reshapes and splits the Gaussians.
-        tol: The relative error wanted in γ; 1e-3 by default. The paper's method cannot aim at one, and is
-            held to it only if it is given.
+        tol: The relative error wanted in γ; 1e-3 by default, and 1e-2 for particles. The paper's method cannot
+            aim at one, and is held to it only if it is given.
         overlap: See `optimal_partition`.
         max_period: See `optimal_partition`.
-        max_size: The most Gaussians in the partition and the fit. A larger partition is refused, unless the nodes
-            can do without it.
+        max_size: The most Gaussians in the partition and the fit. Pieces refuse a larger partition.
         max_steps: The most steps of the optimiser: by default 80 when refined, 2000 for the paper's method.
-        seed: Selects the quasi-random points of the pieces. The same input and seed give the same result; on a
+        seed: Selects the random numbers of pieces and particles. The same input and seed give the same result; on a
             GPU, to rounding.
         progress: Whether to show progress bars; by default only in a terminal or a notebook.
-        operator: How L is applied. "nodes" is a quadrature that all the Gaussians share, in one or two
-            dimensions. "pieces" takes each Gaussian through affine fits to the map, in any dimension. "auto"
-            takes nodes while they fit in memory and settle, and pieces otherwise.
+        operator: How L is applied. "nodes" is a quadrature, in up to three dimensions. "pieces" takes each
+            Gaussian through affine fits to the map. "particles" follows noisy trajectories, in any dimension.
+            "auto" takes the cheapest that meets `tol`, and the result's `operator` says which that was.
         max_memory: In GiB, of which about 0.6 goes to JAX itself. Sizes are forecast before anything is allocated.
         max_seconds: After this time the best result so far is returned, with its own status and error bar. A
-            compilation cannot be interrupted, and a first result needs several.
+            compilation cannot be interrupted, and a first result needs several. Without it, each operator gives
+            up after about three minutes' work; with it, particles go on until then.
 
     Examples:
         >>> solution = jp.solve(jp.lozi(), 0.03)

@@ -11,7 +11,15 @@ from .._checks import is_traced
 from ..fit.nodes.refinement import Tiling
 from ..fit.settings import Settings
 from ..gaussians.mixture import Mixture, in_units
-from ..operator import density_from, from_arrays, from_version_2, to_arrays
+from ..operator import (
+    ParticlePlan,
+    density_from,
+    from_arrays,
+    from_version_2,
+    swarm_from_arrays,
+    swarm_to_arrays,
+    to_arrays,
+)
 from ..operator.pieces.shapes import Numerics
 from ..partition.optimal import Partition
 from ..systems.structure import Structure
@@ -79,6 +87,9 @@ def to_record(answer: Any) -> Record:
         arrays["noise"] = answer.noise
     if isinstance(answer._plan, Numerics):
         header["numerics"] = dataclasses.asdict(answer._plan)
+    elif isinstance(answer._plan, ParticlePlan):
+        header["particles"], particles = swarm_to_arrays(answer._plan, answer._density)
+        arrays |= {f"particles.{name}": value for name, value in particles.items()}
     else:
         header["nodes"], nodes = to_arrays(answer._plan, answer._density)
         arrays |= {f"nodes.{name}": value for name, value in nodes.items()}
@@ -100,11 +111,13 @@ def to_record(answer: Any) -> Record:
     return header, {name: np.asarray(value) for name, value in arrays.items()}
 
 
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
+
+
 def _nodes(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Any, Any, dict[str, Any]]:
     """The plan and the density, and the header as version 3 has it."""
-    nodes = {
-        name.removeprefix("nodes."): value for name, value in arrays.items() if name.startswith("nodes.")
-    }
+    nodes = _under("nodes.", arrays)
     if "bound" in nodes:
         return *from_arrays(header["nodes"], nodes), header
     plan = from_arrays(*from_version_2(header["nodes"], nodes))[0]
@@ -133,6 +146,8 @@ def from_record(
         raise ValueError("its arrays do not fit together")
     if "nodes" in header:
         plan, density, header = _nodes(header, arrays)
+    elif "particles" in header:
+        plan, density = swarm_from_arrays(header["particles"], _under("particles.", arrays))
     else:
         plan, density = (
             Numerics(**header["numerics"] | {"turns": tuple(header["numerics"].get("turns", ()))}),

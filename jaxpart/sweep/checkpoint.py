@@ -72,7 +72,9 @@ class Checkpoint:
             write_archive(self.folder / _MANIFEST, "sweep", header, arrays)
         old_header, old = read_archive(self.folder / _MANIFEST, "sweep")
         # Version 1 had no circles, holes or choice of operator. Its points are kept, however the rest are to be solved.
-        old_header.get("settings", {}).setdefault("operator", settings.operator)
+        # Up to version 3 there were no particles.
+        for name in ("operator", "particle_tol"):
+            old_header.get("settings", {}).setdefault(name, getattr(settings, name))
         old = {"periodic": np.zeros(0), "holes": np.zeros(0), **old}
         if changed := differences((old_header, old), (header, arrays)):
             raise ValueError(refusal.format(f"belongs to a different problem (other {', '.join(changed)})"))

@@ -10,7 +10,6 @@ import numpy as np
 from .._checks import count, positive, warn
 from .._display import progress_bar, with_progress
 from .._numerics.budget import MAX_MEMORY, Budget
-from ..fit.nodes.refinement import with_gaussians
 from ..fit.settings import Settings, check_settings
 from ..fit.start import Start, make_start
 from ..operator.stationary import failed
@@ -18,7 +17,8 @@ from ..orbits.search import Search
 from ..partition.catalog import Catalog
 from ..partition.optimal import empty_partition
 from ..solution.answer import Answer
-from ..solution.fitting import check_operator
+from ..solution.choice import check_operator
+from ..solution.fitting import compacted
 from ..solution.solution import Solution, make_solution
 from ..storage.archive import Record
 from ..systems.map import Map, check_system
@@ -31,7 +31,7 @@ from .plan import Plan, Point, make_plan
 from .points import solve_points
 from .result import Sweep
 from .sharing import shared_points
-from .slopes import slopes_by_refit, unpack
+from .slopes import slopes_by_refit, sound, unpack
 
 # Catalogs that are kept, of a few megabytes each, and points whose partitions stand for all.
 _CATALOGS, _GAUGES = 16, 8
@@ -63,7 +63,7 @@ class Starts:
     def finished(self, index: int, answer: Answer) -> Solution:
         """The same γ and ρ, with the point's own partition and the Gaussians fitted from it."""
         problem, start, budget = self.plan.problem(index), self(index), Budget(self.max_memory)
-        state = with_gaussians(answer._state, problem, start.basis, self.settings, budget, lambda _: None)
+        state = compacted(answer._state, problem, start, self.settings, budget, lambda _: None)
         return make_solution(
             state if state.converged else answer._state, problem, start.partition, self.settings
         )
@@ -75,7 +75,11 @@ def _one_by_one(
     plan, found = starts.plan, dict[int, Start]()
     # These choose the padding of pieces, so that neither resuming nor more processes change it.
     gauges = set(np.linspace(0, plan.size - 1, _GAUGES).astype(int).tolist())
-    gauges = gauges if indices and not starts.settings.tries_nodes(plan.systems[0].dim) else set()
+    gauges = (
+        gauges
+        if indices and (starts.settings.operator == "pieces" or starts.settings.method == "paper")
+        else set()
+    )
     for index in with_progress(starts.by_map({*indices, *gauges}), progress, "partitions", "point"):
         try:
             found[index] = starts(index)
@@ -94,11 +98,7 @@ def _one_by_one(
 
 
 def _with_slopes(point: Point, problem: Problem) -> Point:
-    if (
-        isinstance(point.result, str)
-        or not point.result.converged
-        or (point.slopes is not None and np.isfinite(point.slopes).all())
-    ):
+    if isinstance(point.result, str) or not point.result.converged or sound(point.slopes, problem):
         return point
     try:
         return point._replace(slopes=slopes_by_refit(point.result, problem))
@@ -225,8 +225,8 @@ def _collect(starts: Starts, points: list[Point], gradient: bool, progress: bool
         slopes = [point.slopes for point in points]
         result.noise_gradient, result.params_gradient = unpack(plan, slopes, result.shape)
         lacking = [
-            s.converged and (v is None or not np.isfinite(v).all())
-            for s, v in zip(solutions, slopes, strict=True)
+            s.converged and not sound(v, plan.problem(i))
+            for i, (s, v) in enumerate(zip(solutions, slopes, strict=True))
         ]
         if any(lacking):
             warn(

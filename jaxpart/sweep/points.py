@@ -1,4 +1,4 @@
-"""Solves the points that no band answered: on nodes one to a core or a device, and by pieces in chunks."""
+"""Solves the points that no band answered: on nodes one to a core or a device, by pieces in chunks, by particles in turn."""
 
 import itertools
 from collections import defaultdict
@@ -13,13 +13,13 @@ from jax.sharding import Mesh
 from .._numerics.budget import Budget
 from .._numerics.devices import local_devices, on_cpu
 from .._numerics.threads import heed, scheduled, thread_count
-from ..fit.nodes.refinement import with_gaussians
 from ..fit.settings import Settings
 from ..fit.start import Start
 from ..operator.pieces.shapes import capacity_for, fit_bytes, sizes_for
 from ..operator.stationary import Stationary
 from ..operator.status import Status
-from ..solution.fitting import better, needs_pieces, on_nodes, on_pieces
+from ..solution.choice import Choice, better
+from ..solution.fitting import compacted, completed, on_pieces
 from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .plan import Plan
 
@@ -32,10 +32,8 @@ def _on_nodes(
     def one(device: Any, index: int) -> Stationary | None:
         problem, budget = plan.problem(index), Budget(max_memory).shared(lanes)
         with jax.default_device(device):
-            state = on_nodes(problem, settings, budget)
-            return state and with_gaussians(
-                state, problem, starts[index].basis, settings, budget, lambda _: heed()
-            )
+            state = Choice(problem, settings, budget).first()
+            return state and compacted(state, problem, starts[index], settings, budget, lambda _: heed())
 
     jobs = (
         (index, partial(one, device, index))
@@ -65,19 +63,41 @@ def solve_points(
 
     `sizes` are those of some of the partitions, and choose the lengths to which the bases of pieces are padded.
     """
+
+    def choice(index: int) -> Choice:
+        return Choice(plan.problem(index), settings, Budget(max_memory))
+
+    def finished(index: int, state: Stationary | Exception | None) -> Stationary | Exception:
+        """By particles, if nothing else would serve. They keep all the cores busy with one point."""
+        own, start = choice(index), starts[index]
+        if isinstance(state, Exception) or not (own.sampled or own.falls_short(state)):
+            return state  # type: ignore[return-value]
+        try:
+            if own.sampled:
+                return completed(own, None, start, lambda _: None)
+            last = own.last_resort(state)
+            return (
+                last
+                if last is state
+                else compacted(last, own.problem, start, settings, own.budget, lambda _: None)
+            )
+        except Exception as error:
+            return error
+
+    if settings.tries_particles(plan.systems[0].dim):
+        yield from ((index, finished(index, None)) for index in starts)
+        return
+
     firsts: dict[int, Stationary | None] = {}
     lanes = min(max(thread_count(), len(local_devices())), len(starts)) if threads else 1
     for index, first in _on_nodes(plan, starts, settings, max_memory, lanes):
         try:
-            if not isinstance(first, Exception) and needs_pieces(
-                first, starts[index], plan.systems[0], settings, Budget()
-            ):
+            if not isinstance(first, Exception) and choice(index).for_pieces(first, starts[index]):
                 firsts[index] = first
                 continue
         except ValueError as refusal:
             first = refusal
-        assert first is not None
-        yield index, first
+        yield index, finished(index, first)
 
     dim, groups = plan.systems[0].dim, defaultdict(list)
     capacities = sorted(choose_capacities(sizes, dim).values())
@@ -102,7 +122,8 @@ def solve_points(
         room = max(1, int(Budget(max_memory).bytes / fit_bytes(sizes_for(capacity, dim), capacity, dim)))
         chunk, lanes = min(chunk, room), min(lanes_for(mesh, dim), max(room // chunk, 1)) if threads else 1
         for index, second in run_together(tasks, mesh, chunk, lanes):
-            yield (
-                index,
-                (firsts[index] or second) if isinstance(second, Exception) else better(firsts[index], second),
-            )
+            if isinstance(second, Exception):
+                stands_in = choice(index).auto and isinstance(second, ValueError)
+                yield index, finished(index, firsts[index] or (None if stands_in else second))
+            else:
+                yield index, finished(index, better(firsts[index], second))

@@ -60,6 +60,15 @@ def slopes_by_refit(answer: Answer, problem: Problem) -> np.ndarray:
     return np.asarray(slopes_of(rate, problem))
 
 
+def sound(slopes: np.ndarray | None, problem: Problem) -> bool:
+    """Particles have no derivative in a variance that is zero, and that is no failure."""
+    if slopes is None:
+        return False
+    matrix = problem.noise.matrix
+    singular = matrix is not None and np.linalg.matrix_rank(matrix) < problem.dim
+    return bool(np.isfinite(slopes[problem.dim**2 * singular :]).all() and np.isfinite(slopes).any())
+
+
 def unpack(plan: Plan, slopes: list[np.ndarray | None], shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
     """∂γ/∂Δ in the form in which the noise was given, and ∂γ/∂params, with the sweep's axes first."""
     leaves, structure = jax.tree.flatten(plan.systems[0].params)
@@ -70,7 +79,7 @@ def unpack(plan: Plan, slopes: list[np.ndarray | None], shape: tuple[int, ...]) 
         vector = np.full(np.size(matrix) + sum(sizes), np.nan) if vector is None else vector
         slope = vector[: np.size(matrix)].reshape(np.shape(matrix))
         if plan.form is None:
-            by_noise.append(slope if matrix is None else (slope * matrix).sum())
+            by_noise.append(slope if matrix is None else slope[matrix != 0] @ matrix[matrix != 0])
         else:
             by_noise.append((np.trace(slope), np.diag(slope), slope)[plan.form])
         by_params.append(vector[np.size(matrix) :])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._checks import is_traced
 from .._numerics.compiling import kernel
+from .._numerics.linalg import UNROLLED
 from .map import Map, real_program, region_of
 
 # Asymmetry or negative variance, relative to the diagonal, that rounding can explain.
@@ -51,19 +52,30 @@ class Noise(eqx.Module):
             return dataclasses.replace(self, matrix=factor * self.matrix)
         return dataclasses.replace(self, function=_Scaled(self.function), constants=(factor, *self.constants))
 
+    def _as_given(self, x: Array) -> Array:
+        return jnp.asarray(self.matrix if self.function is None else self.function(x, *self.constants), float)
+
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
-        if self.function is None:
-            return jnp.asarray(self.matrix)
-        return _as_matrix(jnp.asarray(self.function(x, *self.constants), dtype=float), len(x))
+        return _as_matrix(self._as_given(x), len(x))
+
+    def variances(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The diagonal of Δ(x), for which no matrix is built."""
+        return jnp.diag(value) if (value := self._as_given(x)).ndim == 2 else jnp.broadcast_to(value, x.shape)
 
     def root(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """A lower factor R with R Rᵀ = Δ(x). Unlike LAPACK's, it exists for singular Δ."""
-        rest = self(x)
-        variances, columns = jnp.diag(rest), []
-        for j in range(len(x)):
+        rest, columns = self(x), []
+        variances = jnp.diag(rest)
+
+        def eliminate(rest: Array, j: Any) -> tuple[Array, Array]:
             live = rest[j, j] > _ROUNDING * variances[j]
             column = jnp.where(live, rest[:, j] / jnp.sqrt(jnp.where(live, rest[j, j], 1.0)), 0.0)
-            rest = rest - jnp.outer(column, column)
+            return rest - jnp.outer(column, column), column
+
+        if len(x) > UNROLLED:
+            return jax.lax.scan(eliminate, rest, jnp.arange(len(x)))[1].T
+        for j in range(len(x)):
+            rest, column = eliminate(rest, j)
             columns.append(column)
         return jnp.stack(columns, 1)
 

@@ -87,9 +87,10 @@ class Region:
 
     def in_box(self, x: Float[Array, "... d"], inset: Any = 0.0) -> Bool[Array, "..."]:
         free = np.where(self.periodic, np.finfo(float).max, 0.0) - inset
-        within = (x >= self.lower - free) & (x <= self.upper + free)
+        lower, upper = self.lower - free, self.upper + free
         # Written out, so that it fuses into the walkers' loop.
-        return functools.reduce(operator.and_, (within[..., axis] for axis in range(self.dim)))
+        within = ((x[..., j] >= lower[..., j]) & (x[..., j] <= upper[..., j]) for j in range(self.dim))
+        return functools.reduce(operator.and_, within)
 
     def in_hole(self, x: Float[Array, "... d"]) -> Bool[Array, "..."]:
         depth = x[..., None, :] - self.holes[:, 0]

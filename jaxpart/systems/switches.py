@@ -188,6 +188,14 @@ def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
     return in_both_modes(_switches, problem, u) if problem.system._reverse_only else _switches(problem, u)
 
 
+def jump_switches(problem: Problem, x: Float[Array, " d"]) -> Float[Array, " s"]:
+    """Those of them at which the values may jump, at a point of the domain."""
+    if problem.system._expense.solver or problem.system._reverse_only:
+        return jnp.zeros(0)
+    found = _switches_in([lambda x: bare(problem.system, x), problem.noise.variances], x, (*_ENDS, *_KINKS))
+    return jnp.zeros(0) if found is None else found
+
+
 def drift_switches(flow: Flow, z: Float[Array, " d+1"]) -> Float[Array, " s"]:
     """Numbers that change sign where the drift may jump, at a state followed by a time."""
 

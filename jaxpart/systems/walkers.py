@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.batches import fetching_loop
+from .._numerics.columns import on_columns
 from .._numerics.compiling import kernel
-from .._numerics.linalg import UNROLLED
+from .._numerics.linalg import UNROLLED, matvec
 from .._numerics.random import bits, normal
 from .crossing import INSTANT, step_across
 from .flow import Flow
@@ -31,6 +32,9 @@ _OVERSHOOT = 0.5826
 
 # A jump of the drift that moves a walker by less than this share of the domain in a step is only a kink.
 _SLIGHT = 1e-8
+
+# Lost walkers restart once about this share of them is waiting.
+_LOST_PER_LEG, _LONGEST_LEG = 0.2, 32
 
 JITTER = 1e-13
 """In half-widths of the domain. Without noise the copies of a survivor would never part, and x → 2x would end on 0."""
@@ -66,6 +70,9 @@ class Step(NamedTuple):
     troubles: Float[Array, "2 n"] | None
     """With frames: whether a walker slid along a jump of the drift, and whether it met one that its noise crosses."""
     clock: Clock
+    images: Any
+    kicks: Float[Array, "d n"]
+    """For a map without frames: f(before), and the standard normal numbers that the noise was made of."""
 
 
 Observer = Callable[[Step, Array, Any], tuple[Array, Any]]
@@ -74,11 +81,32 @@ Observer = Callable[[Step, Array, Any], tuple[Array, Any]]
 
 def kicked(noise: Noise, x: Array, image: Array, kick: Array) -> Array:
     """The image of x after the noise there, from a standard normal `kick`."""
-    if noise.diagonal and len(x) > UNROLLED:
-        return image + jnp.sqrt(jnp.diag(noise(x))) * kick
+    if noise.diagonal:
+        return image + jnp.sqrt(jnp.maximum(noise.variances(x), 0)) * kick
     if len(x) > UNROLLED:
         return image + noise.root(x) @ kick
     return image + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))
+
+
+def all_kicked(noise: Noise, x: Array, images: Array, kicks: Array) -> Array:
+    """The same for columns of walkers."""
+    if noise.diagonal:
+        return images + jnp.sqrt(jnp.maximum(variances_at(noise, x), 0)) * kicks
+    if noise.function is None:
+        root = noise.root(x[:, 0])
+        return images + (root @ kicks if len(x) > UNROLLED else matvec(root[..., None], kicks))
+    return jax.vmap(partial(kicked, noise), 1, 1)(x, images, kicks)
+
+
+def images_of(system: Map, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    """They are not wrapped."""
+    f = partial(lift, system)
+    return jax.vmap(f, 1, 1)(x) if system._expense.solver else on_columns(f, x)
+
+
+def variances_at(noise: Noise, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    """One column, if the noise is constant."""
+    return on_columns(noise.variances, x) if noise.function else noise.variances(x[:, 0])[:, None]
 
 
 def _drifted(flow: Flow, x: Array, t: Array, h: Array) -> Array:
@@ -122,11 +150,11 @@ def region_for(system: Map | Flow) -> Region:
 
 
 def _landed(system: Map | Flow, noise: Noise, clock: Clock, x: Array) -> tuple[Array, Array]:
-    """The point, wrapped round any circles, and whether it has not escaped."""
+    """The walkers, wrapped round any circles, and whether each has not escaped."""
     region = region_for(system)
-    x = region.wrap(x)
-    inset = 0.0 if isinstance(system, Map) else _OVERSHOOT * jnp.sqrt(clock.step * jnp.diag(noise(x)))
-    return x, region.inside(x, inset)
+    x = on_columns(region.wrap, x) if region.wraps else x
+    inset = 0.0 if isinstance(system, Map) else _OVERSHOOT * jnp.sqrt(clock.step * variances_at(noise, x)).T
+    return x, region.inside(x.T, inset)
 
 
 def _restart(state: Array, lost: Array, draw: Array) -> Array:
@@ -171,17 +199,28 @@ def leg(
     def one(clock: Clock, kicks: Array, x: Array, rows: Array) -> tuple[Any, ...]:
         move = partial(_moved, system, noise, clock, kicks, jumps=jumps)
         if not frames:
-            return *_landed(system, noise, clock, move(x)[0]), None, None
+            return move(x)[0], None, None
         image, tangents, troubles = jax.vmap(
             lambda column: jax.jvp(move, (x,), (column,), has_aux=True), 1, (None, 1, None)
         )(rows.reshape(dim, -1))
-        return *_landed(system, noise, clock, image + JITTER * half * kicks[0]), tangents, troubles
+        return image + JITTER * half * kicks[0], tangents, troubles
 
     def step(k: Array, kicks: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, alive, rows, tally = carry
-        x = jnp.where(alive, x, middle[:, None])
-        after, inside, tangents, troubles = jax.vmap(partial(one, clock.after(k)), -1, -1)(kicks, x, rows)
-        seen = Step(x, after, alive, alive & inside, tangents, troubles, clock.after(k))
+        x, now, images, tangents, troubles = (
+            jnp.where(alive, x, middle[:, None]),
+            clock.after(k),
+            None,
+            None,
+            None,
+        )
+        if isinstance(system, Map) and not frames:
+            images = images_of(system, x)
+            ends = all_kicked(noise, x, images, kicks[0])
+        else:
+            ends, tangents, troubles = jax.vmap(partial(one, now), -1, -1)(kicks, x, rows)
+        after, inside = _landed(system, noise, clock, ends)
+        seen = Step(x, after, alive, alive & inside, tangents, troubles, now, images, kicks[0])
         return after, seen.survived, *observe(seen, rows, tally)
 
     start = state[:dim], ~jnp.isnan(state[0]), state[dim:], tally
@@ -193,6 +232,11 @@ def leg(
 def walk(system: Map, noise: Noise, x: Float[Array, "d n"], stream: int, steps: int) -> Float[Array, "d n"]:
     """Walkers of a map some steps later, with a restart after each."""
     return jax.lax.fori_loop(0, steps, lambda k, x: leg(system, noise, x, bits(stream, k), 1, Clock())[0], x)
+
+
+def stride_for(loss: float, longest: int) -> int:
+    """The steps between restarts, if this share of the walkers escapes in each."""
+    return max(1, min(int(_LOST_PER_LEG / loss), longest, _LONGEST_LEG))
 
 
 def first_states(system: Any, uniform: Float[Array, "d n"]) -> Array:

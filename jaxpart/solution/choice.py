@@ -1,0 +1,153 @@
+"""Which operator serves a problem: the one that was asked for, or the cheapest that meets `tol`.
+
+In the plane the nodes come first. Above it a short run of particles forecasts what they would cost, and that is what
+the nodes may spend. Pieces serve where a small partition describes the map. Particles are always the last resort.
+"""
+
+from functools import cached_property
+
+from .._numerics.budget import MOST_WORK, SECOND, Budget
+from ..fit.settings import DEFAULT_TOL, PARTICLE_TOL, Settings
+from ..fit.start import Start
+from ..gaussians.wrapping import Wrapping
+from ..operator import RARE, Populations, TooLarge, Unreached, find_stationary
+from ..operator.stationary import Stationary
+from ..operator.status import Status
+from ..systems.map import Map, region_of
+from ..systems.problem import Problem
+
+_MOST_BOXES, _NODES_DIM = 10**5, 3
+# Above the plane, pieces are not tried for a γ below this, unless no particle escaped.
+_LEAST_FOR_PIECES = 1e-3
+# Nodes also give an exact density, so they may cost this many times what particles would, and at least so much.
+_PREFERENCE, _LEAST_FOR_NODES = 2.0, 6 * SECOND
+# What a method may spend if particles could stand in for it; and what they spend on more than they are held to.
+_TRIAL, _SPARE = 30 * SECOND, 8 * SECOND
+
+
+def _too_cut_up(system: Map) -> int:
+    boxes = Wrapping(region_of(system), tuple(map(int, system.periodic))).box_count
+    return boxes if system.dim > 2 and boxes > _MOST_BOXES else 0
+
+
+def check_operator(system: Map, settings: Settings) -> None:
+    if (settings.operator == "pieces" or settings.method == "paper") and (boxes := _too_cut_up(system)):
+        raise ValueError(
+            f"system has too many holes or periodic axes for pieces in {system.dim} dimensions: they cut each "
+            f'Gaussian into {boxes} parts, above the limit of {_MOST_BOXES}. Use operator="particles".'
+        )
+    if settings.operator == "nodes" and system.dim > _NODES_DIM:
+        raise ValueError(
+            f'operator="nodes" serves up to three dimensions, and system has {system.dim}. Use "particles".'
+        )
+
+
+def better(first: Stationary | None, second: Stationary) -> Stationary:
+    """A later result replaces an earlier one only if it converged, and does not contradict it."""
+    if first is None:
+        return second
+    agree = abs(first.escape_rate - second.escape_rate) <= 3 * (first.error + second.error)
+    return second if second.converged and agree else first
+
+
+class Choice:
+    def __init__(self, problem: Problem, settings: Settings, budget: Budget):
+        self.problem, self.settings, self.budget = problem, settings, budget
+        self.auto = settings.operator == "auto" and settings.method == "refined"
+        self.sampled = settings.tries_particles(problem.dim)
+
+    @cached_property
+    def populations(self) -> Populations:
+        return Populations(self.problem, self.settings.tol_on_particles, self.settings.seed, self.budget)
+
+    @property
+    def rare(self) -> bool:
+        """Whether there is a way out that particles cannot measure."""
+        return self.populations.rate < RARE and not self.problem.region.closed
+
+    def first(self) -> Stationary | None:
+        """What needs no partition, and so can start at once: the nodes, or the burn-in of the particles."""
+        if self.sampled:
+            _ = self.populations
+        return self.on_nodes() if self.settings.tries_nodes(self.problem.dim) else None
+
+    def _for_nodes(self) -> float:
+        """The work that they may do."""
+        if not self.sampled:
+            return MOST_WORK
+        tol = self.settings.tol
+        work = _PREFERENCE * self.populations.forecast(tol)
+        if not self.populations.mixes or self.rare:
+            work = max(work, _TRIAL)
+        elif tol >= PARTICLE_TOL and work < _LEAST_FOR_NODES:
+            return 0.0
+        return min(max(work, _LEAST_FOR_NODES), _TRIAL if self.settings.particle_tol else MOST_WORK)
+
+    def on_nodes(self) -> Stationary | None:
+        """None if they are not worth trying, or do not fit and another operator may stand in."""
+        if (
+            self.problem.dim > _NODES_DIM
+            or self.settings.operator == "particles"
+            or not (work := self._for_nodes())
+        ):
+            return None
+        try:
+            return find_stationary(
+                self.problem, self.settings.tol, self.budget.granting(work) if self.sampled else self.budget
+            )
+        except Unreached as error:
+            # Along a conserved coordinate the others give one of the many densities, and say so.
+            if not self.auto or not (error.conserved or self.sampled):
+                raise
+        except TooLarge:
+            if not self.auto:
+                raise ValueError(
+                    f"noise is too weak or too uneven for the nodes to fit in max_memory={self.budget.max_memory} GiB "
+                    'and a few minutes. Raise that or tol, or use stronger noise or operator="particles".'
+                ) from None
+        return None
+
+    def falls_short(self, state: Stationary | None) -> bool:
+        """Whether another operator might do better. Separate attractors, or a user's cap, would trouble them all."""
+        if state is None:
+            return True
+        lasting = Status.CONVERGED, Status.SLOW_MIXING, Status.SEPARATE_ATTRACTORS
+        capped = self.settings.capped and state.status != Status.QUADRATURE
+        return self.auto and not (state.status in lasting or capped or self.budget.late)
+
+    def for_pieces(self, first: Stationary | None, start: Start) -> Budget | None:
+        """What they may spend after the `first` result, or None if they are not to be tried."""
+        system = self.problem.system
+        if not (self.auto or self.settings.operator in ("nodes", "particles")):
+            if start.refusal:
+                raise start.refusal
+            return self.budget
+        if not (self.auto and self.falls_short(first)) or start.refusal or system._expense.from_flow:
+            return None
+        if not self.sampled:
+            hopeless = first is not None and (self.budget.over or 0 < first.escape_rate < RARE)
+            return None if hopeless else self.budget.granting(min(self.budget.work, MOST_WORK / 2))
+        partition, populations = start.partition, self.populations
+        # With no bend and no escape ρ is one Gaussian. But faces that cut a Gaussian take very many to follow.
+        resolved = not populations.escapes or (
+            populations.rate > _LEAST_FOR_PIECES and partition.structure.rank > 0
+        )
+        simple = partition.finished and (partition.expanding_dims <= 1).all() and not _too_cut_up(system)
+        suited = resolved and simple and populations.mixes and self.settings.tol >= DEFAULT_TOL
+        return self.budget.granting(_TRIAL) if suited else None
+
+    def last_resort(self, earlier: Stationary | None) -> Stationary:
+        """The particles' result, unless the `earlier` one is sound or better."""
+        if earlier is not None and not self.falls_short(earlier):
+            return earlier
+        if earlier is not None and (
+            3 * earlier.error < earlier.escape_rate < RARE
+            or self.problem.system._expense.from_flow
+            or self.populations.forecast(self.settings.tol_on_particles) > self.populations.budget.work
+        ):
+            return earlier
+        # Two standard errors are then within `tol`.
+        state = self.populations.stationary(self.settings.tol / 2, _SPARE * self.auto)
+        if earlier is None or not earlier.error < state.error:
+            return state
+        return state if state.converged else earlier
