@@ -23,8 +23,8 @@ def first_order(value: Array) -> Array:
 @first_order.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces, with particles or across a jump "
-        "that only the map's values show. For second derivatives, solve on nodes or take differences of the first."
+        "jaxpart gives only first derivatives of track_orbit, and of refit with pieces, with particles or across a "
+        "jump that only the map's values show. For second derivatives, solve on nodes or take differences of the first."
     )
 
 

@@ -83,7 +83,7 @@ def _fit(data: _Data, start: Mixture, steps: Array | int) -> Mixture:
         (mixture, sums), (x, weights) = state, data.some(bits(0, k), _BATCH)
         shares, lifted = _shares(mixture, x), jnp.pad(x, ((1, 0), (0, 0)), constant_values=1.0)
         fresh = jnp.einsum("kn,in,jn->kij", shares, lifted * weights / shares.sum(0), lifted)
-        # What the Gaussians put outside the region is data that could not be seen. Without it they would shun the faces.
+        # What the Gaussians put outside the region is data that went unseen. Without it they would shun the faces.
         y, inside = _draws(mixture, data.region, bits(1, k), _BATCH // 2)
         y, unseen = (
             jnp.pad(y, ((0, 0), (1, 0), (0, 0)), constant_values=1.0),

@@ -12,7 +12,7 @@ from .nodes.rebuilding import rebuild
 from .nodes.record import density_from, from_arrays, from_version_2, to_arrays
 from .nodes.refinement import find_stationary
 from .nodes.survey import Unreached, probe
-from .particles.derivatives import Sampled, differentiate
+from .particles.derivatives import differentiate
 from .particles.estimate import RARE
 from .particles.populations import Populations
 from .particles.rerun import rerun
@@ -20,8 +20,8 @@ from .particles.slopes import with_slopes, without_slopes
 from .particles.swarm import ParticlePlan, Swarm, swarm_from_arrays, swarm_to_arrays
 
 __all__ = [
-    "RARE", "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "ParticlePlan", "Populations", "Sampled", "Swarm",
-    "TooLarge", "Unreached", "density_from", "differentiate", "find_stationary", "first_attempt", "from_arrays", "from_version_2",
-    "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
+    "RARE", "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "ParticlePlan", "Populations", "Swarm",
+    "TooLarge", "Unreached", "density_from", "differentiate", "find_stationary", "first_attempt", "from_arrays",
+    "from_version_2", "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
     "to_arrays", "transfer_operator", "with_slopes", "without_slopes",
 ]  # fmt: skip

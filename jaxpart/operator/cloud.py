@@ -1,8 +1,9 @@
 """ρ as weighted points, and averages over them."""
 
+import itertools
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,12 @@ from jaxtyping import Array, Float
 from .._numerics.batches import map_batched
 from .._numerics.grids import ORDER, unit_rule, whole_cells
 
-# An observable with a jump or a pole is sampled on about this many points in all, on a line and in the plane.
+# An observable with a jump or a pole is sampled on about this many points in all, on a line and otherwise.
 _FINE_POINTS = 2**18, 2**21
+# The matrix that interpolates to those of one box has at most so many entries.
+_MOST_ENTRIES = 2**21
+# The step of their third coordinate, which is far from any simple relation with the golden mean.
+_THIRD = 2**0.5 - 1
 
 
 @cache
@@ -26,12 +31,13 @@ def _fine_rule(most: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     step, count = 1, 2
     while step + count <= most:
         step, count = count, step + count
-    angles = np.pi * (np.outer(np.arange(count), [1, step][:dim]) % count + 0.5) / count
+    third = next(k for k in itertools.count(round(count * _THIRD)) if math.gcd(k, count) == 1)
+    angles = np.pi * (np.outer(np.arange(count), [1, step, third][:dim]) % count + 0.5) / count
     weights, vandermonde = np.sin(angles).prod(1), np.polynomial.legendre.legvander
     lines = vandermonde(-np.cos(angles), ORDER - 1) @ np.linalg.inv(
         vandermonde(2 * unit_rule(ORDER, 1)[0][:, 0] - 1, ORDER - 1)
     )
-    matrix = lines[:, 0] if dim == 1 else (lines[:, 0, :, None] * lines[:, 1, None]).reshape(count, -1)
+    matrix = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(count, -1), lines.swapaxes(0, 1))
     return (1 - np.cos(angles)) / 2, weights / weights.sum(), matrix
 
 
@@ -52,7 +58,9 @@ class Cloud(NamedTuple):
         dim = self.boxes.shape[-1]
         unit, volumes = unit_rule(ORDER, dim)
         if not smooth:
-            fine, shares, interpolate = _fine_rule(max(_FINE_POINTS[dim > 1] // len(self.boxes), 89), dim)
+            fine, shares, interpolate = _fine_rule(
+                min(max(_FINE_POINTS[dim > 1] // len(self.boxes), 89), _MOST_ENTRIES // len(unit)), dim
+            )
             unit = np.concatenate([unit, fine])
 
         def over(cell: tuple[Array, Array]) -> Any:

@@ -164,6 +164,9 @@ class Answer(Tabulated, eqx.Module):
         if isinstance(self._density, Swarm):
             values = fitted_marginal(self._density, self._region, x.reshape(-1, len(shown)), shown=shown)
             values = self._undifferentiated(values)
+        elif self._density is not None and self.dim > 2:
+            unit = (x.reshape(-1, len(shown)) - box.lower) / box.widths
+            values = self._density.marginal(unit, shown, self._region.rescaled(0, 1)) / box.widths.prod()
         else:
             values = marginal(self._padded, self._wrapping, x.reshape(-1, len(shown)), shown)
         return jnp.where(box.inside(x), values.reshape(x.shape[:-1]), 0.0)

@@ -11,7 +11,7 @@ from .._checks import count, fraction, warn
 from .._display import progress_bar
 from .._numerics.budget import Budget
 from ..fit.settings import check_settings
-from ..operator import NodePlan, OnNodes, TooLarge, find_stationary, operators_near
+from ..operator import Density, NodePlan, OnNodes, TooLarge, find_stationary, operators_near
 from ..operator.modes import correlations, eigenpairs
 from ..operator.status import Status
 from ..systems.map import Map, check_observable
@@ -35,7 +35,7 @@ class GridSolution(Pointwise):
         return np.asarray(self._answer.density(x))
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self._answer._density is not None
+        assert isinstance(self._answer._density, Density)
         points, volumes = self._answer._density.everywhere(jax.device_get(self._problem.region))
         return self.domain[0] + self._region.widths * points, volumes * self._region.widths.prod()
 

@@ -51,8 +51,8 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
     The Gaussians of `solution` move to the new optimum; none is added. Derivatives of `escape_rate`,
     `average` and `density` are those of the optimum, including the motion of the basis, by the implicit
     function theorem. On nodes, second derivatives work too. Particles are run again, and give sampled derivatives
-    of `escape_rate` and `average`, whose errors `response` tells. The result has its own error bar. If it no longer meets the `tol` of `solution`,
-    `converged` is False; under a transformation nothing can warn, so check it.
+    of `escape_rate` and `average`, whose errors `response` tells. The result has its own error bar. If it no longer
+    meets the `tol` of `solution`, `converged` is False; under a transformation nothing can warn, so check it.
 
     Args:
         solution: A refined result of `solve`, `refit` or `load`.

@@ -311,7 +311,10 @@ def response(
             slopes, unexplained = _on_particles(choice.populations, unknowns, observable, aim)
             status = Status.CONVERGED if choice.populations.mixes else Status.SLOW_MIXING
 
-    errors = slopes.gradient_error + unexplained
+    errors, limits = (
+        slopes.gradient_error + unexplained,
+        "tol or max_memory" if operator == "nodes" else "tol",
+    )
     doubts = {
         status.message: status != Status.CONVERGED,
         "they are not finite. Check that the map has derivatives in its params.": not (
@@ -319,8 +322,7 @@ def response(
         ).all(),
         "a difference of values contradicts them, as when a jump moves unseen or the map stops or overrides a "
         "gradient. Take differences of solve.": unexplained.any(),
-        f"their relative error is {slopes.shortfall:.0e}. Raise tol{' or max_memory' * (operator == 'nodes')}.": slopes.shortfall
-        > aim,
+        f"their relative error is {slopes.shortfall:.0e}. Raise {limits}.": slopes.shortfall > aim,
     }
     if doubt := next((text for text, holds in doubts.items() if holds), ""):
         warn(f"The derivatives did not converge: {doubt}")

@@ -105,8 +105,8 @@ class Bands:
     def solve(self, indices: Sequence[int], threads: bool) -> Iterator[tuple[int, Point]]:
         """Those of the points that a band can answer, as their chunks end."""
         plan, dim, devices = self.plan, self.plan.systems[0].dim, local_devices()
-        # Where each step solves an ODE, shared panels would only add evaluations.
-        if not self.settings.tries_nodes(dim) or plan.systems[0]._expense.solver:
+        # Where each step solves an ODE, or each point fills the memory, shared panels would only add evaluations.
+        if not self.settings.tries_nodes(dim) or dim > 2 or plan.systems[0]._expense.solver:
             return
         lanes, places = (
             max(len(devices), thread_count() * on_cpu()) if threads else 1,

@@ -1,4 +1,4 @@
-"""Solves the points that no band answered: on nodes one to a core or a device, by pieces in chunks, by particles in turn."""
+"""Solves the points that no band answered: on nodes one to a core, by pieces in chunks, by particles in turn."""
 
 import itertools
 from collections import defaultdict

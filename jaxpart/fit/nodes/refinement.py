@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.budget import Budget
 from ...gaussians.mixture import Mixture, from_units, in_units
+from ...operator import Density
 from ...operator.stationary import Stationary
 from ...operator.status import Status
 from ...systems.problem import Problem
@@ -63,7 +64,7 @@ def with_gaussians(
     Those are many, so a fit that the user has capped is kept, and says that it fell short. Each well is fitted by
     itself, so that one with a tiny share is as exact as the others.
     """
-    assert state.density is not None
+    assert isinstance(state.density, Density)
     field, (domain, region) = state.density.field, jax.device_get((problem.system.domain, problem.region))
     start, wells, work = start and in_units(start, domain), len(field.shares), allowance(budget)
     start = _across_seams(start, region) if start and region.wraps else start

@@ -32,21 +32,26 @@ _BEYOND_DOUBT = 1e-19
 # The share of a well must be this exact, in proportion or else absolutely.
 _SHARE_TOL, _LEAST_SHARE = 1e-3, (1e-200, 1e-30)
 # Two meshes can agree by luck, so the error bar is never below this share of the one asked for.
-_LUCK = 0.01
+# In three dimensions they differ less, and it is the second share.
+_LUCK = 0.01, 0.2
+# There, a `tol` at or below each of these takes one more level.
+_LEVELS_IN_SPACE = -5e-4, -5e-4, -5e-5, -2e-5
 
 
 def radii_of(dim: int) -> tuple[float, ...]:
     return _RADII[dim > 1]
 
 
-def first_number(tol: float) -> int:
+def first_number(tol: float, dim: int) -> int:
     """The level of the coarser mesh, such that it and the next usually suffice."""
+    if dim > 2:
+        return int(np.searchsorted(_LEVELS_IN_SPACE, -tol, "right"))
     return int(np.clip(math.ceil(math.log10(5e-6 / tol) / 1.5), 0, 2))
 
 
-def aims_for(tol: float) -> tuple[float, float]:
+def aims_for(tol: float, dim: int) -> tuple[float, float]:
     """Those of the eigensolver and of the power steps, far below `tol`."""
-    return tol / 1000, min(tol, 5e-3) / 100
+    return tol / (1000 if dim <= 2 else 30), min(tol, 5e-3) / 100
 
 
 def sees_escape(pair: Eigenpair, tol: float) -> bool:
@@ -89,7 +94,11 @@ def weigh(coarse: Eigenpair, fine: Eigenpair, resolved: Any, tol: Any, bound: An
     """
     xp, rate = module_of(coarse, fine, bound), abs(fine.escape_rate)
     change = abs(fine.escape_rate - coarse.escape_rate)
-    error = fine.field.kick.error_margin * change + fine.flaw + _LUCK * tol * rate
+    error = (
+        fine.field.kick.error_margin * change
+        + fine.flaw
+        + _LUCK[len(fine.field.kick.second) > 2] * tol * rate
+    )
 
     # A γ within its bound is no more than rounding, and is reported as zero, with the bound for its error.
     negligible = xp.maximum(bound, NEGLIGIBLE)

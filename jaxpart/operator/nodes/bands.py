@@ -50,7 +50,7 @@ class Attempt(NamedTuple):
 
 def first_attempt(tol: float, dim: int) -> Attempt:
     # On a line the widest kicks cost less than compiling a second program.
-    return Attempt(first_number(tol), radii_of(dim)[-1 if dim == 1 else 0])
+    return Attempt(first_number(tol, dim), radii_of(dim)[-1 if dim == 1 else 0])
 
 
 class Solved(NamedTuple):
@@ -155,7 +155,7 @@ class Band:
         self, problems: Problem, count: int, slopes: Slopes | None, vmapped: bool
     ) -> list[tuple[Stationary, np.ndarray | None] | Attempt | None]:
         """For each of the first `count` stacked problems: its state with its slopes, another attempt, or None."""
-        effort = Effort(*aims_for(self.tol), PATIENCE)
+        effort = Effort(*aims_for(self.tol, 2), PATIENCE)
         arguments = {"shapes": self.shapes, "slopes": slopes, "vmapped": vmapped}
         solved = jax.device_get(solve_chunk(problems, count, self._padded, effort, **arguments))
         return [self._conclude(jax.tree.map(lambda x, k=k: x[k], solved)) for k in range(count)]
@@ -165,7 +165,7 @@ class Band:
         fine, closed, tol, bound = solved.fine, solved.nodes.region.closed, self.tol, 0.0
 
         # Slow mixing and wells need steps of their own.
-        if not (fine.settled and fine.drift <= aims_for(tol)[1]) or _has_wells(solved):
+        if not (fine.settled and fine.drift <= aims_for(tol, 2)[1]) or _has_wells(solved):
             return None
 
         # A rare escape needs longer kicks. If there are none longer, it is bounded.
@@ -179,7 +179,7 @@ class Band:
         resolved = solved.distance < fine.field.kick.allowed_distance(tol)
         evidence = weigh(solved.coarse, fine, resolved, tol, bound, closed)
         if (status := Status(judge(evidence, tol, Status.QUADRATURE))) != Status.CONVERGED:
-            again = status == Status.QUADRATURE and self.attempt.level < first_number(tol) + _REFINEMENTS
+            again = status == Status.QUADRATURE and self.attempt.level < first_number(tol, 2) + _REFINEMENTS
             return self.attempt._replace(level=self.attempt.level + 1) if again else None
         rate, error = float(evidence.escape_rate), float(evidence.error)
         # Copies, so that the rest of the chunk can be let go.

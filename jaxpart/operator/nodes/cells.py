@@ -6,6 +6,7 @@ lower and upper corner in unit coordinates. Where the map has `unseen` jumps, it
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -111,11 +112,20 @@ def _breaks(
     return jnp.sort(jnp.concatenate([known, more]))[:_BREAKS]
 
 
+def line_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along each axis of a cell. In three dimensions fewer nodes matter more than the last digits."""
+    return unit_rule(ORDER, 1, dim > 2)
+
+
+def plain_cells(panels: Any) -> Cells:
+    return whole_cells(panels, evened=panels.shape[-1] > 2)
+
+
 def _divided(
-    breaks: Float[Array, " breaks"],
+    breaks: Float[Array, " breaks"], dim: int
 ) -> tuple[Float[Array, "parts order"], Float[Array, "parts order"]]:
     """Nodes and weights on [0, 1], for each part between the breaks."""
-    nodes, weights = unit_rule(ORDER, 1)
+    nodes, weights = line_rule(dim)
     ends = jnp.concatenate([jnp.zeros(1), breaks, jnp.ones(1)])[:, None]
     return ends[:-1] + jnp.diff(ends, axis=0) * nodes[:, 0], jnp.diff(ends, axis=0) * weights
 
@@ -124,7 +134,7 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unsee
     """The cells of one panel, many of them empty. If they are `movable`, they have derivatives."""
     dim, widths = problem.dim, panel[1] - panel[0]
     if dim == 1:
-        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen))
+        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen), dim)
         return Cells(panel[0] + t[..., None] * widths, weights * widths)
     # The lines run along the axis that is crossed most. The others follow it in a ring.
     first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel, unseen))
@@ -133,10 +143,10 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unsee
     starts, across = panel[:1], jnp.ones(1)
     for step in outer:
         # The lines are bundled between the places where a break leaves through the ends of the lines.
-        s, weights = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()))
+        s, weights = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()), dim)
         starts = (starts[:, None] + s.reshape(-1, 1) * step).reshape(-1, dim)
         across = jnp.outer(across, weights).ravel()
-    t, along = jax.vmap(_divided)(find(starts, inner))
+    t, along = jax.vmap(partial(_divided, dim=dim))(find(starts, inner))
     points, volumes = starts[:, None, None] + t[..., None] * inner, across.reshape(-1, 1, 1) * along
 
     def by_cell(values: Array) -> Array:
@@ -174,7 +184,7 @@ def cells_of(
 ) -> tuple[Cells, Array]:
     """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
     panels, fits = without_holes(panels, problem.region) if problem.region.has_holes else (panels, True)
-    cells, sizes = whole_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
+    cells, sizes = plain_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
     live = sizes > 0
     if unseen or jax.eval_shape(switches, problem, panels[0, 0]).size:
         cut = crossed(jax.lax.stop_gradient(problem), panels, unseen=unseen).any(1) & live

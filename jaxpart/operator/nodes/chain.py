@@ -5,13 +5,14 @@ exactly the share of its mass that its kick leaves in the domain. An error of th
 mass about but never makes or loses any, and it spoils a small γ only in proportion.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.linalg import least_eigenvalue
 from ...systems.region import Region
@@ -19,12 +20,15 @@ from ..transfer import TransferOperator
 from .holes import fates
 from .kick import Kick
 from .lattice import Lattice, folded, lattice_fates, on_finest, opened, twins, unblurred
+from .splines import filtered, make_filters, spline_windows
 from .windows import Windows, first_windows, frames, read, second_windows, spacings, spread
 
 # A kernel that sums to further than this from its exact mass is missing nodes, and is not made up.
 _MENDED = 0.1
 # Where the first half would be narrower than this share of the second, the lattice could not carry it.
 _NARROWEST = 0.8
+# The same for the whole kick, with splines.
+_WEAKEST = 1.75
 # A kick that a floor has widened loses up to half at each face. It is made up, if it keeps this share of its mass.
 _LEAST_KEPT = 1 / 16
 # Where the map is undefined a trajectory has escaped.
@@ -62,6 +66,8 @@ class Chain(TransferOperator):
     count: Int[Array, ""] | None
     length: int = eqx.field(static=True)
     """Of the flat lattice."""
+    filters: tuple[tuple[Array, ...], tuple[Array, ...]] | None = None
+    """If the windows are splines: those of the first half, and of the whole kick."""
 
     @property
     def _stays(self) -> Array:
@@ -74,17 +80,34 @@ class Chain(TransferOperator):
     def halfway(self, masses: Array) -> Array:
         """The masses on the lattice after the map and the first half kick."""
         landed = spread(self.lattice, self.first, masses * self.scales, self.count, self.length)
+        if self.filters:
+            return filtered(self.filters[0], landed)
         return unblurred(self.lattice, self.kick, folded(landed, self.twins))
 
     def step(self, masses: Array) -> Array:
+        if self.filters:
+            landed = spread(self.lattice, self.first, masses * self.scales, self.count, self.length)
+            return self.volumes * read(
+                self.lattice, self.second, filtered(self.filters[1], landed), self.count
+            )
         return self.volumes * read(
             self.lattice, self.second, on_finest(self.kick, self.halfway(masses)), self.count
         )
 
     def step_back(self, values: Array) -> Array:
-        halfway = _halfway_back(
-            self.lattice, self.kick, self.second, self.twins, values * self.volumes, self.count, self.length
-        )
+        if self.filters:
+            gathered = spread(self.lattice, self.second, values * self.volumes, self.count, self.length)
+            halfway = filtered(self.filters[1], gathered, back=True)
+        else:
+            halfway = _halfway_back(
+                self.lattice,
+                self.kick,
+                self.second,
+                self.twins,
+                values * self.volumes,
+                self.count,
+                self.length,
+            )
         return self.scales * read(self.lattice, self.first, halfway, self.count)
 
 
@@ -111,12 +134,81 @@ def _first_halves(noises: Array, kick: Kick, second: Float[Array, "n d"]) -> tup
     return halves + (added * second)[..., None] * eye, added.max(1)
 
 
+def _by_splines(
+    nodes: Nodes, images: Array, kick: Kick, lattice: Lattice, length: int, by_exit: bool
+) -> Chain:
+    variances, region = nodes.noises[0].diagonal() + kick.blur, nodes.region
+    order = kick.windowing.spline
+    weak, variances = (
+        (variances < _WEAKEST * kick.second).any(),
+        jnp.maximum(variances, _WEAKEST * kick.second),
+    )
+    filters = (
+        make_filters(lattice, kick, variances - kick.second, order, True),
+        make_filters(lattice, kick, variances, 2 * order, True),
+    )
+    first, second = (
+        spline_windows(lattice, kick, images, order, False),
+        spline_windows(lattice, kick, nodes.points, order, True),
+    )
+    stays, *leaks = fates(
+        opened(region, kick), images, lambda j, gaps: kick.tail(j, gaps, variances[j]), by_exit
+    )
+    stays, leaks = _through_seals(kick, images, stays, jnp.stack(leaks, 1), by_exit)
+    plain, blank = jnp.ones_like(stays), jnp.zeros((2, len(stays)))
+    chain = Chain(
+        nodes.points,
+        nodes.volumes,
+        leaks,
+        stays,
+        lattice,
+        kick,
+        first,
+        second,
+        None,
+        plain,
+        blank,
+        nodes.used,
+        length,
+        filters,
+    )
+    scales, missing = _mended(stays, chain.step_back(plain), _MENDED)
+    # The nodes' ripple is far larger than what it leaves in γ, which only a second mesh can show.
+    return dataclasses.replace(chain, scales=scales * (stays != 0), flaws=jnp.stack([missing, weak * plain]))
+
+
+def _passed_seals(kick: Kick, images: Array) -> Bool[Array, "n exits"]:
+    return (jnp.stack([images < -1e-9, images > 1 + 1e-9], 2) & np.array(kick.windowing.sealed)).reshape(
+        len(images), -1
+    )
+
+
+def _through_seals(
+    kick: Kick, images: Array, stays: Array, leaks: Array, by_exit: bool
+) -> tuple[Array, Array]:
+    """An image beyond a sealed face has left by it."""
+    if not np.any(kick.windowing.sealed):
+        return stays, leaks
+    passed = _passed_seals(kick, images)
+    taken = (jnp.argmax(passed, 1) * by_exit)[:, None] == np.arange(leaks.shape[1])
+    return stays * ~passed.any(1), jnp.where(passed.any(1, keepdims=True), taken, leaks)
+
+
+def _mended(stays: Array, summed: Array, slack: Any) -> tuple[Array, Array]:
+    """The factors that make each kernel's sum over the nodes what should stay, and the mass that is missing even so."""
+    some = summed > np.finfo(np.float32).tiny
+    scales = jnp.clip(jnp.where(some, stays, 1.0) / jnp.where(some, summed, 1.0), 1 - slack, 1 + slack)
+    return scales, jnp.where(jnp.abs(stays - summed) <= slack * summed, 0.0, jnp.abs(stays - scales * summed))
+
+
 def make_chain(
     nodes: Nodes, kick: Kick, lattice: Lattice, length: int, diagonal: bool, by_exit: bool = False
 ) -> Chain:
     region, sealed = nodes.region, np.array(kick.windowing.sealed).T
     defined = jnp.isfinite(nodes.images).all(1)
     images = jnp.where(defined[:, None], region.wrap(nodes.images), _NOWHERE)
+    if kick.windowing.spline and diagonal and len(nodes.noises) == 1:
+        return _by_splines(nodes, images, kick, lattice, length, by_exit)
     variances = nodes.noises.diagonal(axis1=1, axis2=2) + kick.blur
     axes = frames(lattice, kick, images, variances)
     halves, widened = _first_halves(nodes.noises, kick, (spacings(axes) / kick.pitch) ** 2)
@@ -133,7 +225,7 @@ def make_chain(
     leaks, slack = jnp.stack(exits, 1), _MENDED
     beyond = jnp.stack([images < 0, images > 1], 2) & ~np.array(region.periodic)[:, None]
     if sealed.any():
-        passed = (jnp.stack([images < -1e-9, images > 1 + 1e-9], 2) & sealed.T).any((1, 2))
+        passed = _passed_seals(kick, images).any(1)
         summed, stays, leaks = summed * ~passed, stays * ~passed, leaks * ~passed[:, None]
     if kick.windowing.floored:
         # A floor must let nothing escape that the noise itself would not.
@@ -149,15 +241,10 @@ def make_chain(
     first_exit = jnp.argmax(beyond.reshape(len(images), -1), 1) * by_exit
     leaks += (jnp.where(within, 0.0, lacking)[:, None]) * (first_exit[:, None] == np.arange(leaks.shape[1]))
     leaks = leaks if kick.signed else jnp.where(leaks < 0, 0.0, leaks)
-    cut_off, misfit, some = (
-        within * jnp.abs(lacking),
-        jnp.abs(stays - summed),
-        summed > np.finfo(np.float32).tiny,
-    )
-    scales = jnp.clip(jnp.where(some, stays, 1.0) / jnp.where(some, summed, 1.0), 1 - slack, 1 + slack)
+    cut_off, misfit = within * jnp.abs(lacking), jnp.abs(stays - summed)
+    scales, missing = _mended(stays, summed, slack)
     scales = scales * ~passed if sealed.any() else scales
-    missing = jnp.where(misfit <= slack * summed, 0.0, jnp.abs(stays - scales * summed))
-    relative = misfit * (slack == _MENDED) + cut_off + jnp.minimum(widened, 1.0)
+    relative = misfit * (slack == _MENDED) * (region.dim <= 2) + cut_off + jnp.minimum(widened, 1.0)
     flaws = jnp.stack([missing + jnp.where(cut_off > _MENDED, cut_off, 0.0), relative])
     return Chain(
         nodes.points,

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from scipy import ndimage
 
-from ..._numerics.batches import in_batches, on_ladder
+from ..._numerics.batches import in_batches, map_batched, on_ladder
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import module_of, product_grid, whole_cells, with_empty
 from ...gaussians.mixture import Mixture
@@ -18,11 +20,15 @@ from ..cloud import Cloud
 from .holes import without_holes
 from .kick import Kick
 from .lattice import Lattice, along, on_finest, points_of
+from .splines import filtered, make_filters, spline_windows
 from .windows import read, second_windows
 
 _POINTS_PER_CALL = 2**12
-# Lattice points with less than this share of a well's largest mass are left out of its Gaussians.
-_FAINT = 1e-11
+# Lattice points with less than this share of a well's largest mass are left out of its Gaussians: up to the
+# plane, and above.
+_FAINT = 1e-11, 1e-6
+# Single values of ρ need a smoother spline than its sums do.
+_READING_ORDER = 6
 # On a line each panel of a cloud is divided this often, so that a steep tail keeps its relative precision.
 _PARTS = 4
 # Integrals over the whole box take panels of so many steps of the lattice, and at least the second number of them.
@@ -50,11 +56,18 @@ class Field(NamedTuple):
         return self.kick.roughness
 
     def _at(self, finest: Array, points: Array, count: Array | None) -> Array:
+        if self.kick.windowing.spline:
+            return read(
+                self.lattice,
+                spline_windows(self.lattice, self.kick, points, _READING_ORDER, True),
+                finest,
+                count,
+            )
         return read(self.lattice, second_windows(self.lattice, self.kick, points), finest, count)
 
     def at(self, points: Float[Array, "n d"], count: Array | None = None) -> Float[Array, " n"]:
         """Pure. With a `count`, only so many points are evaluated, and there are no reverse derivatives."""
-        return self._at(on_finest(self.kick, self.shares @ self.masses), points, count)
+        return self._at(_readable(self.lattice, self.kick, self.shares @ self.masses), points, count)
 
     def mass_on(self, boxes: Float[Array, "n 2 d"], region: Region) -> Array:
         """Outside the holes. Pure."""
@@ -63,7 +76,11 @@ class Field(NamedTuple):
 
     def _finest(self) -> Any:
         masses = self.shares @ self.masses
-        return _on_finest(self.kick, masses) if self.kick.graded else masses
+        return (
+            _on_finest(self.lattice, self.kick, masses)
+            if self.kick.graded or self.kick.windowing.spline
+            else masses
+        )
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """At any number of points, on the host."""
@@ -92,7 +109,11 @@ class Field(NamedTuple):
         xp, masses = module_of(self), self.shares @ self.masses
         weights = xp.maximum(masses, 0) * (np.arange(len(masses)) < self.lattice.shape.prod())
         scores = (self.masses / self.masses.max(1, keepdims=True)).max(0) * (weights > 0)
-        kept = np.flatnonzero(scores > _FAINT) if count is None else xp.argsort(-scores)[:count]
+        kept = (
+            np.flatnonzero(scores > _FAINT[len(self.kick.second) > 2])
+            if count is None
+            else xp.argsort(-scores)[:count]
+        )
         centers, variances = points_of(self.lattice, self.kick, kept)
         negative = xp.minimum(masses, 0)
         scale = 1 + negative.sum() / weights.sum()
@@ -101,7 +122,14 @@ class Field(NamedTuple):
         return Mixture(weights[kept] * scale, centers, factors), lost
 
 
-_on_finest = kernel(on_finest)
+def _readable(lattice: Lattice, kick: Kick, masses: Array) -> Array:
+    """What the windows of a point need on the lattice."""
+    if kick.windowing.spline:
+        return filtered(make_filters(lattice, kick, kick.second, _READING_ORDER, False), masses)
+    return on_finest(kick, masses)
+
+
+_on_finest = kernel(_readable)
 
 
 @kernel
@@ -129,6 +157,33 @@ def _cloud(field: Field, panels: Array, region: Region) -> Cloud:
     )
 
 
+@kernel(static_argnames="shown")
+def _marginal(field: Field, points: Array, region: Region, shown: tuple[int, ...]) -> Array:
+    extent, (edges, live) = field.kick.windowing.extent, region.cells()
+    grid = (field.shares @ field.masses)[: math.prod(extent)].reshape(extent)
+    hidden = [axis for axis in range(len(extent)) if axis not in shown]
+    lines = [along(field.lattice, field.kick, axis, jnp.arange(size)) for axis, size in enumerate(extent)]
+    grid, live = (x.transpose(*shown, *hidden) for x in (grid, live))
+    for axis in hidden:
+        chances = jnp.diff(ndtr((edges[:, axis, None] - lines[axis][0]) / lines[axis][1] ** 0.5), axis=0)
+        grid = jnp.tensordot(grid, chances, (len(shown), 1))
+    # For each cell of the grid that ends on the holes, the masses along the axes that are shown.
+    tables = jnp.tensordot(1.0 * live, grid, 2 * [list(range(len(shown), len(extent)))])
+
+    def in_cell(cell: Array) -> Array:
+        def at(y: Array) -> Array:
+            table = tables[tuple(cell)]
+            for place, index, axis in zip(y, cell, shown, strict=True):
+                within = jnp.searchsorted(edges[1:-1, axis], place) == index
+                table = within * norm.pdf(place, lines[axis][0], lines[axis][1] ** 0.5) @ table
+            return table
+
+        return map_batched(at, points, max(extent))
+
+    cells = product_grid([np.arange(len(edges) - 1)] * len(shown))
+    return jnp.maximum(jax.lax.map(in_cell, cells).sum(0), 0)
+
+
 class Density(NamedTuple):
     field: Field
     panels: Float[Array, "n 2 d"]
@@ -139,6 +194,12 @@ class Density(NamedTuple):
         blocks = -(-len(points) // _POINTS_PER_CALL) or 1
         padded = jnp.pad(points, ((0, blocks * _POINTS_PER_CALL - len(points)), (0, 0)))
         return _positive(self.field, padded)[: len(points)]
+
+    def marginal(
+        self, points: Float[Array, "n k"], shown: tuple[int, ...], region: Region
+    ) -> Float[Array, " n"]:
+        """In three dimensions, where the lattice has too many Gaussians to take one by one. Pure."""
+        return _marginal(self.field, points, region, shown=shown)
 
     def cloud(self, region: Region) -> Cloud:
         """Weighted points in the unit `region`. Pure.

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.grids import ORDER, unit_rule
+from ..._numerics.grids import ORDER
+from .cells import line_rule
 from .kick import REFINEMENT, Kick
 
 # Each pair is for a line, where nodes are cheap, and for more dimensions.
@@ -24,6 +25,7 @@ _RARE_RADIUS, _CUSP_RADIUS, _SHARPEST_CUSP = 10.0, 3.0, 6.0
 _ROUGH = 5e-3
 # The first panels are at most this many along an axis, and at least the second number end up there.
 _FIRST_PANELS, _LEAST_PANELS = (512, 32), (16, 3)
+_FEW_PANELS = 6
 # A panel is divided into at most this many parts along an axis at a time, so that pruning can keep up.
 _MOST_PARTS, _EVEN_PARTS = 8, 3
 
@@ -48,8 +50,8 @@ class Sampled(NamedTuple):
 
 
 @cache
-def _last_terms() -> np.ndarray:
-    nodes = 2 * unit_rule(ORDER, 1)[0][:, 0] - 1
+def _last_terms(dim: int) -> np.ndarray:
+    nodes = 2 * line_rule(dim)[0][:, 0] - 1
     return np.linalg.inv(np.polynomial.legendre.legvander(nodes, ORDER - 1))[-2:]
 
 
@@ -79,7 +81,7 @@ def _measure(cells: Sampled, panels: np.ndarray, kick: Kick) -> tuple[np.ndarray
         low, high = ~(x >= -reach), ~(x <= 1 + reach)
         matters: Any = ~((low[:, 1:] & low[:, :-1]) | (high[:, 1:] & high[:, :-1])).any(-1)
         slopes = np.sqrt((np.diff(y, axis=1) ** 2).sum(-1) / ((np.diff(u, axis=1) ** 2).sum(-1) + 1e-12))
-        terms = np.nan_to_num(np.abs(np.tensordot(_last_terms(), g, (1, 1))).sum(0).max(-1), nan=np.inf)
+        terms = np.nan_to_num(np.abs(np.tensordot(_last_terms(dim), g, (1, 1))).sum(0).max(-1), nan=np.inf)
         for table, values in [
             (spans, np.nan_to_num(slopes) * matters),
             (roughness, np.where(matters.any(1), terms, 0)),
@@ -98,6 +100,9 @@ def parts_needed(cells: Sampled, panels: np.ndarray, kick: Kick, level: int, flo
         _FLOW_SHARE if flow else _STEEPEST[dim > 1]
     )
     needed = np.minimum(np.hypot(own, spans / width), most)
+    if dim > 2:
+        # Levels differ so little here that an axis with few panels could get the same ones twice, and agree by design.
+        needed += level % 2 * sizes * (needed < _FEW_PANELS * sizes) * (sizes > 1 / 2)
     if dim > 1 and kick.windowing.radius >= _RARE_RADIUS:
         needed[cells.owners] *= np.where(
             cells.broken, min(kick.windowing.radius / _CUSP_RADIUS, _SHARPEST_CUSP), 1
@@ -122,8 +127,9 @@ def divide(panels: np.ndarray, parts: np.ndarray) -> np.ndarray:
 
 def first_panels(kick: Kick, level: int) -> np.ndarray:
     dim = len(kick.second)
+    fineness = REFINEMENT**level if dim <= 2 else kick.fineness(level)
     counts = np.clip(
-        REFINEMENT**level / (_WIDTH[dim > 1] * kick.sigma) // 4, 1, _FIRST_PANELS[dim > 1] ** min(2 / dim, 1)
+        fineness / (_WIDTH[dim > 1] * kick.sigma) // 4, 1, _FIRST_PANELS[dim > 1] ** min(2 / dim, 1)
     ).astype(int)
     return divide(np.array([[[0.0] * dim, [1.0] * dim]]), counts[None])
 

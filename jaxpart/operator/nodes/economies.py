@@ -6,6 +6,7 @@ None of them can hide an error. Mass that leaves a box counts against γ, and fl
 import math
 from collections.abc import Iterable, Iterator
 
+import jax
 import numpy as np
 
 from ..._numerics.batches import loop_length
@@ -16,6 +17,7 @@ from ...systems.walkers import first_states, walk
 from .kick import REFINEMENT
 from .levels import Meshes
 from .mesh import Others
+from .reach import Support
 from .survey import FAINTEST, Survey, probe, survey
 
 # Level 0 is easy with at most these many entries: for the choice of a floor, of a box and a blur, and of a smoothing.
@@ -24,10 +26,13 @@ _EASY_IF_GRADED, _EASY_IF_UNEVEN, _EASY_IF_SLOW = 1e8, 3e7, 8e6
 _DEEPEST = 1e-12
 # On a line the floor is this share of the least variance that the walkers met, since grades are cheap there.
 _DEEPER = 1e-4
-# The walkers: their number, their snapshots, and the steps between two for a map that is not slow.
-_WALKERS, _SNAPSHOTS, _STRIDE = 2**11, 64, 4
+# The walkers: their number in the plane and above it, their snapshots, and the usual steps between two.
+_WALKERS, _SNAPSHOTS, _STRIDE = (2**11, 2**14), 64, 4
 # With this multiple of the noise they reach as far as ρ has 1e-15 of its mass. A box adds this share of their range.
 _HOTTER, _MARGIN = 3.0, 0.1
+# For a support: the first such multiple; the walkers that show how many escape; the share of γ that matters; and the
+# mass that the walkers miss.
+_FIRST_HEAT, _LEAVERS, _MATTERS, _FOUND = 2.0, 2**17, 1e-6, 5e-5
 # A box is worth a try if it leaves at most this share of the domain.
 _SMALLER = 0.7
 # A blur is widened by this many levels.
@@ -44,7 +49,9 @@ def _visited(problem: Problem, stride: int = _STRIDE, hotter: float = 1.0) -> np
     """Unit points from ρ, roughly; None if the walkers die out, or each of their steps solves an ODE."""
     if problem.system._expense.solver:
         return None
-    x = first_states(problem.system, np.random.default_rng(0).uniform(-1, 1, (problem.dim, _WALKERS)))
+    x = first_states(
+        problem.system, np.random.default_rng(0).uniform(-1, 1, (problem.dim, _WALKERS[problem.dim > 2]))
+    )
     noise, states = problem.noise.times(hotter), []
     for snapshot in range(2 * _SNAPSHOTS):
         heed()
@@ -118,6 +125,26 @@ def _in_a_box(problem: Problem, known: Survey, points: np.ndarray | None) -> Sur
     return known._replace(box=box) if np.diff(box, axis=0).prod() < _SMALLER else None
 
 
+def _with_support(problem: Problem, known: Survey) -> Survey | None:
+    """Chains of rare kicks reach nearly all of a volume. Mass that is a small share of γ matters, and no less.
+
+    With k times the noise, the walkers go where ρ has the k-th power of the least mass that they can find.
+    """
+    if problem.region.closed or (points := _visited(problem, hotter=_FIRST_HEAT)) is None:
+        return None
+    some = points[:: len(points) // _LEAVERS]
+    images, noises = probe(problem, some)
+    kicks = np.sqrt(_FIRST_HEAT * np.einsum("nii->ni", noises)) * np.random.default_rng(0).normal(
+        size=some.shape
+    )
+    if not (loss := 1 - jax.device_get(problem.region).inside(images + kicks).mean()):
+        return None
+    heat = math.log(_MATTERS * loss**_FIRST_HEAT) / math.log(_FOUND)
+    if heat > _FIRST_HEAT and (hotter := _visited(problem, hotter=heat)) is not None:
+        points = np.concatenate([points, hotter])
+    return known._replace(support=Support(points, np.sqrt(np.median(known.variances, 0) + known.blur)))
+
+
 def ways_to_mesh(
     problem: Problem, budget: Budget, max_entries: float = math.inf, everywhere: bool = False
 ) -> Iterator[Meshes]:
@@ -140,7 +167,10 @@ def ways_to_mesh(
 
     points = _visited(problem) if any(known.graded) and not everywhere else None
     plain, economy = meshes_for(known), None
-    if problem.dim > 1 and not everywhere:
+    if problem.dim > 2 and not everywhere:
+        supported = _with_support(problem, plain.known)
+        economy = supported and Meshes(problem, supported, budget, max_entries, others)
+    elif problem.dim > 1 and not everywhere:
         if known.slow.any() and not plain.is_easy(_EASY_IF_SLOW):
             economy = first_easy(_with_smoothings(problem, plain.known), _EASY_IF_SLOW)
         if not (economy or known.even or plain.is_easy(_EASY_IF_UNEVEN)):

@@ -93,7 +93,8 @@ def summarize(
     flaw = (
         # For each part that shows as missing, more is turned back by the mending of the kernels.
         10 * missing / kept
-        + jnp.abs(rate) * (relative + truncation + _ALIASED * chain.kick.aliasing + _FLOOR)
+        + jnp.abs(rate)
+        * (relative + truncation + _ALIASED * chain.kick.aliasing * (chain.filters is None) + _FLOOR)
         + jnp.where(drift > SETTLED, unsteady, jnp.abs(rate) * drift)
         + errors @ rates.leaks
     )

@@ -37,6 +37,13 @@ _NEGLIGIBLE_IF_SMOOTHED = 1e-8
 _BLURS = 4, 12
 # The lattice's step in σ of the second half, up to level 1, at level 2, and above. On a line the finest is cheap.
 _PITCHES = 0.85, 0.79, 0.7
+# With splines: that step; their order; and the level from which it is the higher one. Where the nodes or their
+# images are spaced as the lattice is, the two have cost γ up to 6e-4 and 4e-5 of itself.
+_SPLINE_PITCH, _SPLINES, _SMOOTHER_FROM = 1.0, (4, 6), 2
+# In three dimensions the panels start wider, and narrow by less, since the nodes go as the cube.
+_FINENESS_IN_SPACE, _REFINEMENT_IN_SPACE = 0.6, 1.085
+# A problem that is not done by this level is far from it, and they narrow by this much more.
+_FASTER_FROM, _FASTER = 3, 1.15
 # A rate is resolved if the cut-off lies this many σ beyond a single kick of that chance, and so loses 1e-5 of it.
 _BEYOND = 4.4
 # Windows are whole multiples of this long, which suits vector units and keeps their shapes few.
@@ -72,7 +79,9 @@ class Windowing(eqx.Module):
     smoothed: bool = eqx.field(static=True, default=False)
     """Whether the blur is that of a slow axis."""
     extent: tuple[int, ...] = eqx.field(static=True, default=())
-    """The shape of a graded lattice. That of an even one is data."""
+    """The shape of a graded lattice, or of one in three dimensions. That of any other is data."""
+    spline: int = eqx.field(static=True, default=0)
+    """The order of the splines that stand in for both halves, or zero."""
 
     @property
     def closing(self) -> np.ndarray:
@@ -89,7 +98,9 @@ class Windowing(eqx.Module):
         """Large enough for both."""
         names = "first", "second", "blur", "extent"
         sizes: Any = {name: tuple(map(max, getattr(self, name), getattr(other, name))) for name in names}
-        return dataclasses.replace(self, **sizes, sheared=max(self.sheared, other.sheared))
+        return dataclasses.replace(
+            self, **sizes, sheared=max(self.sheared, other.sheared), spline=max(self.spline, other.spline)
+        )
 
 
 class Kick(NamedTuple):
@@ -131,7 +142,12 @@ class Kick(NamedTuple):
     @property
     def entries(self) -> int:
         """The lattice points that the first half reaches from one node."""
-        return int(np.prod(self.windowing.first[:-1]) * self.windowing.sheared)
+        shape = self.windowing
+        return (
+            shape.spline ** len(shape.first)
+            if shape.spline
+            else int(np.prod(shape.first[:-1]) * shape.sheared)
+        )
 
     @property
     def graded(self) -> bool:
@@ -170,10 +186,14 @@ class Kick(NamedTuple):
         """The d between two meshes. The finer is nearer the truth: at least threefold, and 50-fold on a slow axis."""
         if self.windowing.smoothed:
             return max(tol, 2.5e-4)
-        return max(tol / 10, 2.5e-4) if self.widened else max(tol, 1e-5) / 100
+        if self.widened:
+            return max(tol / 10, 2.5e-4)
+        return max(tol, 1e-4) / 10 if len(self.second) > 2 else max(tol, 1e-5) / 100
 
     def fineness(self, level: int) -> float:
         """Of the panels, in σ. A blur or a floor narrows with the level, and the panels with it, so they need less."""
+        if len(self.second) > 2:
+            return _FINENESS_IN_SPACE * _REFINEMENT_IN_SPACE**level * _FASTER ** max(level - _FASTER_FROM, 0)
         if self.windowing.smoothed:
             return REFINEMENT ** min((level - 1) / 2, (level - 1) / 4)
         if self.graded and self.windowing.floored and len(self.second) > 1:
@@ -260,6 +280,8 @@ def divide_kick(known: Survey, level: int, radius: float) -> Kick:
 
     # A blur leaves far larger errors than any aliasing.
     pitch = _PITCHES[-1 if dim == 1 else 0 if blur.any() else np.clip(level - 1, 0, 2)]
+    spline = _SPLINES[level >= _SMOOTHER_FROM] * known.splined
+    pitch = _SPLINE_PITCH if spline else pitch
     closing = np.array(known.periodic) | np.any(known.sealed, 1)
     second = closed(least * regular / 2 * 4**depths, pitch, closing)
 
@@ -289,6 +311,7 @@ def divide_kick(known: Survey, level: int, radius: float) -> Kick:
         sealed=known.sealed,
         floored=known.floored,
         smoothed=known.smoothed,
+        spline=spline,
     )
     finest = 0.5**depths
     typical = np.where(graded, np.clip(np.sqrt(known.typical * regular / (2 * second)), finest, 1), 1.0)

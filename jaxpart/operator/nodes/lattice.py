@@ -1,6 +1,6 @@
 """The lattice between the two half kicks: where its points are, and what is done to the masses on it.
 
-It is held flat in an array of fixed length. Unless it is graded its shape is data, so one compiled kernel serves
+It is held flat in an array of fixed length. Unless it has an `extent` its shape is data, so one compiled kernel serves
 problems of very different sizes.
 """
 
@@ -21,6 +21,8 @@ from .kick import Kick
 
 # A sealed face is moved this many widths of the domain away, so that no kick leaves by it.
 _OPENED = 1e3
+# A fixed shape is a multiple of this along each axis, so that meshes in a row usually share their compiled code.
+_EXTENT_STEP = 16
 
 
 class Lattice(NamedTuple):
@@ -54,16 +56,24 @@ def lattice_over(box: Any, kick: Kick) -> Lattice:
     )
     sizes = (
         np.array(shape.extent)
-        if kick.graded
+        if shape.extent
         else ((upper - lower) // kick.spacing).astype(int) + 2 * margin + 3
     )
     before = margin * np.array([grading is None for grading in kick.gradings])
     return Lattice(lower - (before + phase) * kick.spacing, kick.spacing, sizes)
 
 
+def with_extent(kick: Kick, box: Any) -> Kick:
+    """In three dimensions the lattice is filtered and summed along its axes, for which its shape must be fixed."""
+    if len(kick.second) <= 2 or kick.graded:
+        return kick
+    extent = tuple(-(-size // _EXTENT_STEP) * _EXTENT_STEP for size in lattice_over(box, kick).shape.tolist())
+    return kick._replace(windowing=dataclasses.replace(kick.windowing, extent=extent))
+
+
 def within(lattice: Lattice, kick: Kick, length: int) -> Lattice:
     """Cut short, if need be, so that no window reaches beyond `length` points. A chain shows what is missing."""
-    if kick.graded:
+    if kick.windowing.extent:
         return lattice
     least, sizes = 2 * _margins(kick), []
     for axis in reversed(range(len(least))):

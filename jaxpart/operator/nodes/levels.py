@@ -3,8 +3,10 @@
 The pure solvers are called for a second or so at a time, so that Ctrl-C and the end of the budget are heard.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +16,16 @@ from jaxtyping import Array
 from ..._numerics.batches import pad_rows
 from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
+from ..._numerics.devices import on_cpu
 from ..._numerics.krylov import BASIS, Search, begin_search
+from ..._numerics.threads import alongside
 from ...systems.problem import Problem
 from ..hopping import LEAST
 from ..leading import RUN, Stepping, arnoldi, begin_steps, needs_power_steps, power_steps, without_rounding
 from .accuracy import MOST_STEPS, PATIENCE, aims_for, radii_of
 from .chain import Chain, make_chain
-from .cost import lengths, memory, node_bytes, step_work
+from .cost import lengths, memory, node_bytes, node_work, step_work
+from .density import Field
 from .eigenpair import SETTLED, Eigenpair, begin_in_wells, cores_of, evolved, summarize, uneven_start
 from .kick import NEGLIGIBLE, REFINEMENT, Kick
 from .lattice import lattice_over
@@ -32,6 +37,10 @@ from .wells import DEEP, DEPTH, EVOLVED_DEPTH, EVOLVED_STEPS, SHALLOW, View, Wel
 _CALL = 1e9
 # With a slow axis, the length of the Krylov basis and the power of L that it starts with.
 _LONG_BASIS, _FIRST_POWER = 120, 5
+# In three dimensions a mesh is built only if the budget has room for so many steps: at first, and later.
+_STEPS_IN_SPACE = 60, 25
+# A mesh and the next one take at most this many times its memory.
+_TWO_MESHES = 2.5
 # Tails that have not settled after these many steps, and this much work, are left once they bound γ by this.
 _GIVING_UP = [(10 * RUN, 3e9, NEGLIGIBLE / 10), (20 * RUN, 1e10, 1e-10)]
 
@@ -84,6 +93,8 @@ class Meshes:
     def __init__(self, problem: Problem, known: Survey, budget: Budget, max_entries: float, others: Others):
         self.problem, self.known, self.budget, self.max_entries = problem, known, budget, max_entries
         self.others, self._easy = others, dict[tuple[int, float], Mesh]()
+        self._last: Field | None = None
+        self.following: Level | None = None
         self.basis, self.power = (_LONG_BASIS, _FIRST_POWER) if known.slow.any() else (BASIS, 1)
         self.economy = False
         """Whether it rests on what walkers have shown, and there is another way to fall back on."""
@@ -101,18 +112,26 @@ class Meshes:
         if (known.blur / REFINEMENT ** (2 * number) < known.least_blur).any():
             raise TooLarge
 
+        affordable = (
+            math.inf if self.problem.dim <= 2 else self.budget.work / _STEPS_IN_SPACE[self.budget.spent > 0]
+        )
+
         def most_nodes(kick: Kick) -> float:
             by_entries = min(self.max_entries, most_entries) / kick.entries
-            return min(by_entries, self.budget.bytes / node_bytes(kick, self.basis, diagonal))
+            return min(
+                by_entries,
+                self.budget.bytes / node_bytes(kick, self.basis, diagonal),
+                affordable / node_work(kick),
+            )
 
         mesh = make_mesh(self.problem, known, number, radius, most_nodes, self.others)
-        if memory(mesh, self.basis, diagonal) > self.budget.bytes:
+        if memory(mesh, self.basis, diagonal) > self.budget.bytes or step_work(mesh) > affordable:
             raise TooLarge
         return mesh
 
-    def is_easy(self, entries: float) -> bool:
-        """Whether level 0 has at most so many."""
-        key = 0, radii_of(self.problem.dim)[0]
+    def is_easy(self, entries: float, number: int = 0) -> bool:
+        """Whether that level has at most so many."""
+        key = number, radii_of(self.problem.dim)[0]
         try:
             self._easy[key] = mesh = self.mesh(*key, entries)
         except TooLarge:
@@ -151,6 +170,12 @@ class Meshes:
 
     def _searched(self, chain: Chain, mesh: Mesh, seed: int, tol: float) -> tuple[Eigenpair, int]:
         search = _begin_search(chain, seed, int(self.power), basis=self.basis)
+        if self.problem.dim > 2 and self._last is not None and tol > 0:
+            # Steps are so dear here that later meshes start from the last density, in which wells were sought.
+            start = pad_rows(
+                mesh.nodes.volumes * self._last.values(mesh.nodes.points), len(chain.volumes), blank=True
+            )
+            search = search._replace(vector=jax.device_put(start))
 
         def advance(until: int) -> int:
             nonlocal search
@@ -197,7 +222,7 @@ class Meshes:
         """If asked to `look`, it seeks wells. To be `careful` is to solve to rounding."""
         chain, (inner, steady), pair, steps = (
             chain_on(mesh, self.problem.noise.diagonal),
-            aims_for(tol),
+            aims_for(tol, self.problem.dim),
             None,
             0,
         )
@@ -216,7 +241,25 @@ class Meshes:
             pair, more = self._stepped(chain, mesh, number, steady, pair)
             steps += more
         pair = jax.device_get(pair)
+        self._last = pair.field
         return Level(number, mesh, pair._replace(parts=pair.parts[:, : mesh.nodes.used]), steps)
+
+    def solve_two(self, number: int, mesh: Mesh, tol: float) -> Level:
+        """The first level, with a search for wells. If there is room, another core solves the `following` one."""
+        twin, radius = copy.copy(self), mesh.kick.windowing.radius
+        room = _TWO_MESHES * memory(mesh, self.basis, self.problem.noise.diagonal) < self.budget.bytes
+        try:
+            finer = self.mesh(number + 1, radius) if room and on_cpu() else None
+        except TooLarge:
+            finer = None
+        with alongside(1) as start:
+            following = finer and start(partial(twin.solve, number + 1, finer, tol))
+            level = self.solve(number, mesh, tol, look=True)
+            if following and self.wells is None:
+                result = following.result()
+                self.following = result if twin.wells is None else None
+                self.bound = max(self.bound, twin.bound)
+        return level
 
     def _needs_tails(self, pair: Eigenpair) -> bool:
         rate, flaw, settled = jax.device_get((pair.escape_rate, pair.flaw, pair.settled))

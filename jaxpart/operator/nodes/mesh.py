@@ -12,17 +12,18 @@ from jaxtyping import Array, Float
 
 from ..._numerics.batches import in_batches, on_ladder, pad_rows
 from ..._numerics.compiling import kernel
-from ..._numerics.grids import ORDER, whole_cells
+from ..._numerics.grids import ORDER
 from ..._numerics.threads import heed
 from ...systems.map import Map
 from ...systems.noise import Noise
 from ...systems.problem import Problem
 from ...systems.region import Region
-from .cells import SLIVER, all_crossed, cut_panels
+from .cells import SLIVER, all_crossed, cut_panels, plain_cells
 from .chain import Nodes
 from .division import Sampled, divide, first_panels, parts_needed, warped
 from .holes import without_holes
 from .kick import Kick, divide_kick
+from .lattice import with_extent
 from .reach import reachable
 from .survey import POINTS_PER_CALL, Survey, probe
 
@@ -94,7 +95,7 @@ def _unwrapped(images: np.ndarray, region: Region) -> np.ndarray:
 def _sample(problem: Problem, systems: Map | None, unseen: bool, panels: np.ndarray) -> Sampled:
     broken = all_crossed(problem, panels, unseen)
     cut = broken.any(1)
-    owners, (points, volumes) = np.flatnonzero(~cut), whole_cells(panels[~cut])
+    owners, (points, volumes) = np.flatnonzero(~cut), plain_cells(panels[~cut])
     if cut.any():
         parts = in_batches(
             partial(cut_panels, problem, movable=False, unseen=unseen), _CUTS_PER_CALL, panels[cut]
@@ -165,7 +166,10 @@ def make_mesh(
             heed()
             panels = warped(even, level)
             kept = ((panels[:, 1] > known.box[0]) & (panels[:, 0] < known.box[1])).all(1)
-            kept &= everywhere or reachable(panels, *_targets(cells, region, reach), reach)
+            if known.support is not None:
+                kept &= known.support.meets(panels, level)
+            elif not everywhere:
+                kept &= reachable(panels, *_targets(cells, region, reach), reach)
             if not kept.any():
                 raise ValueError(
                     "domain holds no periodic orbit, and loses every trajectory at once. Give one that "
@@ -207,4 +211,5 @@ def make_mesh(
         np.asarray(len(points)),
         region,
     )
+    kick = with_extent(kick, bounding_box(warped(even, level)))
     return Mesh(warped(even, level), int((np.bincount(cells.owners) > 1).sum()), kick, nodes)

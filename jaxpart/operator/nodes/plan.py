@@ -110,8 +110,11 @@ def shapes_for(plan: NodePlan) -> Shapes:
     points = (
         math.prod(extent) if extent else math.ceil(plan.lattice / _LEAST_SCALE ** (len(plan.variances) / 2))
     )
+    cells = plan.cells + 2 * cut
+    # In three dimensions padding would cost more than compiling.
+    cells = -(-cells // 256) * 256 if len(extent) > 2 else on_ladder(cells, 256, 2)
     return Shapes(
-        on_ladder(plan.cells + 2 * cut, 256, 2), cut, on_ladder(points, 2**12, 2), plan.basis, plan.unseen
+        cells, cut, points if len(extent) > 2 else on_ladder(points, 2**12, 2), plan.basis, plan.unseen
     )
 
 
@@ -131,7 +134,7 @@ def rescaled(kick: Kick, now: Array, then: Array) -> Kick:
         return kick
     together = (now / kick.second).sum() / (then / kick.second).sum()
     scale = jnp.where(np.array(kick.windowing.blur) > 0, together, now / jnp.where(then > 0, then, 1.0))
-    scale = jnp.maximum(scale, _LEAST_SCALE)
+    scale = jnp.maximum(scale, 1.0 if kick.windowing.extent else _LEAST_SCALE)
     return kick._replace(
         second=closed(kick.second * scale, kick.pitch, kick.windowing.closing), blur=kick.blur * scale
     )

@@ -158,11 +158,10 @@ def transfer_operator(
             "system and noise must be concrete in transfer_operator. For derivatives in them, use refit."
         )
     hint_at_remainders(system)
-    *_, meshes = ways_to_mesh(problem, Budget(positive("max_memory", max_memory)), everywhere=True)
-    # Above the plane each level costs three times the last, and the first is usually good to 1e-4.
-    level = (
-        first_number(tol) + (problem.dim <= 2 or tol < 1e-3) + (not meshes.known.even and problem.dim <= 2)
+    *_, meshes = ways_to_mesh(
+        problem, Budget(positive("max_memory", max_memory)).granting(math.inf), everywhere=True
     )
+    level = first_number(tol, problem.dim) + 1 + (not meshes.known.even and problem.dim <= 2)
     try:
         return _on_nodes(problem, meshes.mesh(level, radii_of(problem.dim)[0]), True)
     except TooLarge:

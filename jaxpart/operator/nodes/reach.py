@@ -10,6 +10,8 @@ import numpy as np
 _PIXELS, _FINEST = 2**18, 1 / 6
 # Pruning ends when a pass keeps this share, since the rest would cost more to find than to keep.
 _KEPT = 0.99
+# A support has at most so many pixels along an axis. It reaches so many σ beyond its points, and more at each level.
+_SUPPORT_PIXELS, _MARGIN, _WIDENING = 200, 0.5, 0.25
 
 
 def _corners(boxes: np.ndarray) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
@@ -43,3 +45,19 @@ def reachable(panels: np.ndarray, images: np.ndarray, owners: np.ndarray, reach:
         before, kept = kept.sum(), kept & (sum(sign * hits[corner] for sign, corner in _corners(homes)) != 0)
         if kept.sum() >= _KEPT * before:
             return kept
+
+
+class Support:
+    """The neighbourhood of some points of the unit box. It widens with each level, so that it hides no error."""
+
+    def __init__(self, points: np.ndarray, sigma: np.ndarray):
+        self._sigma, self._shape = sigma, np.minimum(np.ceil(1 / sigma), _SUPPORT_PIXELS).astype(int)
+        marks = np.zeros(self._shape, np.int32)
+        marks[tuple(np.minimum((points * self._shape).astype(int), self._shape - 1).T)] = 1
+        self._hits = _summed(np.pad(marks, (1, 0)))
+
+    def meets(self, panels: np.ndarray, level: int) -> np.ndarray:
+        margin = self._sigma * (_MARGIN + _WIDENING * level)
+        places = np.floor((panels + [[-1], [1]] * margin) * self._shape).astype(int) + [[0], [1]]
+        corners = _corners(np.clip(places, 0, self._shape))
+        return np.not_equal(sum(sign * self._hits[corner] for sign, corner in corners), 0)

@@ -1,6 +1,6 @@
 """ρ and γ on ever finer meshes, until two in a row agree.
 
-Each mesh has its own edges and its own start for the eigensolver, so agreement also shows that ρ is unique.
+Each mesh has its own edges, and at first its own start for the eigensolver, so agreement also shows that ρ is unique.
 """
 
 import math
@@ -32,6 +32,8 @@ from .mesh import Mesh, TooLarge
 from .plan import make_plan
 
 _COARSEST, _FINEST = -1, 8
+# In three dimensions a γ below the first number needs this level. A mesh with so few entries there starts at it.
+_RARE_IN_SPACE, _TAILS_LEVEL, _EASY_IN_SPACE = 1e-5, 4, 2e7
 # Where each node of a plane follows a flow, only this many levels are tried after the first.
 _FLOW_LEVELS = 2
 # A γ that is negligible with narrow kicks is pursued with wider ones on this many entries: up to the radius that
@@ -62,11 +64,21 @@ class Comparison(NamedTuple):
 
 def _first_level(meshes: Meshes, tol: float) -> Level:
     # Where the noise is widened, that limits ρ whatever the `tol`, and each level costs several of the last.
-    for number in range(first_number(tol) if meshes.known.even else 0, _COARSEST - 1, -1):
+    first = first_number(tol, dim := meshes.problem.dim) if meshes.known.even else 0
+    if (
+        dim > 2
+        and meshes.known.even
+        and first < _TAILS_LEVEL
+        and meshes.is_easy(_EASY_IN_SPACE, _TAILS_LEVEL)
+    ):
+        first = _TAILS_LEVEL
+    for number in range(first, _COARSEST - 1 if dim <= 2 else first - 2, -1):
         try:
             mesh = meshes.mesh(number, radii_of(meshes.problem.dim)[0])
         except TooLarge:
             continue
+        if dim > 2:
+            return meshes.solve_two(number, mesh, tol)
         return meshes.solve(number, mesh, COARSE_SLACK * tol, look=True)
     raise TooLarge
 
@@ -106,7 +118,7 @@ def _with_wide_enough_kicks(meshes: Meshes, narrow: Level, tol: float) -> Level:
             return level
         if (mesh := _wider_mesh(meshes, level, not escape_known)) is None:
             break
-        level = meshes.solve(level.number, mesh, COARSE_SLACK * tol)
+        level = meshes.solve(level.number, mesh, tol * (COARSE_SLACK if meshes.problem.dim <= 2 else 1))
     if _escape_is_known(meshes, level, tol) or not level.pair.settled:
         return level
     # Even the longest kicks saw too little escape. That bounds γ, and the short ones will do for ρ.
@@ -124,12 +136,24 @@ def _moments_agree(coarse: Level, fine: Level, tol: float) -> bool:
     return bool(np.abs(np.subtract(first, second)).max() < _MOMENTS * max(tol, 1e-3))
 
 
+def _too_coarse_for_tails(level: Level) -> bool:
+    """The first levels in three dimensions err by percents in a rare γ, and two of them could agree by chance."""
+    rare = NEGLIGIBLE < level.pair.escape_rate < _RARE_IN_SPACE
+    return (
+        rare
+        and level.mesh.nodes.region.dim > 2
+        and level.number < _TAILS_LEVEL
+        and not level.mesh.kick.widened
+    )
+
+
 def _compare(
     meshes: Meshes, coarse: Level, fine: Level, tol: float, earlier: Comparison | None = None
 ) -> Comparison:
     nodes, kick = coarse.mesh.nodes, fine.mesh.kick
     apart, distance = gap(nodes, coarse.pair.masses, fine.pair.field.values(nodes.points))
     resolved = distance < kick.allowed_distance(tol)
+    resolved &= not _too_coarse_for_tails(coarse)
     if kick.widened and earlier and not resolved and distance > earlier.distance / _SLOW_FALL:
         resolved = apart < _NEAR and _moments_agree(coarse, fine, tol)
     # A negligible γ that is this sensitive to a blur would not be resolved by any mesh within reach.
@@ -151,6 +175,14 @@ def _alone(level: Level) -> Comparison:
 
 def _next_level(meshes: Meshes, last: Level, number: int, tol: float, doubtful: bool) -> Level | None:
     """None if the budget does not allow it. A `doubtful` density gets a search for wells, to full precision."""
+    ready, meshes.following = meshes.following, None
+    if (
+        ready
+        and (ready.number, ready.radius) == (number, last.radius)
+        and meshes.wells is None
+        and ready.pair.settled
+    ):
+        return ready
     try:
         mesh = meshes.mesh(number, last.radius)
     except TooLarge:
@@ -170,12 +202,19 @@ def _beside_coarser(meshes: Meshes, level: Level, tol: float) -> Comparison | No
 def _refined(meshes: Meshes, tol: float) -> Comparison:
     last, result = _with_wide_enough_kicks(meshes, _first_level(meshes, tol), tol), None
     # A coarser check costs a quarter as much as a finer one. It is enough where ρ is smooth, as after slow mixing.
-    if meshes.known.even and last.number == 0 and last.steps * step_work(last.mesh) > _DEAR:
+    if (
+        meshes.known.even
+        and last.number == 0
+        and meshes.problem.dim <= 2
+        and last.steps * step_work(last.mesh) > _DEAR
+    ):
         checked = _beside_coarser(meshes, last, tol)
         if checked and checked.status == Status.CONVERGED:
             return checked
+    if _too_coarse_for_tails(last):
+        last = _next_level(meshes, last, _TAILS_LEVEL, tol, False) or last
     flow = meshes.problem.system._expense.from_flow and meshes.problem.dim > 1
-    finest = max(last.number + 1, first_number(tol) + _FLOW_LEVELS) if flow else _FINEST
+    finest = max(last.number + 1, first_number(tol, meshes.problem.dim) + _FLOW_LEVELS) if flow else _FINEST
     # Under the wide blur of a slow axis, coarse densities may differ by any amount.
     far = math.inf if meshes.known.smoothed else _UNDETERMINED[last.mesh.kick.widened]
     while last.number < finest:

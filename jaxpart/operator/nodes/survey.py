@@ -36,11 +36,13 @@ _CHORDS = 1024, 64
 
 
 class Unreached(ValueError):
-    def __init__(self, conserved: bool = False) -> None:
+    def __init__(self, conserved: bool = False, late: bool = False) -> None:
         self.conserved = conserved
         """Whether the map leaves that direction as it is."""
         super().__init__(
-            "noise never reaches some direction of the state, so there is no density. "
+            'noise does not reach every direction within two steps, as nodes need. Use operator="particles".'
+            if late
+            else "noise never reaches some direction of the state, so there is no density. "
             "Add noise in that direction, or leave the coordinate out of the map."
         )
 
@@ -91,6 +93,8 @@ class Survey(NamedTuple):
     """Whether the blur is that of a slow axis."""
     least_blur: Any = 0.0
     """A blur that is only an economy has nothing left to save below this."""
+    support: Any = None
+    """If given, no nodes are needed away from these points."""
 
     @property
     def variances(self) -> Float[np.ndarray, "n d"]:
@@ -104,6 +108,12 @@ class Survey(NamedTuple):
     def slow(self) -> np.ndarray:
         """Which axes are. On a line it does not matter."""
         return (self.moves < _SLOW) & (len(self.moves) > 1)
+
+    @property
+    def splined(self) -> bool:
+        """Whether splines can serve: above the plane, for noise that is constant and has no correlations."""
+        [noise, *others], dim = self.noises, len(self.blur)
+        return dim > 2 and not (others or self.smoothed or (noise * (1 - np.eye(dim))).any())
 
     @property
     def even(self) -> bool:
@@ -136,7 +146,7 @@ def _mixed_in(problem: Problem, points: np.ndarray, images: np.ndarray, noises: 
     # Above two dimensions the noise may take further steps to arrive, which the nodes cannot follow.
     if not np.linalg.det(reached) > _UNREACHED * np.diag(reached).prod():
         moves = problem.region.shortest(images - points) @ np.linalg.eigh(reached)[1][:, 0]
-        raise Unreached(bool(np.abs(moves).max() < 1e-6))
+        raise Unreached(bool(np.abs(moves).max() < 1e-6), dim > 2)
     return np.median((slopes**2).sum(0).reshape(-1, dim), 0)
 
 

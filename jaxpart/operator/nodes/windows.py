@@ -25,6 +25,8 @@ from .lattice import Lattice
 _CACHED_NUMBERS, _LARGE_NUMBERS = 2**14, 2**20
 # Farther from its window than this many steps, a point might as well be at infinity.
 _FAR = 1e6
+# Above the plane, a sum of up to so many rows is written out.
+_MOST_WRITTEN = 36
 
 
 class Windows(NamedTuple):
@@ -165,8 +167,14 @@ def _rows(lattice: Lattice, windows: Windows) -> Int[Array, "n rows 1"]:
     ]
 
 
-def _chunk(windows: Windows, count: Array | None) -> int:
+def _chunk(windows: Windows, count: Array | None, reading: bool = False) -> int:
     numbers = math.prod(factor.shape[1] for factor in windows.factors)
+    if (
+        len(windows.factors) > 2
+        and math.prod(factor.shape[1] for factor in windows.factors[:-1]) <= _MOST_WRITTEN
+    ):
+        # Splines are so short that the calls would cost more than the cache saves; and their sums are never stored.
+        numbers //= 16 if reading else 4
     room = _CACHED_NUMBERS if on_cpu() and count is not None else _LARGE_NUMBERS
     return math.gcd(len(windows.starts), 1 << max(room // numbers, 8).bit_length() - 1)
 
@@ -197,12 +205,15 @@ def read(lattice: Lattice, windows: Windows, values: Array, count: Array | None)
             numbers = jax.lax.GatherDimensionNumbers((rows.ndim - 1,), (), (0,))
             return jax.lax.gather(values, rows, numbers, columns.shape[1:], mode="promise_in_bounds")
 
-        if windows.sheared is not None or len(windows.factors) != 2:
+        if (
+            windows.sheared is not None
+            or len(windows.factors) == 1
+            or (len(windows.factors) > 2 and rows.shape[1] > _MOST_WRITTEN)
+        ):
             return None, (near(rows) * _kernel(windows)).sum((1, 2))
         # Written out, since XLA vectorises a sum of rows better than a reduction.
-        heights = windows.factors[0]
-        return None, (
-            sum(near(rows[:, i]) * heights[:, i, None] for i in range(rows.shape[1])) * columns
-        ).sum(1)
+        heights = _heights(windows)
+        terms = sum(near(rows[:, i]) * heights[:, i, None] for i in range(rows.shape[1])) * columns
+        return None, la.total(terms.T) if len(windows.factors) > 2 else terms.sum(1)
 
-    return scan_chunks(weigh, None, windows, _chunk(windows, count), count)[1]
+    return scan_chunks(weigh, None, windows, _chunk(windows, count, reading=True), count)[1]

@@ -160,7 +160,7 @@ def _population(problem: Problem, task: Task, constants: Any, blocks: Any, start
     def one_block(block: Array, state: tuple[Any, Sums]) -> tuple[Any, Sums]:
         # The first turn fills the ring.
         walked = jax.lax.fori_loop((block + 2) * legs * (block > 0), (block + 3) * legs, forward, state[0])
-        return walked, credited(block, *walked[1:], state[1])
+        return walked, credited(block, walked[1], walked[2], state[1])
 
     alive, kicks = jnp.ones(size, bool), jnp.zeros_like(x, jnp.float32)
     shapes = jax.eval_shape(
@@ -168,7 +168,9 @@ def _population(problem: Problem, task: Task, constants: Any, blocks: Any, start
     )
     record = jax.tree.map(lambda shape: jnp.zeros((ring * stride, *shape.shape), shape.dtype), shapes)
     outputs, numbers = len(shapes.values), len(as_vector(problem, task.moving)[0])
-    sums = Sums(jnp.zeros((task.horizons, outputs, numbers)), *jnp.zeros((2, outputs)), jnp.zeros(()))
+    sums = Sums(
+        jnp.zeros((task.horizons, outputs, numbers)), jnp.zeros(outputs), jnp.zeros(outputs), jnp.zeros(())
+    )
     (x, _, _), sums = jax.lax.fori_loop(
         0, blocks, one_block, ((x, record, jnp.zeros((ring, size), jnp.int32)), sums)
     )

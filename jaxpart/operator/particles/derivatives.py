@@ -1,4 +1,4 @@
-"""Derivatives on particles, taken until they meet a tolerance, with error bars that hold the bias of a finite memory."""
+"""Derivatives on particles, taken to a tolerance, with error bars that hold the bias of a finite memory."""
 
 import math
 from collections.abc import Callable

@@ -31,7 +31,9 @@ COUNT = 32
 # On a CPU this many share a call, and so a core.
 _TOGETHER = 4
 # The walkers in a population: at least, and usually. A map with this many operations gets the least.
-_SIZES, _DEAR_MAP = (256, 2048), 3000
+_SIZES, _DEAR_MAP = (256, 2048), 10**4
+# A loose `tol` needs no more walkers than this over it.
+_SIZE_TIMES_TOL = 16
 # At most so many walkers of a population are kept, and so many numbers of them all.
 _KEPT, _KEPT_NUMBERS = 2**13, 2**22
 # The bytes held for each coordinate of each walker.
@@ -85,7 +87,9 @@ class Populations:
         self._closed, self._threads = region_of(problem.system).closed, thread_safe(*problem)
         self._streams, self._begun = itertools.count(seed << 40, COUNT), 0
         self._largest = budget.bytes / (_BYTES * COUNT * problem.dim)
-        size = min(on_ladder(16 / tol, _SIZES[0], 2), _SIZES[self.work < _DEAR_MAP * _STEP_WORK[2]])
+        size = min(
+            on_ladder(int(_SIZE_TIMES_TOL / tol), _SIZES[0], 2), _SIZES[self.work < _DEAR_MAP * _STEP_WORK[2]]
+        )
         while size > max(self._largest, SET_ASIDE):
             size //= 2
         slots = max(min(_KEPT, 4 * size, _KEPT_NUMBERS // (COUNT * problem.dim)) // SET_ASIDE, 16)

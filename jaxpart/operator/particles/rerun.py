@@ -56,7 +56,7 @@ def _rerun(
         return (state[0] <= 2) | (short & (state[0] <= _MOST_ROUNDS))
 
     walkers = Walkers(swarm.walkers(size), jnp.zeros((count, kept // SET_ASIDE, dim + 1, SET_ASIDE)))
-    blank = Tally(*jnp.zeros((4, count)), jnp.zeros((count, 2 * dim)), jnp.zeros(count))
+    blank = Tally(*jnp.zeros((6, count)))._replace(features=jnp.zeros((count, 2 * dim)))
     _, walkers, early, late = jax.lax.while_loop(unfinished, another, (0, walkers, blank, blank))
     result, bias = evidence(early + late)
     result = result._replace(resolved=result.resolved & steady(early, late))
