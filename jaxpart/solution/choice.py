@@ -4,6 +4,7 @@ In the plane the nodes come first. Above it a short run of particles forecasts w
 the nodes may spend. Pieces serve where a small partition describes the map. Particles are always the last resort.
 """
 
+import math
 from functools import cached_property
 
 from .._numerics.budget import MOST_WORK, SECOND, Budget
@@ -17,7 +18,7 @@ from ..systems.map import Map, region_of
 from ..systems.problem import Problem
 
 _MOST_BOXES, _NODES_DIM = 10**5, 3
-# Above the plane, pieces are not tried for a γ below this, unless no particle escaped.
+# Above the plane, pieces are not tried for a γ below this, unless they can take it for zero.
 _LEAST_FOR_PIECES = 1e-3
 # Nodes also give an exact density, so they may cost this many times what particles would, and at least so much.
 _PREFERENCE, _LEAST_FOR_NODES = 2.0, 6 * SECOND
@@ -121,7 +122,7 @@ class Choice:
         if not (self.auto or self.settings.operator in ("nodes", "particles")):
             if start.refusal:
                 raise start.refusal
-            return self.budget
+            return self.budget.granting(math.inf)
         if not (self.auto and self.falls_short(first)) or start.refusal or system._expense.from_flow:
             return None
         if not self.sampled:
@@ -129,12 +130,12 @@ class Choice:
             return None if hopeless else self.budget.granting(min(self.budget.work, MOST_WORK / 2))
         partition, populations = start.partition, self.populations
         # With no bend and no escape ρ is one Gaussian. But faces that cut a Gaussian take very many to follow.
-        resolved = not populations.escapes or (
+        resolved = populations.seems_closed() or (
             populations.rate > _LEAST_FOR_PIECES and partition.structure.rank > 0
         )
         simple = partition.finished and (partition.expanding_dims <= 1).all() and not _too_cut_up(system)
         suited = resolved and simple and populations.mixes and self.settings.tol >= DEFAULT_TOL
-        return self.budget.granting(_TRIAL) if suited else None
+        return self.budget.granting(2 * _TRIAL) if suited else None
 
     def last_resort(self, earlier: Stationary | None) -> Stationary:
         """The particles' result, unless the `earlier` one is sound or better."""

@@ -17,6 +17,7 @@ from ...gaussians.reshaping import resized
 from ...gaussians.wrapping import more_turns
 from ...operator.pieces.sample import Sample, draw_sample
 from ...operator.pieces.shapes import (
+    EVALUATION,
     HEADROOM,
     allows_gauss_newton,
     fit_bytes,
@@ -33,6 +34,8 @@ from .growth import enlarge
 from .moment_matching import match_moments
 
 _STEPS_PER_SAMPLE = 2
+# A step of Gauss-Newton costs about as much as this many passes over the points.
+_PASSES_PER_STEP = 20
 _MATCHES_PER_STEP = 3
 _WARM_UP = range(5, 60)
 # Gauss-Newton takes over from the power method at the first residual, and is unsafe above the second.
@@ -132,7 +135,7 @@ class Fitter:
         return sample_work(self.sizes, self.operator.rule.pieces, self.dim)
 
     def _sample(self, operator: Operator, seed: int) -> Task[Sample]:
-        self.budget.spend(sample_work(self.sizes, operator.rule.pieces, self.dim))
+        self.budget.spend(EVALUATION * sample_work(self.sizes, operator.rule.pieces, self.dim))
         self.terms = yield from call(make_terms, self.mixture, operator)
         return (yield from call(draw_sample, self.mixture, operator, self.terms, seed, self.sizes))
 
@@ -231,6 +234,7 @@ class Fitter:
             return self.history[-1]
         fit = Fit(self.mixture, self.terms, self.eigenvalue, self.damping)
         for _ in range(steps):
+            self.budget.spend(EVALUATION * _PASSES_PER_STEP * self.pass_work)
             fit = yield from call(descend, fit, self.operator, self.sample)
         self.mixture, self.eigenvalue, self.damping = (
             fit.mixture,

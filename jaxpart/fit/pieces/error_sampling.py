@@ -12,7 +12,7 @@ from ..._numerics.budget import Budget
 from ..._numerics.tasks import Task, call, one_at_a_time, together
 from ...gaussians.mixture import Mixture
 from ...operator.pieces.sample import draw_sample
-from ...operator.pieces.shapes import Sizes, more_neighbours
+from ...operator.pieces.shapes import EVALUATION, Sizes, more_neighbours, sample_work
 from ...operator.pieces.terms import Operator, Terms, make_terms
 from ...systems.structure import thread_safe
 from .error_estimate import (
@@ -63,6 +63,7 @@ class Audit:
         self.threads = thread_safe(operator.system, operator.noise)
 
     def _tally(self, seed: int, operator: Operator, terms: Terms) -> Task[Tally]:
+        self.budget.spend(EVALUATION * sample_work(self.sizes, operator.rule.pieces, operator.system.dim))
         sample = yield from call(draw_sample, self.mixture, operator, terms, seed, self.sizes)
         walks = yield from call(
             walk, operator.system, operator.noise, sample.tiles.points, seed, self.horizon
@@ -127,7 +128,7 @@ class Audit:
             ]
             tallies = yield from together(tasks) if self.threads else one_at_a_time(together(tasks))
             self.total = functools.reduce(Tally.plus, tallies, self.total)
-            samples = 0 if self.budget.late else samples - len(tasks)
+            samples = 0 if self.budget.over else samples - len(tasks)
         arguments = self.total, self.operator, self.eigenvalue, self.horizon, self.quadrature_error
         return jax.device_get((yield from call(assess, *arguments)))
 
@@ -144,7 +145,7 @@ class Audit:
 
     def sample_until(self, verdict: Verdict, allowed: float) -> Task[Verdict]:
         """Sample on while that can bring the error down to `allowed` within the budget."""
-        while verdict.error > allowed and not verdict.memory > FORGOTTEN and not self.budget.late:
+        while verdict.error > allowed and not verdict.memory > FORGOTTEN and not self.budget.over:
             needed, left = self.samples_needed(verdict, allowed), self.affordable_samples - self.total.samples
             if not needed < _OPTIMISM * left or left < 1:
                 break

@@ -1,5 +1,6 @@
 """Independent populations of walkers, run until they have forgotten their starts and then until `tol` is met."""
 
+import copy
 import functools
 import itertools
 import math
@@ -108,10 +109,6 @@ class Populations:
         return float(self._evidence(self._last).escape_rate)
 
     @property
-    def escapes(self) -> int:
-        return int(self._last.escapes.sum())
-
-    @property
     def face_share(self) -> float:
         return float(face_share(self._last))
 
@@ -205,6 +202,17 @@ class Populations:
             * float(tally.steps.sum())
             * self.work
         )
+
+    def seems_closed(self) -> bool:
+        """Whether nothing escapes even at twice the σ, so that γ is below about 1e-20."""
+        if self._last.escapes.any():
+            return False
+        hot, noise = copy.copy(self), self.problem.noise
+        hot.problem = Problem(self.problem.system, noise.times(4.0))
+        try:
+            return not hot._run(self.memory)[0].escapes.any()
+        except ValueError:
+            return False
 
     def plan(self, steps: float = 0.0) -> ParticlePlan:
         return ParticlePlan(self.size, self.stride, self.memory, math.ceil(steps), self.integrates)

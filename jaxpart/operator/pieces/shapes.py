@@ -13,6 +13,9 @@ _JACOBIAN_NUMBERS = 4 * 10**8
 HEADROOM = 1.2, 1.5
 """The first basis is at least the lower and at most the upper multiple of the partition."""
 
+EVALUATION = 7
+"""The work of evaluating a piece, in the units of a `Budget`."""
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
