@@ -9,6 +9,7 @@ nav:
   - Method: method.md
   - The fit on nodes: nodes.md
   - The fit by pieces: pieces.md
+  - Particles: particles.md
   - Circles, holes and ODE maps: domains.md
   - Rare escape: rare.md
   - Flows: flows.md

@@ -3,8 +3,8 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions, coupled
-and rare.
+The sections are release, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions, larger,
+particles, gradient, space and rare.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
@@ -91,7 +91,67 @@ def job_field(name):
     times, result = timed(lambda _: jp.solve(*FIELD_CASES[name]), 0)
     mean, square = result.average(lambda x: (x[0], x[0] ** 2))
     note = f"γ {result.escape_rate:.7g} ± {result.escape_rate_error:.0e}, ⟨x⟩ {mean:.7g}, ⟨x²⟩ {square:.7g}"
-    return times, f"{note}, {len(result.weights)} Gaussians, {result.message}"
+    return times, f"{note}, {len(result.weights)} Gaussians, on {result.operator}, {result.message}"
+
+
+def larger_case(name):
+    """A map with many variables, and its noise."""
+    jp = library()
+    from field_cases import FIELD_CASES, network_of, ring_of
+
+    kind, _, size = name.rpartition(" of ")
+    if name in FIELD_CASES:
+        return FIELD_CASES[name]
+    if kind == "Lozi ring":
+        return jp.coupled_lozi(sites=int(size)), {"2": 0.2, "3": 0.05}[size]
+    return {"ring": ring_of, "network": network_of}[kind](int(size))
+
+
+def job_larger(name, repeats=0, tol=None, operator="auto"):
+    jp, case = library(), larger_case(name)
+    times, result = timed(lambda _: jp.solve(*case, tol=tol, operator=operator), repeats)
+    rate, error = result.escape_rate, result.escape_rate_error
+    note = (
+        f"γ {rate:.7g} ± {error:.1e}, residual {result.residual:.0e}, on {result.operator}, {result.message}"
+    )
+    return {**times, "rate": rate, "error": error}, note
+
+
+def job_counter(name, steps):
+    from rivals import counter
+
+    escapes = counter(name, *larger_case(name))
+    times, count = timed(lambda _: escapes(steps), 2)
+    return {**times, "step": times["warm"] / steps}, f"{count} escapes in {steps:.0e} steps"
+
+
+def job_step(dim):
+    """The particles' own loop, with the last kick integrated."""
+    library()
+    from jaxpart._numerics.budget import Budget
+    from jaxpart.operator import Populations
+    from jaxpart.systems.problem import make_problem
+
+    populations = Populations(make_problem(*larger_case(f"ring of {dim}")), 0.01, 0, Budget())
+    populations.integrates = True
+    times, (tally, *_) = timed(lambda _: populations._run(4000 // dim), 2)
+    return times, f"{1e9 * times['warm'] / tally.steps.sum() / dim:.1f} ns for each coordinate of a step"
+
+
+def job_gradient():
+    """In the 100 weights of a network."""
+    jp, (system, noise) = library(), larger_case("network of 10")
+    import jax
+
+    solution, weights = jp.solve(system, noise), system.params["weights"]
+
+    def rate(weights):
+        return jp.refit(solution, system.with_params(weights=weights), noise).escape_rate
+
+    value, slope = (
+        timed(lambda _, f=f: f(weights).block_until_ready(), 2)[0] for f in (rate, jax.grad(rate))
+    )
+    return slope, f"{slope['warm'] / value['warm']:.1f} times the value, which takes {value['warm']:.1f} s"
 
 
 def job_without(place, job, *arguments):
@@ -252,24 +312,6 @@ def job_driven_simulation(dim):
     )
 
 
-def job_coupled(sites):
-    jp = library()
-    system = jp.coupled_lozi(sites=sites)
-    times, run = timed(lambda _: jp.simulate(system, 0.05, 2 * 10**7), 0)
-    note = (
-        f"simulate takes {times['first']:.0f} s for γ = {run.escape_rate:.5f} ± {run.escape_rate_error:.0e}"
-    )
-    start = time.perf_counter()
-    try:
-        times, result = timed(lambda _: jp.solve(system, 0.05, tol=0.02), 0)
-    except ValueError as error:
-        return {"first": time.perf_counter() - start, "warm": None}, f"{error} ({note})"
-    moments = np.abs(result.average(lambda x: x**2) / run.average(lambda x: x**2) - 1).max()
-    error = result.escape_rate / run.escape_rate - 1
-    sizes = f"N {len(result.partition)} → {len(result.weights)}"
-    return times, f"{sizes}, γ {error:+.1e}, second moments {moments:.1e}, {result.message} ({note})"
-
-
 def job_rare(noise):
     """Warm seconds for an error of 10%, from the run's own time and error, by both methods."""
     jp = library()
@@ -395,9 +437,38 @@ def section_dimensions():
     measure("simulate to 1%, 16-d", "driven_simulation", 16)
 
 
-def section_coupled():
-    for sites in (2, 3):
-        measure(f"{sites} coupled Lozi maps", "coupled", sites)
+def section_larger():
+    for name in ("Lozi ring of 2", "Lozi ring of 3", "ring of 64"):
+        measure(name, "larger", name)
+    for dim in (4, 16, 64):
+        measure(f"steps of a ring of {dim}", "step", dim)
+
+
+def beside_counter(name, ours, seconds, error):
+    """Counting has the variance γ / steps."""
+    step = measure("Numba", "counter", name, 10**7 if "of" in name else 10**8)["step"]
+    ratio = step * ours["rate"] / error**2 / seconds
+    return f"{name}: Numba at a relative error of {error / ours['rate']:.1e}, over solve: {ratio:.2f}"
+
+
+def section_particles():
+    lines = []
+    for name in ("hyperchaotic henon", "three logistic", "ring of 16", "network of 6"):
+        ours = measure(name, "larger", name, 1, None, "particles")
+        lines.append(beside_counter(name, ours, ours["warm"], ours["error"]))
+    return "\n".join(lines)
+
+
+def section_gradient():
+    measure("grad of refit, by particles", "gradient")
+
+
+def section_space():
+    lines = []
+    for name in ("hyperchaotic henon", "three logistic"):
+        ours = measure(name, "larger", name, 0, 1e-4, "nodes")
+        lines.append(beside_counter(name, ours, ours["first"], 1e-4 * ours["rate"]))
+    return "\n".join(lines)
 
 
 def section_rare():

@@ -1,4 +1,4 @@
-"""Models as their own fields write them. Each is an example of a kind that is hard for an even mesh."""
+"""Models as their own fields write them. Each is hard for an even mesh, or has more than two variables."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,19 +50,6 @@ def _case(f, params, domain, noise, shape=None):
     return jp.Map(f, params, domain), noise if shape is None else shape(f, params, noise)
 
 
-FIELD_CASES = {
-    "environmental logistic": _case(logistic, (3.6,), (0, 1), 0.05**2, environmental),
-    "impact": _case(impact, (0.5, 0.02, 0.15), ([-1.2, -0.15], [0.4, 0.25]), 4e-5),
-    "rulkov": _case(rulkov, (4.3, 0.001, 1.2), ([-3.5, -3.2], [2.5, -2.5]), [1e-3, 1e-7]),
-    "host-parasitoid": _case(host_parasitoid, (1.6, 22.47), ([0, 0], [45, 35]), 0.1, demographic),
-    "threshold autoregression": _case(
-        threshold_autoregression, (1.25, 3.25), ([0.5] * 2, [4.6] * 2), [0.045, 0]
-    ),
-    "gingerbread": _case(gingerbread, (1.0,), ([-4, -4], [9, 9]), 0.01),
-}
-"""A map and its noise, by the name of its row in tests/data/field_maps.json."""
-
-
 def hyperchaotic_henon(x, p):
     """Of Baier and Klein."""
     return jnp.array([p["a"] - x[1] ** 2 - p["b"] * x[2], x[0], x[1]])
@@ -106,7 +93,15 @@ def network_of(dim):
     return _case(network, {"weights": weights}, ([-2.2] * dim, [2.2] * dim), 0.1)
 
 
-LARGER_CASES = {
+FIELD_CASES = {
+    "environmental logistic": _case(logistic, (3.6,), (0, 1), 0.05**2, environmental),
+    "impact": _case(impact, (0.5, 0.02, 0.15), ([-1.2, -0.15], [0.4, 0.25]), 4e-5),
+    "rulkov": _case(rulkov, (4.3, 0.001, 1.2), ([-3.5, -3.2], [2.5, -2.5]), [1e-3, 1e-7]),
+    "host-parasitoid": _case(host_parasitoid, (1.6, 22.47), ([0, 0], [45, 35]), 0.1, demographic),
+    "threshold autoregression": _case(
+        threshold_autoregression, (1.25, 3.25), ([0.5] * 2, [4.6] * 2), [0.045, 0]
+    ),
+    "gingerbread": _case(gingerbread, (1.0,), ([-4, -4], [9, 9]), 0.01),
     "hyperchaotic henon": _case(hyperchaotic_henon, {"a": 1.76, "b": 0.1}, ([-2.5] * 3, [2.5] * 3), 0.003),
     "three logistic": _case(logistic_ring, {"r": 3.85, "coupling": 0.15}, ([0] * 3, [1] * 3), 4e-4),
     "beetles": _case(beetles, {"b": 6.598, "c": 0.35}, ([-8, -8, -3], [22, 20, 16]), [2.3, 0.23, 0.06]),
@@ -114,4 +109,4 @@ LARGER_CASES = {
     "ring of 4": ring_of(4, 1.8, 0.2, 0.002),
     "ring of 16": ring_of(16),
 }
-"""The same above two dimensions."""
+"""A map and its noise, by the name of its row in tests/data/field_maps.json."""

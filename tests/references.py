@@ -21,6 +21,8 @@ HENON_CYCLES = json.loads((DATA / "henon_cycles.json").read_text(encoding="utf-8
 HENON_COUNTS = [2, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19, 32, 44, 72, 102, 166, 233, 364, 535]
 LOZI_COUNTS = [2, 1, 0, 1, 4, 6, 12, 15, 26, 38, 68, 119, 208, 346]
 LINE = jp.Map(lambda x, p: p["slope"] * x, {"slope": 0.5}, (-1, 1))
+# Its coordinates are independent, so each is a `LINE`.
+CUBE = jp.Map(lambda x, p: jnp.array([p["a"], 0.3, -0.4]) * x, {"a": 0.6}, ([-1] * 3, [1] * 3))
 # The normal form of Hopf's bifurcation, whose limit cycle has radius √μ.
 RING = jp.Flow(
     lambda x, p: p["omega"] * jnp.stack([-x[1], x[0]]) + x * (p["mu"] - x @ x),
@@ -77,6 +79,15 @@ def on_grid(name, noise):
 def plain(system, noise, breaks=(0.0,)):
     """The plain Nyström code, told of Lozi's kink."""
     return reference(system, noise, breaks)
+
+
+@cache
+def lines_of_the_cube(noise, a=0.6):
+    return [plain(LINE.with_params(slope=slope), noise, ()) for slope in (a, 0.3, -0.4)]
+
+
+def rate_of_the_cube(noise, a=0.6):
+    return sum(line.escape_rate for line in lines_of_the_cube(noise, a))
 
 
 @cache

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gallery_cases import driven_lozi, two_wells
-from references import DATA, LINE, RING, RING_SECTION
+from references import CUBE, DATA, LINE, RING, RING_SECTION
 
 import jaxpart as jp
 from jaxpart._numerics import devices
@@ -98,6 +98,10 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.solve_on_grid(LINE, 0.01).density(0.0)
     jp.solve_on_grid(LINE, lambda x: 1e-3 + 0.1 * x**2).average(lambda x: x)
     jp.transfer_operator(LINE, 0.1)
+    jp.solve(CUBE, 0.05, operator="nodes").marginal([0.0], [0])
+    sampled = jp.solve(CUBE, 0.1, tol=0.1, operator="particles")
+    sampled.marginal([0.0], [0])
+    jax.eval_shape(jax.grad(lambda a: jp.refit(sampled, CUBE.with_params(a=a), 0.1).escape_rate), 0.6)
     jax.eval_shape(lambda: jp.refit(dataclasses.replace(on_nodes, _tiling=None), jp.lozi(), 0.1))
     with pytest.warns(UserWarning, match="remainder"):
         jp.solve_on_grid(jp.Map(lambda x, p: 2 * x % 1, None, (0, 1)), 0.01)
@@ -164,6 +168,7 @@ def test_the_branches_for_a_gpu_agree_with_the_others(monkeypatch):
             "fit": solution.density([0.3, 0.2]),
             "sweep": [swept.escape_rate, swept.noise_gradient],
             "pieces": jp.solve(jp.lozi(), 0.1, operator="pieces").escape_rate,
+            "particles": jp.solve(LINE, 0.1, tol=0.1, operator="particles").escape_rate,
             "walkers": jp.simulate(LINE, 0.1, 10**5).escape_rate,
             "exponents": jp.lyapunov_exponents(LINE, 0.1, 10**5).exponents,
         }

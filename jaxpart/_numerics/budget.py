@@ -32,6 +32,8 @@ class Budget:
         self.bytes = 2**30 * max(max_memory - _RUNTIME, _LEAST_SHARE * max_memory)
         self.work = self._granted = MOST_WORK
         """What is left of it."""
+        self.rival: tuple[float, Callable[[], bool]] | None = None
+        """After so much work this is asked, once, whether another method would be cheaper. If so, the work ends."""
         self._deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
 
     @property
@@ -54,6 +56,7 @@ class Budget:
         """For one method of several: the same memory and clock, and work of its own."""
         other = copy.copy(self)
         other.work = other._granted = work
+        other.rival = None
         return other
 
     def shared(self, lanes: int) -> "Budget":
@@ -65,3 +68,6 @@ class Budget:
     def spend(self, work: float) -> None:
         heed()
         self.work -= work
+        if self.rival and self.spent > self.rival[0]:
+            cheaper, self.rival = self.rival[1], None
+            self.work *= not cheaper()

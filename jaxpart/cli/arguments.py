@@ -117,7 +117,9 @@ def make_parser() -> argparse.ArgumentParser:
     fitted = _Parser(add_help=False)
     fitted.add_argument("--method", choices=["refined", "paper"], default="refined")
     fitted.add_argument("--operator", choices=OPERATORS, default="auto", help="how L is applied (auto)")
-    fitted.add_argument("--tol", type=float, help="the relative error wanted in the escape rate (1e-3)")
+    fitted.add_argument(
+        "--tol", type=float, help="the relative error wanted in the escape rate (1e-3, or 1e-2 by particles)"
+    )
     fitted.add_argument("--max-size", type=int, default=MAX_SIZE, help="the most Gaussians (%(default)s)")
     # Scripts may rely on these abbreviations, which the other limits would make ambiguous.
     short = "--ma", "--max", "--max-", "--max-s"

@@ -15,7 +15,7 @@ from ..sampling.simulation import simulate
 from ..solution.refit import refit
 from ..solution.solve import solve
 from ..sweep.driver import sweep
-from ..systems.examples import circle_map, henon, lorenz, lozi, standard_map
+from ..systems.examples import circle_map, coupled_lozi, henon, lorenz, lozi, standard_map
 from ..systems.flow import Section
 
 # Results agree if they are within this many joint error bars.
@@ -59,6 +59,7 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
     "find_orbits": _orbits,
     "solve": lambda: _rate(solve(lozi(), 0.01, progress=False)),
     "solve by pieces": lambda: _rate(solve(lozi(), 0.03, operator="pieces", progress=False)),
+    "solve by particles": lambda: _rate(solve(coupled_lozi(), 0.05, operator="particles", progress=False)),
     "solve and grad": _gradient,
     "sweep": lambda: _rate(sweep(lozi(), np.geomspace(0.01, 0.1, 16), progress=False)),
     "simulate": lambda: _rate(simulate(lozi(), 0.01, progress=False)),

@@ -24,9 +24,11 @@ from ..systems.region import Region, make_region
 MOST_GAUSSIANS = 128
 # There are this many particles for each number that is fitted. So many populations are held out.
 _PER_NUMBER, _HELD_OUT = 100, 8
+# A marginal is looked at, and has this many times as many, so that its noise does not pass for structure.
+_SMOOTHER = 4
 # Each step takes a batch of particles. It forgets this share of the earlier ones, until the last steps are averaged.
 _BATCH, _FORGETS, _AVERAGED = 4096, 0.6, 0.3
-_STEPS, _REFIT_STEPS = 80, 24
+_STEPS, _REFIT_STEPS, _MARGINAL_STEPS = 80, 24, 400
 # Each Gaussian is drawn towards its last shape as if by this many particles, and has at least this variance.
 _INERTIA, _LEAST_VARIANCE = 2.0, 1e-10
 # The error is measured in the cells round so many particles, from four samples of this size.
@@ -140,13 +142,15 @@ def _distance(mixture: Mixture, anchors: Float[Array, "d cells"], held_out: tupl
 
 def _scattered(data: _Data, size: int) -> Mixture:
     dim = data.region.dim
-    factors = np.tile(np.eye(dim) * size ** (-1 / dim), (size, 1, 1))
+    factors = np.tile(np.eye(dim) * size ** (-1 / max(dim, 2)), (size, 1, 1))
     return Mixture(jnp.ones(size), data.some(4, size)[0].T, jnp.asarray(factors))
 
 
-def _size(swarm: Swarm, dim: int, most: int) -> int:
+def _size(swarm: Swarm, dim: int, most: int, smoother: int = 1) -> int:
     count = (
-        (len(swarm.alive) - _HELD_OUT) * swarm.alive.shape[1] // (_PER_NUMBER * parameters_per_gaussian(dim))
+        (len(swarm.alive) - _HELD_OUT)
+        * swarm.alive.shape[1]
+        // (smoother * _PER_NUMBER * parameters_per_gaussian(dim))
     )
     return int(np.clip(count, 1, min(most, MOST_GAUSSIANS // (4 if dim == 1 else 1))))
 
@@ -195,5 +199,9 @@ def fitted_marginal(swarm: Swarm, region: Region, x: Float[Array, "n k"], shown:
         _data(swarm, region, slice(None), shown),
         (v[np.array(shown)] for v in swarm.frame),
     )
-    mixture = _fit(data, _scattered(data, _size(swarm, len(shown), MOST_GAUSSIANS)), _STEPS)
+    mixture = _fit(
+        data,
+        _scattered(data, _size(swarm, len(shown), MOST_GAUSSIANS, _SMOOTHER)),
+        _MARGINAL_STEPS // len(shown),
+    )
     return evaluate(mixture, (x - center) / width) / width.prod()

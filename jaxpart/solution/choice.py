@@ -1,7 +1,8 @@
 """Which operator serves a problem: the one that was asked for, or the cheapest that meets `tol`.
 
-In the plane the nodes come first. Above it a short run of particles forecasts what they would cost, and that is what
-the nodes may spend. Pieces serve where a small partition describes the map. Particles are always the last resort.
+A short run of particles forecasts what they would cost. In the plane the nodes come first, and ask for that only if
+they grow dear; above it, it is what they may spend. Pieces serve where a small partition describes the map.
+Particles are always the last resort.
 """
 
 import math
@@ -84,6 +85,11 @@ class Choice:
             return 0.0
         return min(max(work, _LEAST_FOR_NODES), _TRIAL if self.settings.particle_tol else MOST_WORK)
 
+    def _particles_are_quick(self) -> bool:
+        return (
+            self.populations.mixes and not self.rare and self.populations.forecast(self.settings.tol) < _TRIAL
+        )
+
     def on_nodes(self) -> Stationary | None:
         """None if they are not worth trying, or do not fit and another operator may stand in."""
         if (
@@ -92,6 +98,8 @@ class Choice:
             or not (work := self._for_nodes())
         ):
             return None
+        if self.auto and not self.sampled and not self.problem.system._expense.solver:
+            self.budget.rival = _TRIAL, self._particles_are_quick
         try:
             return find_stationary(
                 self.problem, self.settings.tol, self.budget.granting(work) if self.sampled else self.budget
@@ -106,6 +114,8 @@ class Choice:
                     f"noise is too weak or too uneven for the nodes to fit in max_memory={self.budget.max_memory} GiB "
                     'and a few minutes. Raise that or tol, or use stronger noise or operator="particles".'
                 ) from None
+        finally:
+            self.budget.rival = None
         return None
 
     def falls_short(self, state: Stationary | None) -> bool:
@@ -148,7 +158,9 @@ class Choice:
         ):
             return earlier
         # Two standard errors are then within `tol`.
-        state = self.populations.stationary(self.settings.tol / 2, _SPARE * self.auto)
+        state = self.populations.stationary(
+            self.settings.tol / 2, self.auto * (_SPARE if self.sampled else _TRIAL)
+        )
         if earlier is None or not earlier.error < state.error:
             return state
         return state if state.converged else earlier

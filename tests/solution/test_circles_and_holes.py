@@ -191,7 +191,7 @@ def test_torus_in_three_dimensions():
         lambda x, p: x - 0.8 * wave(x) + 0.1 * wave(jnp.roll(x, 1)), None, ([0] * 3, [1] * 3), True
     )
     solution, run = jp.solve(system, 0.002), jp.simulate(system, 0.002, 10**7)
-    assert solution.operator == "pieces" and solution.escape_rate == 0 == run.escape_rate
+    assert solution.operator == "nodes" and solution.escape_rate == 0 == run.escape_rate
     np.testing.assert_allclose(moments(solution), moments(run), atol=0.005)
     assert solution.marginal([[0.01], [0.99]], [1]) == pytest.approx(
         float(solution.marginal(-0.01, [2])), rel=0.02

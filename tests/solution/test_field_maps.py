@@ -1,4 +1,4 @@
-"""Models with uneven, singular or slow noise, against simulation and closed forms."""
+"""Models with uneven, singular or slow noise or with many variables, against simulation and closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,10 @@ def test_field_maps(row):
     found = solution.escape_rate, *solution.average(lambda x: (x[0], x[0] ** 2))
     values, errors = np.transpose([row[name] for name in ("escape_rate", "mean", "mean_square")])
     # The errors are from only eight populations, so four of them are not rare.
-    np.testing.assert_array_less(abs(found - values), 5 * errors + [solution.escape_rate_error, 0, 0])
+    own = np.array([solution.escape_rate_error, 0, 0])
+    if solution.operator == "particles":
+        own = 3 * np.array([own[0], *solution.average_error(lambda x: (x[0], x[0] ** 2))])
+    np.testing.assert_array_less(abs(found - values), 5 * errors + own)
 
 
 @pytest.mark.slow

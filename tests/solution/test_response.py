@@ -119,7 +119,7 @@ def test_bad_arguments():
 
 
 @slow
-def test_by_pieces_a_driven_map_has_the_derivatives_of_the_plane():
+def test_a_driven_map_has_the_derivatives_of_the_plane():
     slope, exact = jp.response(driven_lozi(1), 0.05, tol=0.02), jp.response(jp.lozi(), 0.05)
     assert slope.converged and abs(slope.value - exact.value) < 3 * slope.error
     for name in "ab":

@@ -152,7 +152,7 @@ def test_bad_settings(name, value):
 def test_bad_use():
     with pytest.raises(ValueError, match="use refit"):
         jax.grad(lambda a: jp.solve(jp.lozi(a=a), 0.1).escape_rate)(1.85)
-    with pytest.raises(ValueError, match="operator.*two dimensions"):
+    with pytest.raises(ValueError, match="operator.*three dimensions"):
         jp.solve(jp.coupled_lozi(), 0.1, operator="nodes")
     with pytest.raises(ValueError, match="operator.*refined"):
         jp.solve(jp.lozi(), 0.1, "paper", operator="nodes")

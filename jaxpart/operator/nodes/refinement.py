@@ -64,7 +64,8 @@ class Comparison(NamedTuple):
 
 def _first_level(meshes: Meshes, tol: float) -> Level:
     # Where the noise is widened, that limits ρ whatever the `tol`, and each level costs several of the last.
-    first = first_number(tol, dim := meshes.problem.dim) if meshes.known.even else 0
+    dim = meshes.problem.dim
+    first = first_number(tol, dim) if meshes.known.even else 0
     if (
         dim > 2
         and meshes.known.even

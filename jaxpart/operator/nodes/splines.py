@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics import linalg as la
 from .kick import Kick
 from .lattice import Lattice
 from .windows import Windows, frames
 
 # Gauss-Hermite nodes of the integral that gives a filter. More would come near the poles of its integrand.
 _NODES = 8
+# Round a circle, a kick is summed over so many turns each way.
+_TURNS = 3
 # A Gaussian is nil this many σ away.
 _FAR = 37.0
 # A filter whose variance is below this many squared steps lies within the second number of them.
@@ -69,18 +70,13 @@ def _filter(gaps: Array, variance: Array, order: int) -> Array:
     moments = (near ** (powers[:, None] + powers)[..., None]) @ _sharpened(
         near, jnp.minimum(variance, _WIDE), order
     )
-    factors = la.least_squares(moments, jnp.stack([jnp.ones(()), own, 3 * own**2 + order / 120])[:, None])[
-        :, 0
-    ]
+    # By Cramer's rule, which compiles faster than a factorisation.
+    cofactors = jnp.cross(jnp.roll(moments, -1, 0), jnp.roll(moments, -2, 0))
+    factors = (
+        jnp.stack([jnp.ones(()), own, 3 * own**2 + order / 120]) @ cofactors / (moments[0] @ cofactors[0])
+    )
     mending = jnp.maximum(gaps[:, None] ** powers @ factors, 0)
     return _sharpened(gaps, variance, order) * jnp.where(variance < _WIDE, mending, 1.0)
-
-
-def _line(size: int, shares: Any, variances: Array, order: int, offsets: list[Any]) -> Array:
-    """Some `shares` of filters at every gap between `size` points, summed over the `offsets` of the first gap."""
-    gaps = np.arange(2 * size - 1) + jnp.asarray(offsets)[:, None]
-    values = shares @ jax.vmap(lambda variance: _filter(gaps.ravel(), variance, order))(variances)
-    return values.reshape(gaps.shape).sum(0)
 
 
 def make_filters(
@@ -90,25 +86,28 @@ def make_filters(
 
     If it holds the `first` half, it goes round circles, is mirrored in sealed faces, and extrapolates a blur away.
     """
-    shape, filters = kick.windowing, []
+    shape, terms = kick.windowing, []
     for axis, size in enumerate(shape.extent):
-        spacing, index = lattice.spacing[axis], np.arange(size)
-        shares = np.array(shape.extrapolation if first and shape.blur[axis] else [1.0])
-        line = partial(
-            _line,
-            size,
-            shares,
-            (variances[axis] + np.arange(len(shares)) * kick.blur[axis]) / spacing**2,
-            order,
-        )
-        turns = range(-3, 4) if first and shape.periodic[axis] else [0]
-        matrix = line([1 - size + turn / spacing for turn in turns])[index[:, None] - index + size - 1]
-        if faces := [face for face in (0, 1) if first and shape.sealed[axis][face]]:
-            matrix += line([2 * (lattice.origin[axis] - face) / spacing for face in faces])[
-                index[:, None] + index
-            ]
-        filters.append(matrix)
-    return tuple(filters)
+        spacing = lattice.spacing[axis]
+        # Each copy of the source is known by the least of its gaps to the other points, and whether it is a mirror's.
+        turns = range(-_TURNS, _TURNS + 1) if first and shape.periodic[axis] else [0]
+        copies = [(1 - size + turn / spacing, False) for turn in turns]
+        faces = [face for face in (0, 1) if first and shape.sealed[axis][face]]
+        copies += [(2 * (lattice.origin[axis] - face) / spacing, True) for face in faces]
+        for k, share in enumerate(shape.extrapolation if first and shape.blur[axis] else [1.0]):
+            variance = (variances[axis] + k * kick.blur[axis]) / spacing**2
+            terms += [((axis, mirrored), share, offset, variance) for offset, mirrored in copies]
+    kinds, shares, offsets, widths = zip(*terms, strict=True)
+    # All in one call, which compiles several times faster.
+    gaps = jnp.stack(offsets)[:, None] + np.arange(2 * max(shape.extent) - 1)
+    lines = jax.vmap(partial(_filter, order=order))(gaps, jnp.stack(widths))
+
+    def matrix(axis: int, mirrored: bool) -> Any:
+        index, chosen = np.arange(shape.extent[axis]), [kind == (axis, mirrored) for kind in kinds]
+        places = index[:, None] + (index if mirrored else index[::-1])
+        return (np.multiply(shares, chosen) @ lines)[places] if any(chosen) else 0.0
+
+    return tuple(matrix(axis, False) + matrix(axis, True) for axis in range(len(shape.extent)))
 
 
 def filtered(filters: tuple[Array, ...], values: Float[Array, " length"], back: bool = False) -> Array:

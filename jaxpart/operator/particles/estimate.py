@@ -90,5 +90,7 @@ def weigh(tally: Tally, frame: Frame, bias: Any, tol: Any, closed: bool) -> Evid
     xp = module_of(tally)
     rate, error = rate_from(*ratio(losses(tally), tally.steps), tally.steps.sum(), bias)
     error = xp.where(closed & (rate == 0), 0.0, error)
+    # Less than one escape in the whole run says nothing of γ's digits.
+    rate = xp.where(rate * tally.steps.sum() < 1, 0.0, rate)
     resolved = xp.hypot(_moment_error(tally, frame), bias / 2) <= _MOMENTS * tol
     return Evidence(rate, error, resolved, nil=error <= tol * RARE)

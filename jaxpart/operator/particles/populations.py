@@ -240,7 +240,8 @@ class Populations:
 
     def stationary(self, aim: float, spare: float) -> Stationary:
         """Runs until `tol` is met. If it takes no more than the `spare` work, γ is taken on to the `aim`."""
-        self._grow()
+        if self.mixes and not self.budget.late and self.forecast(self.tol) < _HOPELESS * self.budget.work:
+            self._grow()
         per_step = self.size * COUNT * self.work
         least = max(_LEAST_WORK * min(_USUAL_TOL / self.tol, 1) ** 2, self.walkers.kept.shape[1] * per_step)
         self._extend(least)
