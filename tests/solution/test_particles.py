@@ -190,6 +190,7 @@ def test_limits_on_work_and_time_are_told(monkeypatch):
         within_bars(solution.escape_rate, solution.escape_rate_error, rate_of_the_cube(NOISE))
 
 
+@slow
 def test_a_domain_that_holds_nothing():
     with pytest.raises(ValueError, match="domain loses every trajectory"):
         jp.solve(jp.Map(lambda x, p: x + 5, None, ([0] * 4, [1] * 4)), 1e-4, tol=0.1)

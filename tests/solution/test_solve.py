@@ -41,6 +41,7 @@ def test_repeller(operator):
     assert solution.density(np.zeros(5)).shape == solution.density(np.zeros((5, 1))).shape == (5,)
 
 
+@pytest.mark.slow
 def test_same_seed_gives_the_same_result_and_the_error_bar_covers_other_seeds():
     rate = row_of("lozi", 0.1)["escape_rate"]
     runs = [jp.solve(jp.lozi(), 0.1, seed=seed, operator="pieces") for seed in range(10)]

@@ -33,7 +33,7 @@ _BEYOND_DOUBT = 1e-19
 _SHARE_TOL, _LEAST_SHARE = 1e-3, (1e-200, 1e-30)
 # Two meshes can agree by luck, so the error bar is never below this share of the one asked for.
 # In three dimensions they differ less, and it is the second share.
-_LUCK = 0.01, 0.2
+_LUCK, _LUCK_IN_SPACE = 0.01, 0.2
 # There, a `tol` at or below each of these takes one more level.
 _LEVELS_IN_SPACE = -5e-4, -5e-4, -5e-5, -2e-5
 
@@ -97,7 +97,7 @@ def weigh(coarse: Eigenpair, fine: Eigenpair, resolved: Any, tol: Any, bound: An
     error = (
         fine.field.kick.error_margin * change
         + fine.flaw
-        + _LUCK[len(fine.field.kick.second) > 2] * tol * rate
+        + (_LUCK if len(fine.field.kick.second) <= 2 else _LUCK_IN_SPACE) * tol * rate
     )
 
     # A γ within its bound is no more than rounding, and is reported as zero, with the bound for its error.
