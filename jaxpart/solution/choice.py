@@ -112,7 +112,7 @@ class Choice:
             if not self.auto:
                 raise ValueError(
                     f"noise is too weak or too uneven for the nodes to fit in max_memory={self.budget.max_memory} GiB "
-                    'and a few minutes. Raise that or tol, or use stronger noise or operator="particles".'
+                    'and a few minutes. Raise that or tol, or use stronger noise, operator="pieces" or "particles".'
                 ) from None
         finally:
             self.budget.rival = None

@@ -36,6 +36,7 @@ def tally(rng, loss=0.01, means=0.0, steps=STEPS):
         lambda x: jnp.roll(x, 1) * x.reshape(2, 2).T.ravel(),
         lambda x: jnp.where(x[0] > 0, jnp.outer(x, x) @ x, x.at[1].set(0.0)),
         lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cumsum, x),
+        lambda x: jax.lax.top_k(x * x, 2)[0],
         lambda x: jnp.ones(2),
     ],
 )

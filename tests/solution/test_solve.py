@@ -84,6 +84,13 @@ def test_stable_fixed_point_gives_the_ornstein_uhlenbeck_gaussian():
     )
 
 
+@BOTH_SLOWLY
+def test_the_error_of_an_average_covers_it(operator):
+    solution = solved("lozi", 0.1, operator=operator)
+    error = abs(solution.average(lambda x: x[0] ** 2) - exact("lozi", 0.1).average(lambda x: x[0] ** 2))
+    assert error < solution.average_error(lambda x: x[0] ** 2) < (1e-3 if operator == "nodes" else 1e-2)
+
+
 def test_density_marginal_and_samples_agree():
     solution = solved("lozi", 0.1)
     x = np.asarray(solution.sample(jax.random.key(0), 50_000))

@@ -44,8 +44,8 @@ def test_orbits_and_covariances_are_computed_once(monkeypatch):
 
 @pytest.mark.slow
 def test_one_failure_spoils_no_other():
-    with pytest.warns(jp.ConvergenceWarning, match="1 of 2 points.*max_size"):
-        result = jp.sweep(jp.lozi(), [1e-12, 0.1])
+    with pytest.warns(jp.ConvergenceWarning, match="1 of 2 points.*max_memory"):
+        result = jp.sweep(jp.lozi(), [1e-12, 0.1], operator="nodes")
     assert result.converged.tolist() == [False, True] and np.isnan(result[0].escape_rate)
     assert result.escape_rate[1] == pytest.approx(NOISY_MAPS[0]["escape_rate"], rel=1e-3)
     assert "converged      no" in repr(result[0])

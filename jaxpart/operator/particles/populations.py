@@ -49,6 +49,8 @@ _FIRST_WINDOW, _LONGEST_WINDOW = 12, 5 * SECOND
 _FORGOTTEN, _BY_CHANCE = 0.03, 6.0
 # Every other population starts in a part of the domain of its own, which has this share of each side.
 _PATCH = 0.25
+# Some others start in boxes round the origin, down to this share of each side.
+_NEAREST = 1e-4
 # A coordinate that has no spread is given this share of the domain.
 _NARROWEST = 1e-9
 # A run that would need this many times the work that is left stops after this much.
@@ -71,6 +73,9 @@ def _starts(problem: Problem, size: int, rng: np.random.Generator) -> np.ndarray
     x = np.stack([first_states(problem.system, each[:, 1:]) for each in uniform])
     middle, half = (np.asarray(vector)[:, None] for vector in unit_box(problem.system))
     x[1::2] = (1 - _PATCH) * (middle + half * uniform[1::2, :, :1]) + _PATCH * x[1::2]
+    # In many dimensions a basin may be a tiny part of the domain, and is then most often near the origin.
+    origin = np.clip(0.0, middle - half, middle + half)
+    x[2::4] = origin + np.geomspace(1, _NEAREST, size) * (middle + half * uniform[2::4, :, 1:] - origin)
     return x
 
 
