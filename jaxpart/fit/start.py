@@ -13,12 +13,13 @@ from ..partition.optimal import Partition, build_partition, empty_partition, par
 from ..systems.map import Map, unit_box
 from ..systems.noise import Noise, noise_at
 from ..systems.structure import find_structure
+from .particles import MOST_GAUSSIANS
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
 
 _ON_ATTRACTOR = 48
-# A partition is cheap up to this period and size; and in so many dimensions, or more if pieces could use it.
-_CHEAP_PERIOD, _CHEAP_SIZE, _CHEAP_DIMS = 20, 300, (3, 16)
+# A partition is cheap up to this period, size and dimension. The second of a pair holds if pieces could use it.
+_CHEAP_PERIOD, _CHEAP_SIZE, _CHEAP_DIMS = 20, (MOST_GAUSSIANS, 300), (3, 16)
 
 
 def starting_covariances(partition: Partition, noises: np.ndarray, half: np.ndarray) -> np.ndarray:
@@ -87,7 +88,7 @@ def make_start(
     ):
         if not _cheap(system, noise, settings):
             return Start(empty_partition(system.dim), None, None, ValueError("no partition was sought."))
-        longest, largest = min(longest, _CHEAP_PERIOD), min(largest, _CHEAP_SIZE)
+        longest, largest = min(longest, _CHEAP_PERIOD), min(largest, _CHEAP_SIZE[settings.operator == "auto"])
     if optional or settings.tries_nodes(system.dim):
         longest = int(min(longest, system._expense.longest_period))
     partition, refusal = build_partition(catalog, noise, settings.overlap, longest, largest, budget, progress)

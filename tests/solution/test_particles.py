@@ -57,8 +57,8 @@ def test_the_density_is_as_good_as_it_says():
     assert np.mean((solution.density(x) - exact) ** 2) / np.mean(exact**2) < 2 * solution.residual < 0.04
     axis = np.linspace(-1, 1, 41)
     np.testing.assert_allclose(solution.marginal(axis, [0]), lines[0].density(axis), atol=0.04)
-    assert np.std(solution.sample(0, 10**4)[:, 0]) == pytest.approx(
-        lines[0].average(lambda x: x @ x) ** 0.5, rel=0.03
+    assert float(solution.sample(0, 10**4)[:, 0].std()) == pytest.approx(
+        float(lines[0].average(lambda x: x @ x) ** 0.5), rel=0.03
     )
     assert len(jp.plot.density(solution, coordinates=[0]).lines) == 1
 
