@@ -57,7 +57,7 @@ def rare_figure(rare: RareEscape) -> Any:
 
 def comparison_figure(system: Map, solution: Solution, reference: Any) -> Any:
     titles = [
-        f"partition, N = {len(solution.partition)}",
+        f"partition, N = {len(solution.partition)}" if len(solution.partition) else "without noise",
         f"{solution.method} density, γ = {solution.escape_rate:.5f}",
     ]
     figure, axes = _panels(*titles, *([] if reference is None else ["difference from the reference"]))

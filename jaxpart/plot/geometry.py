@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 def _by_period(ax: "Axes", artist: Any, periods: np.ndarray) -> None:
     from matplotlib import colormaps, ticker
 
-    longest = int(periods.max(initial=1))
+    if not len(periods):
+        return
+    longest = int(periods.max())
     artist.set(
         array=periods, cmap=colormaps[SEQUENTIAL].resampled(max(longest, 2)), clim=(0.5, longest + 0.5)
     )
