@@ -22,6 +22,8 @@ from ..systems.problem import Problem, make_problem
 from ..systems.region import Region
 from .galerkin import growing_bases
 
+_MOST_DIMENSIONS = {"nodes": 3, "pieces": 16}
+
 
 class Discretized(Protocol):
     """L as a matrix, by either operator."""
@@ -66,7 +68,7 @@ class _Matrix:
 def _without_particles(solution: Solution, problem: Problem, progress: bool | None) -> Solution:
     """They give no matrix for L, so the problem is solved again."""
     settings, refusal = solution.settings._replace(tol=solution.settings.tol_on_particles), None
-    for operator in ("nodes", "pieces")[problem.dim > 3 :]:
+    for operator in (name for name, most in _MOST_DIMENSIONS.items() if problem.dim <= most):
         try:
             return solved(problem, settings._replace(operator=operator), Budget(), progress)
         except ValueError as error:

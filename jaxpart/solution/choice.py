@@ -147,15 +147,15 @@ class Choice:
         suited = resolved and simple and populations.mixes and self.settings.tol >= DEFAULT_TOL
         return self.budget.granting(2 * _TRIAL) if suited else None
 
+    def hopeful_after(self, earlier: Stationary) -> bool:
+        """Whether particles could improve on it within their budget."""
+        if 3 * earlier.error < earlier.escape_rate < RARE or self.problem.system._expense.from_flow:
+            return False
+        return self.populations.forecast(self.settings.tol_on_particles) <= self.populations.budget.work
+
     def last_resort(self, earlier: Stationary | None) -> Stationary:
         """The particles' result, unless the `earlier` one is sound or better."""
-        if earlier is not None and not self.falls_short(earlier):
-            return earlier
-        if earlier is not None and (
-            3 * earlier.error < earlier.escape_rate < RARE
-            or self.problem.system._expense.from_flow
-            or self.populations.forecast(self.settings.tol_on_particles) > self.populations.budget.work
-        ):
+        if earlier is not None and not (self.falls_short(earlier) and self.hopeful_after(earlier)):
             return earlier
         # Two standard errors are then within `tol`.
         state = self.populations.stationary(

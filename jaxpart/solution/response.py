@@ -301,9 +301,10 @@ def response(
         budget.report = bar.update
         choice, aim = Choice(problem, settings, budget), settings.tol
         # Above the plane, derivatives on nodes take minutes, and serve only where sampling cannot.
-        sampled = choice.sampled and (tol is None or aim >= PARTICLE_TOL) and (observable or not choice.rare)
+        loose = tol is None or aim >= PARTICLE_TOL
+        sampled = choice.sampled and loose and (observable or not choice.rare)
         state = None if sampled else choice.on_nodes()
-        if state is not None and (state.converged or not choice.falls_short(state)):
+        if state is not None and not (choice.falls_short(state) and loose and choice.hopeful_after(state)):
             slopes, unexplained = _on_nodes(state, choice, unknowns, observable)
             status, operator = Status(int(state.status)), "nodes"
         else:

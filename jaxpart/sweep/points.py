@@ -88,12 +88,14 @@ def solve_points(
         yield from ((index, finished(index, None)) for index in starts)
         return
 
-    firsts: dict[int, Stationary | None] = {}
+    firsts, budgets = dict[int, Stationary | None](), dict[int, Budget]()
     lanes = min(max(thread_count(), len(local_devices())), len(starts)) if threads else 1
     for index, first in _on_nodes(plan, starts, settings, max_memory, lanes):
         try:
-            if not isinstance(first, Exception) and choice(index).for_pieces(first, starts[index]):
-                firsts[index] = first
+            if not isinstance(first, Exception) and (
+                budget := choice(index).for_pieces(first, starts[index])
+            ):
+                firsts[index], budgets[index] = first, budget
                 continue
         except ValueError as refusal:
             first = refusal
@@ -110,7 +112,7 @@ def solve_points(
             (
                 index,
                 on_pieces(
-                    plan.problem(index), starts[index], settings, capacity, Budget(max_memory), lambda _: None
+                    plan.problem(index), starts[index], settings, capacity, budgets[index], lambda _: None
                 ),
             )
             for index in members

@@ -82,7 +82,9 @@ Observer = Callable[[Step, Array, Any], tuple[Array, Any]]
 def kicked(noise: Noise, x: Array, image: Array, kick: Array) -> Array:
     """The image of x after the noise there, from a standard normal `kick`."""
     if noise.diagonal:
-        return image + jnp.sqrt(jnp.maximum(noise.variances(x), 0)) * kick
+        # A variance of zero must have a derivative, for the tangent vectors.
+        live = (variances := noise.variances(x)) > 0
+        return image + live * jnp.sqrt(jnp.where(live, variances, 1.0)) * kick
     if len(x) > UNROLLED:
         return image + noise.root(x) @ kick
     return image + sum(column * part for column, part in zip(noise.root(x).T, kick, strict=True))

@@ -99,3 +99,10 @@ def test_a_slow_cycle_of_a_stiff_oscillator():
 
     # The value is from the trace over one period of 1871.6085, by a stiff solver.
     assert_within(jp.lyapunov_exponents(jp.Flow(v, 1e-3, ([-3, -2], [3, 2]))), [0, -1.5561], 0.005)
+
+
+@pytest.mark.slow
+def test_noise_that_depends_on_x_and_leaves_an_axis_out():
+    system = jp.Map(lambda x, p: x * np.array([0.5, 0.25]), None, ([-9] * 2, [9] * 2))
+    result = jp.lyapunov_exponents(system, lambda x: np.array([1e-6, 0]) * (1 + x**2), 10**5)
+    np.testing.assert_allclose(result.exponents, np.log([0.5, 0.25]), atol=1e-3)
