@@ -77,18 +77,18 @@ def _contradicted(
 ) -> bool:
     """Whether the images of some walkers move otherwise than their derivatives say, with no known jump between."""
 
-    def seen(vector: Array) -> tuple[Array, Array]:
+    def seen(x: Array, vector: Array) -> tuple[Array, Array]:
         problem = problem_at(vector)
         return images_of(problem.system, x), jax.vmap(jump_switches, (None, 1), 1)(problem, x) > 0
 
-    def misfits(vector: Array) -> tuple[Array, ...]:
-        (up, above), (down, below) = seen(vector + step), seen(vector - step)
-        change = jax.jvp(lambda vector: seen(vector)[0], (vector,), (step,))[1]
+    def misfits(x: Array, vector: Array) -> tuple[Array, ...]:
+        (up, above), (down, below) = seen(x, vector + step), seen(x, vector - step)
+        change = jax.jvp(lambda vector: seen(x, vector)[0], (vector,), (step,))[1]
         difference = region.shortest((up - down).T).T / 2
         return difference - change, change, (above == below).all(0)
 
     region = region_of(problem_at(vector).system)
-    misfit, change, smooth = map(np.asarray, jax.jit(misfits)(vector))
+    misfit, change, smooth = map(np.asarray, jax.jit(misfits)(x, vector))
     misfit, change = (
         np.nan_to_num(abs(values) / np.asarray(region.widths)[:, None]).max(0) for values in (misfit, change)
     )
