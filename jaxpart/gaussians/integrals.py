@@ -21,7 +21,7 @@ from .wrapping import Wrapping
 # Gauss-Legendre nodes per axis over ±7σ, in one and two dimensions, and Sobol points above that.
 _NODES = {1: 256, 2: 40}
 _REACH = 7.0
-_SOBOL_POINTS = 4096
+SOBOL_POINTS = 4096
 # For an observable, which may have a kink or a pole: points of a Fibonacci lattice, and its step.
 _FINE_POINTS, _FINE_STEP = 10_946, 6765
 # The scale of the logistic density from which they are drawn, in σ.
@@ -71,8 +71,8 @@ def _box_nodes(center: Array, factor: Array, domain: Any, seed: Array) -> tuple[
         index = np.indices((_NODES[dim],) * dim).reshape(dim, -1)
         unit, weights = jnp.asarray((nodes[index] + 1) / 2), jnp.asarray(masses[index].prod(0) / 2**dim)
     else:
-        half = quasi_uniform(seed, jnp.zeros(_SOBOL_POINTS // 2, int), jnp.arange(_SOBOL_POINTS // 2), dim).T
-        unit, weights = jnp.concatenate([half, 1 - half], 1), jnp.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+        half = quasi_uniform(seed, jnp.zeros(SOBOL_POINTS // 2, int), jnp.arange(SOBOL_POINTS // 2), dim).T
+        unit, weights = jnp.concatenate([half, 1 - half], 1), jnp.full(SOBOL_POINTS, 1 / SOBOL_POINTS)
 
     def limit(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         (x, weights), (i, u, lower, upper) = carry, row
@@ -135,7 +135,7 @@ def integrals(
     (size, dim), region = mixture.centers.shape, wrapping.region
     gaussians = wrapping.wrap(mixture.centers), mixture.factors, jnp.arange(size)
     if wrapping.box_count == 1:
-        return map_batched(partial(over, (region.lower, region.upper), 0.0), gaussians, _SOBOL_POINTS * dim)
+        return map_batched(partial(over, (region.lower, region.upper), 0.0), gaussians, SOBOL_POINTS * dim)
     boxes = wrapping.boxes()
 
     def over_all(gaussian: tuple[Array, Array, Array]) -> Any:

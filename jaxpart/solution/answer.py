@@ -15,7 +15,7 @@ from .._display import Tabulated
 from .._numerics.batches import on_ladder, pad_rows
 from ..fit.particles import fitted_marginal
 from ..fit.settings import Settings
-from ..gaussians.integrals import integrals, marginal
+from ..gaussians.integrals import SOBOL_POINTS, integrals, marginal
 from ..gaussians.mixture import Mixture, evaluate, from_units
 from ..gaussians.wrapping import Wrapping
 from ..operator import RARE, Density, NodePlan, ParticlePlan, Swarm, with_slopes, without_slopes
@@ -196,6 +196,10 @@ class Answer(Tabulated, eqx.Module):
         distance = (
             held.residual if held._density is None else jnp.maximum(held._plan.distance, _LEAST_DISTANCE)
         )  # type: ignore[union-attr]
+        if held._density is None and self.dim > 2:
+            # There both rules are the same quasi-random points, which err by less than random ones would.
+            weights = held._mixture.weights
+            distance += 2 * (weights @ weights) / SOBOL_POINTS
         return jax.tree.map(
             lambda gap, variance: jnp.abs(gap) + jnp.sqrt(distance * jnp.abs(variance)),
             *averaging(moments, self.dim, smooth=True)(held),

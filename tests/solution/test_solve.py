@@ -79,6 +79,8 @@ def test_stable_fixed_point_gives_the_ornstein_uhlenbeck_gaussian():
     np.testing.assert_allclose(solution.density(mean), stats.multivariate_normal(mean, covariance).pdf(mean))
     expected = stats.multivariate_normal(mean[[2, 0]], covariance[[2, 0]][:, [2, 0]]).pdf([0.1, 0.3])
     np.testing.assert_allclose(solution.marginal([0.1, 0.3], [2, 0]), expected)
+    error = abs(solution.average(lambda x: (x[0] - mean[0]) ** 2) - covariance[0, 0])
+    assert error < solution.average_error(lambda x: (x[0] - mean[0]) ** 2) < 0.05 * covariance[0, 0]
     np.testing.assert_allclose(
         solution.average(lambda x: jnp.outer(x - mean, x - mean)), covariance, atol=2e-4
     )
