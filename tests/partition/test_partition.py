@@ -87,7 +87,7 @@ def test_limits_are_reported():
     with pytest.warns(jp.ConvergenceWarning, match="reached max_period"):
         assert not jp.optimal_partition(jp.lozi(), 0.01, max_period=5).finished
     with pytest.raises(ValueError, match="noise is so weak.*max_size"):
-        jp.solve(jp.lozi(), 1e-12)
+        jp.solve(jp.lozi(), 1e-12, operator="pieces")
     with pytest.raises(ValueError, match="domain holds no periodic orbit"):
         jp.solve(jp.lozi(domain=([2, 2], [3, 3])), 0.01)
     with pytest.raises(ValueError, match="overlap"):

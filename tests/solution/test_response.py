@@ -120,8 +120,12 @@ def test_bad_arguments():
 
 @slow
 def test_a_driven_map_has_the_derivatives_of_the_plane():
-    slope, exact = jp.response(driven_lozi(1), 0.05, tol=0.02), jp.response(jp.lozi(), 0.05)
-    assert slope.converged and abs(slope.value - exact.value) < 3 * slope.error
-    for name in "ab":
-        error = abs(slope.params_gradient[name] - exact.params_gradient[name])
-        assert error < min(3 * slope.params_gradient_error[name], 0.01 * exact.params_gradient[name])
+    exact = jp.response(jp.lozi(), 0.05)
+    for operator in ("particles", "nodes"):
+        slope = jp.response(driven_lozi(1), 0.05, tol=0.02, operator=operator)
+        assert slope.converged and abs(slope.value - exact.value) < 3 * slope.error
+        for name in "ab":
+            error = abs(slope.params_gradient[name] - exact.params_gradient[name])
+            assert error < 3 * slope.params_gradient_error[name]
+            # Sampling is held to tol, which is a share of the largest derivative.
+            assert error < 0.01 * exact.params_gradient[name] or operator == "particles"
