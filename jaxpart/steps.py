@@ -33,9 +33,10 @@ from .operator.pieces.splitting_rule import Rule, first_rule, make_rule
 from .operator.pieces.terms import Operator, Terms, Turns, make_terms
 from .partition.optimal import Partition
 from .solution.solution import Solution
-from .systems.map import Map, check_system, region_of, unit_box
+from .systems.map import Map, check_map
 from .systems.noise import as_noise, noise_at
 from .systems.structure import Structure
+from .systems.system import region_of, unit_box
 
 __all__ = ["State", "density", "gauss_newton", "image", "init", "power"]
 
@@ -73,7 +74,7 @@ def _rule_for(partition: Partition, numerics: Any) -> tuple[bool, int]:
 
 def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) -> State:
     """The Gaussians of a solution, or those of a partition with equal weights. Only this function is not pure."""
-    noise = as_noise(noise, check_system(system))
+    noise = as_noise(noise, check_map(system, "steps"))
     if not isinstance(start, Partition | Solution) or start.centers.shape[-1] != system.dim:
         raise ValueError(f"start must be a Partition or a Solution, for a map in {system.dim} dimensions.")
     if isinstance(start, Solution) and start.method == "refined":
@@ -96,7 +97,7 @@ def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) ->
 
 
 def _operator(state: State, system: Map, noise: Any) -> Operator:
-    noise = as_noise(noise, check_system(system))
+    noise = as_noise(noise, check_map(system, "steps"))
     if not isinstance(state, State) or state.centers.shape[-1] != system.dim:
         raise ValueError(f"state must come from steps.init, for a map in {system.dim} dimensions.")
     return Operator(system, noise, state._structure, state._rule, Turns(state._wrapping.turns))

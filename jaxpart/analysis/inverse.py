@@ -10,10 +10,12 @@ import optax
 from jax import Array
 
 from .._checks import fraction, points, positive
-from ..fit.settings import check_settings
+from ..fit.settings import check_settings, node_axes
 from ..operator.status import Status
 from ..solution.solution import Solution
-from ..systems.map import Map, check_system, region_of
+from ..systems.flow import Flow
+from ..systems.map import Map, check_map
+from ..systems.system import check_any_system, region_of
 from .scoring import Estimate, Local, Model, estimate
 
 # The density of an outlier is raised to this share of a typical one, which bounds its pull.
@@ -21,7 +23,7 @@ _FLOOR = 1e-9
 
 
 def fit_samples(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     samples: Any,
     free: Sequence[str] | None = None,
@@ -38,7 +40,7 @@ def fit_samples(
     that the model is right, so thin a trajectory to one point in each correlation time.
 
     Args:
-        system: The map, at the starting parameters.
+        system: The map or the flow, at the starting parameters.
         noise: The starting Δ. Its size is fitted, and its shape is kept.
         samples: Points in the domain, of shape (n, d).
         free: Names of the parameters to fit; by default all of `system.params`.
@@ -49,7 +51,7 @@ def fit_samples(
         max_steps: The most steps.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
     """
-    check_system(system)
+    check_any_system(system)
     samples, tol = points(samples, system.dim, "samples").reshape(-1, system.dim), fraction("tol", tol)
     if not len(samples) or (lost := int((~region_of(system).inside(samples)).sum())):
         problem = (
@@ -74,14 +76,23 @@ def fit_samples(
         return Local(-values.sum(), -scores.sum(0), centred.T @ centred)
 
     # Particles give the density no derivatives.
-    options = {"tol": tol, "operator": "auto" if system.dim <= 2 else "pieces"}
+    if isinstance(system, Flow) and node_axes(system) > 3:
+        raise ValueError(
+            "system is a flow of over three dimensions with any phase, too many for fit_samples' nodes."
+        )
+    if isinstance(system, Map):
+        check_map(system, "fit_samples")
+    options = {
+        "tol": tol,
+        "operator": "nodes" if isinstance(system, Flow) else "auto" if system.dim <= 2 else "pieces",
+    }
     return estimate(
         (system, noise, free, bool(fit_noise), options), local, suits, optimizer, max_steps, progress
     )
 
 
 def fit_escape_rate(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     target: float,
     free: str,
@@ -97,7 +108,7 @@ def fit_escape_rate(
     Its `params_error` is the change of the parameter that moves γ by `tol`.
 
     Args:
-        system: The map, at the starting parameters.
+        system: The map or the flow, at the starting parameters.
         noise: Δ, in any of the forms that `solve` takes.
         target: The γ wanted.
         free: The name of the parameter.
@@ -107,7 +118,7 @@ def fit_escape_rate(
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
         operator: As in `solve`.
     """
-    check_system(system)
+    check_any_system(system)
     settings, target = check_settings(tol=tol, operator=operator), positive("target", target)
     if (
         not isinstance(free, str)

@@ -21,11 +21,12 @@ from ..sampling.result import standard_error
 from ..solution.answer import averaging
 from ..solution.solution import Solution
 from ..systems.flow import Flow, Section, check_flow
-from ..systems.map import Map, altered, check_observable, check_system, region_of
+from ..systems.map import Map, check_map
 from ..systems.noise import Noise, as_noise
 from ..systems.passage import MOST_STEPS, Passage
 from ..systems.problem import Problem
 from ..systems.region import check_corners
+from ..systems.system import altered, check_observable, region_of
 
 # Of the integration.
 _TOLERANCE = 1e-9
@@ -159,7 +160,7 @@ def return_map(
         A `Map` with the flow's params, and its covariance as a function of the section's coordinates. Given
         with `system.with_params(...)`, or in a sweep, the covariance follows the new parameters.
     """
-    noise = given = as_noise(noise, check_flow(flow, section))
+    noise = given = as_noise(noise, check_flow(flow, section, "return_map"))
     dim = flow.dim - (section is not None)
     if domain is not None and len(check_corners(domain)[0]) != dim:
         raise ValueError(f"domain must be a box in the section's {dim} coordinates, not {domain!r}.")
@@ -193,7 +194,7 @@ def return_map(
 
 
 def _passage(system: Any) -> Passage:
-    if not isinstance(check_system(system).f, Passage):
+    if not isinstance(check_map(system, "an average over returns").f, Passage):
         raise ValueError("system must be the map that return_map gave, at any parameters.")
     return system.f
 

@@ -19,8 +19,8 @@ from .._display import Tabulated, progress_bar
 from ..solution.refit import refit
 from ..solution.solution import Solution
 from ..solution.solve import solve
-from ..systems.map import Map, altered
 from ..systems.noise import Noise, as_noise
+from ..systems.system import System, altered
 
 # The fit ends when the next step is below this many standard errors.
 _SETTLED = 0.3
@@ -34,7 +34,7 @@ class Estimate(Tabulated):
     """Parameters found by `fit_samples` or `fit_escape_rate`."""
 
     params: Any
-    """The map's parameters, the fitted ones among them."""
+    """The system's parameters, the fitted ones among them."""
     params_error: Any
     """The standard error of each fitted parameter, in the same form."""
     noise: Any
@@ -43,8 +43,8 @@ class Estimate(Tabulated):
     """Its standard error; zero if it was held fixed."""
     covariance: np.ndarray
     """Of the fitted parameters in the order of their pytree, then of ln Δ if that was fitted."""
-    system: Map
-    """The map at the fitted parameters."""
+    system: Any
+    """The map or the flow at the fitted parameters."""
     solution: Solution
     """Its solution."""
     converged: bool
@@ -83,7 +83,7 @@ class Model:
 
     def __init__(
         self,
-        system: Map,
+        system: System,
         noise: Any,
         free: Sequence[str] | str | None,
         fit_noise: bool,
@@ -95,7 +95,7 @@ class Model:
         if self.names is not None:
             known = list(system.params) if isinstance(system.params, dict) else []
             if not set(self.names) <= set(known):
-                raise ValueError(f"free must be among the map's named parameters {known}, not {free!r}.")
+                raise ValueError(f"free must be among the system's named parameters {known}, not {free!r}.")
         values, self.unravel = ravel_pytree(
             system.params if self.names is None else {name: system.params[name] for name in self.names}
         )
@@ -109,7 +109,7 @@ class Model:
             )
         self.base, self.renewals = self._solve(self.start), 0
 
-    def problem(self, x: Any) -> tuple[Map, Noise]:
+    def problem(self, x: Any) -> tuple[Any, Noise]:
         values = self.unravel(x[: len(x) - self.fit_noise])
         system = (
             altered(self.system, params=values) if self.names is None else self.system.with_params(**values)

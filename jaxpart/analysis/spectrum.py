@@ -9,20 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import count, fraction, points, warn
+from .._checks import count, fraction, points, positive, warn
 from .._display import Tabulated, with_progress
 from .._numerics.budget import Budget
-from ..operator import NodePlan, OnNodes, operators_near
-from ..operator.modes import correlations, eigenpairs
+from ..operator import Evolution, FlowPlan, NodePlan, OnNodes, evolutions_near, operators_near
+from ..operator.modes import correlations
 from ..operator.pieces.shapes import Numerics
+from ..operator.status import Status
 from ..solution.solution import Solution, check_solution
 from ..solution.solve import solved
-from ..systems.map import Map, check_observable, region_of
+from ..systems.flow import Flow
+from ..systems.map import Map, check_map
 from ..systems.problem import Problem, make_problem
 from ..systems.region import Region
+from ..systems.system import check_observable, region_of
 from .galerkin import growing_bases
 
 _MOST_DIMENSIONS = {"nodes": 3, "pieces": 16}
+# A flow's rates are known to this share of the fastest of them.
+_RESOLVED = 1e-11
 
 
 class Discretized(Protocol):
@@ -44,7 +49,7 @@ class Discretized(Protocol):
 
 
 class _Matrix:
-    def __init__(self, operator: OnNodes):
+    def __init__(self, operator: OnNodes | Evolution):
         self.operator, self.x, self.volume = (
             operator,
             np.asarray(operator.points),
@@ -52,7 +57,7 @@ class _Matrix:
         )
 
     def eigenpairs(self, k: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        values, vectors = eigenpairs(self.operator, k + 1)
+        values, vectors = self.operator._eigenpairs(k + 1)
         # One more step of L turns the masses at the nodes into a function of any point.
         parts = [
             (self.operator._image(vector.real), self.operator._image(vector.imag)) for vector in vectors.T[:k]
@@ -70,7 +75,9 @@ def _without_particles(solution: Solution, problem: Problem, progress: bool | No
     settings, refusal = solution.settings._replace(tol=solution.settings.tol_on_particles), None
     for operator in (name for name, most in _MOST_DIMENSIONS.items() if problem.dim <= most):
         try:
-            return solved(problem, settings._replace(operator=operator), Budget(), progress)
+            again = solved(problem, settings._replace(operator=operator), Budget(), progress)
+            if again.status != Status.GRID_LIMIT:
+                return again
         except ValueError as error:
             refusal = error
     raise ValueError(
@@ -80,12 +87,23 @@ def _without_particles(solution: Solution, problem: Problem, progress: bool | No
 
 
 def _ever_finer(
-    solution: Solution, system: Map, noise: Any, max_functions: Any, progress: bool | None
+    solution: Solution,
+    system: Map | Flow,
+    noise: Any,
+    max_functions: Any,
+    progress: bool | None,
+    time: float | None = None,
 ) -> tuple[Solution, Iterator[Discretized]]:
     problem, max_functions = make_problem(system, noise), count("max_functions", max_functions)
     check_solution(solution, system)
+    if not problem.continuous:
+        check_map(system, "spectrum or autocorrelation")
     if solution.operator == "particles":
         solution = _without_particles(solution, problem, progress)
+    if isinstance(solution._plan, FlowPlan):
+        return solution, with_progress(
+            map(_Matrix, evolutions_near(solution._plan, problem, time)), progress, "grids", "grid"
+        )
     if isinstance(numerics := solution._plan, NodePlan):
         return solution, with_progress(
             map(_Matrix, operators_near(numerics, problem)), progress, "meshes", "mesh"
@@ -109,7 +127,9 @@ class Spectrum(Tabulated):
     """The leading eigenvalues of L, with their eigenfunctions."""
 
     eigenvalues: np.ndarray
-    """By decreasing modulus; of a complex pair, the upper one first. The first is e^(−γ)."""
+    """By decreasing modulus; of a complex pair, the upper one first. The first is e^(−γ).
+
+    For a flow they are rates, those of its generator, by decreasing real part. The first is then −γ."""
     eigenvalue_errors: np.ndarray
     """How far each moved when the mesh or the basis was last refined."""
     converged: bool
@@ -138,7 +158,7 @@ class Spectrum(Tabulated):
 
 def spectrum(
     solution: Solution,
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     k: int = 3,
     tol: float = 3e-3,
@@ -150,7 +170,7 @@ def spectrum(
 
     Args:
         solution: A result of `solve`, whose operator is used. After particles, nodes or pieces solve it again.
-        system: The map that it was solved for.
+        system: The map or the flow that it was solved for.
         noise: The noise that it was solved for.
         k: How many eigenvalues, counting the leading one.
         tol: The relative error wanted in each.
@@ -167,10 +187,18 @@ def spectrum(
     for form in forms:
         values, functions = form.eigenpairs(k)
         errors, previous, values = np.abs(values[:k, None] - previous).min(1), values, values[:k]
-        if converged := len(values) == k and bool((errors <= tol * np.abs(values)).all()):
+        # A flow's first rate may be zero.
+        slack = _RESOLVED * np.abs(previous).max() * solution._continuous
+        if converged := len(values) == k and bool((errors <= tol * np.abs(values) + slack).all()):
             break
     else:
         warn(f"The eigenvalues still moved by {errors.max():.0e} {_limit(solution)}, or lower k.")
+    if solution._continuous and abs(values[0] + solution.escape_rate) <= errors[0] + slack:
+        values[0], errors[0] = -solution.escape_rate, solution.escape_rate_error
+    errors = np.maximum(errors, slack * (np.arange(len(errors)) > 0))
+    if converged and (lost := errors[1:] > np.abs(values[1:]) / 2).any():
+        converged = False
+        warn(f"Rate {1 + np.argmax(lost)} is too slow to resolve. Take γ of a domain that holds one well.")
     samples = functions(form.x) * (form.volume > 0)[:, None]
     peaks = samples[np.abs(samples).argmax(0), np.arange(len(values))]
     scales = np.abs(peaks) / peaks / (form.volume @ np.abs(samples))
@@ -179,7 +207,7 @@ def spectrum(
 
 def autocorrelation(
     solution: Solution,
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     observable: Callable[[Array], Any],
     max_lag: int = 20,
@@ -187,6 +215,7 @@ def autocorrelation(
     *,
     max_functions: int = 4000,
     progress: bool | None = None,
+    interval: float | None = None,
 ) -> np.ndarray:
     """C(t) = ∫ δa (e^γ L)^t (δa ρ) for t = 0 … `max_lag`, where δa = a − ⟨a⟩.
 
@@ -195,15 +224,19 @@ def autocorrelation(
 
     Args:
         solution: A result of `solve`.
-        system: The map that it was solved for.
+        system: The map or the flow that it was solved for.
         noise: The noise that it was solved for.
         observable: a, from one point to one number.
         max_lag: The last t.
         tol: The error wanted, relative to C(0).
         max_functions: With pieces, the largest basis. If `tol` cannot be met, a `ConvergenceWarning` says so.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+        interval: For a flow, the time between two lags; 1 by default.
     """
-    solution, forms = _ever_finer(solution, system, noise, max_functions, progress)
+    if interval is not None and not isinstance(system, Flow):
+        raise ValueError("interval is for a Flow. Leave it out for a map.")
+    time = 1.0 if interval is None else positive("interval", interval)
+    solution, forms = _ever_finer(solution, system, noise, max_functions, progress, time)
     lags, tol = count("max_lag", max_lag, 0) + 1, fraction("tol", tol)
     checked, previous = check_observable(observable, system.dim), np.full(lags, np.inf)
     value = jax.eval_shape(checked, jnp.zeros(system.dim))

@@ -15,7 +15,8 @@ from .._version import __version__
 from ..fit.settings import OPERATORS
 from ..partition.optimal import MAX_SIZE
 from ..systems import examples
-from ..systems.map import Map, altered
+from ..systems.map import Map
+from ..systems.system import altered
 
 _MAPS = "lozi", "henon", "ikeda", "quartic", "coupled_lozi", "standard_map", "circle_map"
 

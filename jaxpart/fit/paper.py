@@ -24,7 +24,7 @@ from ..operator.pieces.terms import Operator, Turns, make_terms
 from ..operator.stationary import Stationary
 from ..operator.status import Evidence, Status, judge
 from ..partition.optimal import MAX_SIZE, Partition
-from ..systems.map import Map, check_system
+from ..systems.map import Map, check_map
 from ..systems.noise import as_noise
 from .pieces.error_estimate import FORGOTTEN
 from .pieces.error_sampling import Audit
@@ -113,7 +113,7 @@ def cost(weights: Any, escape_rate: Any, partition: Partition, system: Map, nois
         >>> jax.grad(jp.cost)(weights, 0.06, partition, jp.lozi(), 0.1).shape == weights.shape
         True
     """
-    check_system(system)
+    check_map(system, "cost")
     if not isinstance(partition, Partition) or partition.centers.shape[-1] != system.dim:
         raise ValueError(f"partition must come from optimal_partition, for a map in {system.dim} dimensions.")
     weights, escape_rate = jnp.asarray(weights, dtype=float), jnp.asarray(escape_rate, dtype=float)

@@ -47,7 +47,7 @@ class _Data(NamedTuple):
 
 def _data(swarm: Swarm, region: Region, populations: slice, shown: tuple[int, ...]) -> _Data:
     """The Gaussians end at the seam of a circle as they do at a face."""
-    axes, (center, width) = np.array(shown), swarm.frame
+    axes, (center, width), swarm = np.array(shown), swarm.frame, swarm.shown
     holes = region.copies(region.holes).reshape(-1, 2, region.dim)[: None if len(shown) == region.dim else 0]
     lower, upper, holes, points = (
         ((x - center) / width)[..., axes]
@@ -149,7 +149,7 @@ def _scattered(data: _Data, size: int) -> Mixture:
 def _size(swarm: Swarm, dim: int, most: int, smoother: int = 1) -> int:
     count = (
         (len(swarm.alive) - _HELD_OUT)
-        * swarm.alive.shape[1]
+        * swarm.shown.alive.shape[1]
         // (smoother * _PER_NUMBER * parameters_per_gaussian(dim))
     )
     return int(np.clip(count, 1, min(most, MOST_GAUSSIANS // (4 if dim == 1 else 1))))

@@ -4,11 +4,18 @@ from typing import Any, NamedTuple
 
 from .._checks import count, fraction
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
+from ..systems.flow import Flow
+from ..systems.system import System
 
 DEFAULT_TOL, PARTICLE_TOL, _MAX_STEPS = 1e-3, 1e-2, 80
 # The paper's method cannot aim at a tolerance. Unless the user sets one, it only has to tell γ from zero.
 _PAPER_TOL = 0.999
 OPERATORS = "auto", "nodes", "pieces", "particles"
+
+
+def node_axes(system: System) -> int:
+    """The phase of a forcing is one more."""
+    return system.dim + (isinstance(system, Flow) and system._period is not None)
 
 
 class Settings(NamedTuple):
@@ -25,17 +32,18 @@ class Settings(NamedTuple):
     particle_tol: float = 0.0
     """If no `tol` was given, the looser one to which particles are held."""
 
-    def tries_nodes(self, dim: int) -> bool:
+    def tries_nodes(self, system: System) -> bool:
         """Whether they come first."""
-        return self.method == "refined" and (
-            self.operator == "nodes" or (self.operator == "auto" and dim <= 2)
-        )
+        suited = node_axes(system) <= 3 if isinstance(system, Flow) else system.dim <= 2 and not system._walls
+        return self.method == "refined" and (self.operator == "nodes" or (self.operator == "auto" and suited))
 
-    def tries_particles(self, dim: int) -> bool:
+    def tries_particles(self, system: System) -> bool:
         """Whether they come first, if only for a forecast."""
-        return self.method == "refined" and (
-            self.operator == "particles" or (self.operator == "auto" and dim > 2)
-        )
+        return self.method == "refined" and self.operator != "pieces" and not self.tries_nodes(system)
+
+    def tol_on_grid(self, flow: Flow) -> float:
+        """In three dimensions a flow's grid is held to no more than the particles that would take its place."""
+        return self.tol_on_particles if node_axes(flow) > 2 and self.operator == "auto" else self.tol
 
     @property
     def tol_on_particles(self) -> float:

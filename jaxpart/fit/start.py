@@ -10,9 +10,10 @@ from .._numerics.budget import Budget
 from ..gaussians.mixture import Mixture
 from ..partition.catalog import Catalog
 from ..partition.optimal import Partition, build_partition, empty_partition, partition_doubt
-from ..systems.map import Map, unit_box
+from ..systems.map import Map
 from ..systems.noise import Noise, noise_at
 from ..systems.structure import find_structure
+from ..systems.system import System, unit_box
 from .particles import MOST_GAUSSIANS
 from .pieces.missed_attractors import scout_starts
 from .settings import Settings
@@ -78,18 +79,25 @@ def _cheap(system: Map, noise: Noise, settings: Settings) -> bool:
     return system.dim <= most and not system._expense.solver and find_structure(system, noise).rank <= 1
 
 
+def has_orbits(system: System) -> bool:
+    """Whether the orbit search takes it."""
+    return isinstance(system, Map) and not system._walls
+
+
+def no_start(dim: int) -> Start:
+    return Start(empty_partition(dim), None, None, ValueError("no partition was sought."))
+
+
 def make_start(
     catalog: Catalog, noise: Noise, settings: Settings, budget: Budget, progress: bool | None
 ) -> Start:
     """The optimal partition, and its Gaussians. Where nothing depends on it, it is sought only while it is cheap."""
     system, longest, largest = catalog.system, settings.max_period, settings.max_size
-    if optional := settings.tries_particles(system.dim) or (
-        settings.tries_nodes(system.dim) and system.dim > 2
-    ):
+    if optional := settings.tries_particles(system) or (settings.tries_nodes(system) and system.dim > 2):
         if not _cheap(system, noise, settings):
-            return Start(empty_partition(system.dim), None, None, ValueError("no partition was sought."))
+            return no_start(system.dim)
         longest, largest = min(longest, _CHEAP_PERIOD), min(largest, _CHEAP_SIZE[settings.operator == "auto"])
-    if optional or settings.tries_nodes(system.dim):
+    if optional or settings.tries_nodes(system):
         longest = int(min(longest, system._expense.longest_period))
     partition, refusal = build_partition(catalog, noise, settings.overlap, longest, largest, budget, progress)
     if settings.method == "paper" and not refusal:

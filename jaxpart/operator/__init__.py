@@ -1,13 +1,18 @@
-"""The three ways to apply L, and what is written once for any `TransferOperator`.
+"""The ways to apply L, and what is written once for any `TransferOperator`.
 
-The rest of the package takes the nodes and the particles from here, and never from their own folders.
+The rest of the package takes the nodes, a flow's grid and the particles from here, and never from their own folders.
 """
 
+from .flows.evolution import Evolution, evolutions_near
+from .flows.patchwork import Patchwork
+from .flows.plan import FlowPlan, flow_from_arrays, flow_to_arrays
+from .flows.rebuilding import rebuild_flow
+from .flows.refinement import find_flow_state
 from .nodes.bands import Attempt, Band, first_attempt
 from .nodes.density import Density, Field
 from .nodes.mesh import TooLarge
 from .nodes.plan import NodePlan
-from .nodes.public import OnNodes, operators_near, transfer_operator
+from .nodes.public import OnNodes, operators_near
 from .nodes.rebuilding import rebuild
 from .nodes.record import density_from, from_arrays, from_version_2, to_arrays
 from .nodes.refinement import find_stationary
@@ -18,10 +23,14 @@ from .particles.populations import Populations
 from .particles.rerun import rerun
 from .particles.slopes import with_slopes, without_slopes
 from .particles.swarm import ParticlePlan, Swarm, swarm_from_arrays, swarm_to_arrays
+from .particles.timing import differentiate_flow, sample_flow
+from .whole import transfer_operator
 
 __all__ = [
     "RARE", "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "ParticlePlan", "Populations", "Swarm",
     "TooLarge", "Unreached", "density_from", "differentiate", "find_stationary", "first_attempt", "from_arrays",
     "from_version_2", "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
-    "to_arrays", "transfer_operator", "with_slopes", "without_slopes",
+    "to_arrays", "transfer_operator", "with_slopes", "without_slopes", "Evolution", "FlowPlan", "Patchwork",
+    "evolutions_near", "find_flow_state", "flow_from_arrays", "flow_to_arrays", "rebuild_flow", "differentiate_flow",
+    "sample_flow",
 ]  # fmt: skip

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.batches import map_batched
-from .._numerics.grids import ORDER, unit_rule, whole_cells
+from .._numerics.grids import unit_rule, whole_cells
 
 # An observable with a jump or a pole is sampled on about this many points in all, on a line and otherwise.
 _FINE_POINTS = 2**18, 2**21
@@ -23,7 +23,7 @@ _THIRD = 2**0.5 - 1
 
 
 @cache
-def _fine_rule(most: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fine_rule(most: int, dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points of the unit box, their weights, and the matrix that interpolates from the nodes to them.
 
     They are a Fibonacci lattice, in which no two share a coordinate, crowded towards the faces.
@@ -34,8 +34,8 @@ def _fine_rule(most: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     third = next(k for k in itertools.count(round(count * _THIRD)) if math.gcd(k, count) == 1)
     angles = np.pi * (np.outer(np.arange(count), [1, step, third][:dim]) % count + 0.5) / count
     weights, vandermonde = np.sin(angles).prod(1), np.polynomial.legendre.legvander
-    lines = vandermonde(-np.cos(angles), ORDER - 1) @ np.linalg.inv(
-        vandermonde(2 * unit_rule(ORDER, 1)[0][:, 0] - 1, ORDER - 1)
+    lines = vandermonde(-np.cos(angles), order - 1) @ np.linalg.inv(
+        vandermonde(2 * unit_rule(order, 1)[0][:, 0] - 1, order - 1)
     )
     matrix = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(count, -1), lines.swapaxes(0, 1))
     return (1 - np.cos(angles)) / 2, weights / weights.sum(), matrix
@@ -47,19 +47,25 @@ class Cloud(NamedTuple):
     """At the Gauss-Legendre nodes of each box. They sum to 1."""
 
     @property
+    def order(self) -> int:
+        return round(self.masses.shape[-1] ** (1 / self.boxes.shape[-1]))
+
+    @property
     def quadrature(self) -> tuple[Float[Array, "points d"], Float[Array, " points"]]:
         """The points, and their volumes."""
-        points, volumes = whole_cells(self.boxes)
+        points, volumes = whole_cells(self.boxes, self.order)
         return points.reshape(-1, points.shape[-1]), (volumes * self.masses.any(1, keepdims=True)).ravel()
 
     def average(self, observable: Callable[[Array], Any], smooth: bool) -> Any:
         """Pure. The nodes are exact for a `smooth` observable. For any other, many further points measure how far it
         departs from the polynomial through the nodes."""
         dim = self.boxes.shape[-1]
-        unit, volumes = unit_rule(ORDER, dim)
+        unit, volumes = unit_rule(self.order, dim)
         if not smooth:
             fine, shares, interpolate = _fine_rule(
-                min(max(_FINE_POINTS[dim > 1] // len(self.boxes), 89), _MOST_ENTRIES // len(unit)), dim
+                min(max(_FINE_POINTS[dim > 1] // len(self.boxes), 89), _MOST_ENTRIES // len(unit)),
+                dim,
+                self.order,
             )
             unit = np.concatenate([unit, fine])
 

@@ -2,14 +2,19 @@
 
 The mass is divided into parts, by the core that it was last in. Each part settles quickly within its own well. The
 fluxes between the parts make a small chain, whose eigenvector gives their shares. Nothing is approximated.
+All of it works in NumPy or JAX.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from .._numerics.grids import module_of
 
 LEAST = 1e-290
 """A little above the least float, below which products of chances are flushed to zero."""
@@ -38,7 +43,18 @@ def rates_of(images: Float[Array, "wells n"], leaks: Array, cores: Float[Array, 
 
 
 def _log(values: Array, nil: float) -> Array:
-    return jnp.where(values > LEAST, jnp.log(jnp.where(values > LEAST, values, 1.0)), nil)
+    xp = module_of(values)
+    return xp.where(values > LEAST, xp.log(xp.where(values > LEAST, values, 1.0)), nil)
+
+
+def _held(values: Any) -> Any:
+    return values if module_of(values) is np else jax.lax.stop_gradient(values)
+
+
+def _repeated(turn: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
+    if module_of(start) is np:
+        return reduce(turn, range(count), start)
+    return jax.lax.scan(lambda state, k: (turn(state, k), None), start, np.arange(count))[0]
 
 
 def shares_of(rates: Rates) -> Float[Array, " wells"]:
@@ -47,38 +63,37 @@ def shares_of(rates: Rates) -> Float[Array, " wells"]:
     The generator is inverted by the elimination of Grassmann, Taksar and Heyman (Oper. Res. 33, 1985), in
     logarithms. The inverse is positive, and so are its powers, whose columns tend to the eigenvector.
     """
-    size = len(rates.leaks)
+    xp, size = module_of(rates), len(rates.leaks)
     if size == 1:
-        return jnp.ones(1)
+        return xp.ones(1)
 
-    def eliminate(table: Array, p: Array) -> tuple[Array, None]:
+    def eliminate(table: Array, p: Array) -> Array:
         # The last row holds the leaks, and the right half becomes the inverse.
-        pivot = jax.nn.logsumexp(table[:, p], where=np.arange(size + 1) > p)
-        row = table[p] - pivot
-        return jnp.logaddexp(table, table[:, p, None] + row).at[p].set(row), None
+        below = xp.where(np.arange(size + 1) > p, table[:, p], -np.inf)
+        row = table[p] - (top := _held(below.max())) - xp.log(xp.exp(below - top).sum())
+        return xp.where(np.arange(size + 1)[:, None] == p, row, xp.logaddexp(table, table[:, p, None] + row))
 
-    left = jnp.concatenate([_log(rates.fluxes, _NO_FLUX), _log(rates.leaks, _NO_LEAK)[None]])
+    left = xp.concatenate([_log(rates.fluxes, _NO_FLUX), _log(rates.leaks, _NO_LEAK)[None]])
     right = np.where(np.eye(size + 1, size), 0.0, size * _NO_LEAK)
-    inverse = jax.lax.scan(eliminate, jnp.concatenate([left, right], 1), np.arange(size))[0][:-1, size:]
+    inverse = _repeated(eliminate, xp.concatenate([left, right], 1), size)[:-1, size:]
 
-    def square(power: Array, _: None) -> tuple[Array, None]:
+    def square(power: Array, _: Any) -> Array:
         power = power @ power
-        return power / power.sum(), None
+        return power / power.sum()
 
-    power = jax.lax.scan(square, jnp.exp(inverse - jax.lax.stop_gradient(inverse.max())), length=_SQUARINGS)[
-        0
-    ]
-    return jnp.maximum(power.sum(1) / power.sum(), LEAST)
+    power = _repeated(square, xp.exp(inverse - _held(inverse.max())), _SQUARINGS)
+    return xp.maximum(power.sum(1) / power.sum(), LEAST)
 
 
 def share_errors(rates: Rates, unseen: float) -> Float[Array, " wells"]:
     """How far each share could move, if any chance could be short by `unseen`."""
-    size, shares = len(rates.leaks), shares_of(rates)
+    xp, size, shares = module_of(rates), len(rates.leaks), shares_of(rates)
     if size == 1:
-        return jnp.zeros(1)
+        return xp.zeros(1)
     tilt, one_way = _ROUNDING * np.linspace(-1, 1, size), (unseen + 2 * LEAST) * np.tri(size, k=-1)
     tilted = Rates(rates.fluxes + np.stack([one_way, one_way.T]), rates.leaks * (1 + np.stack([-tilt, tilt])))
-    return jnp.abs(jax.lax.map(shares_of, tilted) - shares).max(0)
+    others = list(map(shares_of, map(Rates, *tilted))) if xp is np else jax.lax.map(shares_of, tilted)
+    return xp.abs(xp.asarray(others) - shares).max(0)
 
 
 def regrouped(
@@ -89,7 +104,7 @@ def regrouped(
         foreign = cores.sum(0) - cores
         arrived = cores * (shares @ (images * foreign))
         # In the end no part gains more than it loses. Until the shares are right, one could be swamped.
-        brake = jnp.maximum(shares, arrived.sum(1) / (2 * jax.lax.stop_gradient(rates.losses) + LEAST))
-        scale = jax.lax.stop_gradient(brake)
+        brake = module_of(images).maximum(shares, arrived.sum(1) / (2 * _held(rates.losses) + LEAST))
+        scale = _held(brake)
         images = images * (1 - foreign) + arrived / scale[:, None] / (brake / scale)[:, None]
     return images / images.sum(1, keepdims=True)

@@ -21,6 +21,7 @@ class Status(IntEnum):
     FAILED = 9
     TIME_LIMIT = 10
     WORK_LIMIT = 11
+    GRID_LIMIT = 12
 
     @property
     def message(self) -> str:
@@ -58,6 +59,10 @@ _MESSAGES = {
     Status.WORK_LIMIT: (
         "the particles would need many minutes to meet tol, since escape is rare, mixing is slow or the map is dear. "
         "Raise tol, or give max_seconds to let them run on; for a small γ use rare_escape."
+    ),
+    Status.GRID_LIMIT: (
+        "the flow's grid did not resolve the density within max_memory and a few minutes, because the noise is very "
+        "weak or the drift jumps. Raise tol or max_memory, or use stronger noise."
     ),
 }
 

@@ -1,10 +1,26 @@
 """All that the rest of the package knows of a discretised L."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from .._checks import is_traced
+
+
+def check_vector(name: str, vector: Any, size: int) -> Any:
+    """A user's masses or values, as floats."""
+    if (vector := (jnp if is_traced(vector) else np).asarray(vector)).shape != (
+        size,
+    ) or vector.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must hold a real number for each point, in shape ({size},), not {vector.dtype} in shape "
+            f"{vector.shape}. For several vectors use jax.vmap, and for a complex one take its two parts."
+        )
+    return vector.astype(float)
 
 
 class TransferOperator(eqx.Module):
@@ -14,7 +30,7 @@ class TransferOperator(eqx.Module):
 
     - `values @ L.step(masses) == L.step_back(values) @ masses`.
     - `L.step_back(ones) + L.leaks.sum(1) == 1`: what does not stay, leaves.
-    - Masses that are not negative stay so, unless the noise is singular.
+    - Masses that are not negative stay so, unless the noise is singular; for a flow, up to the error of its grid.
 
     Attributes:
         points: Of shape (n, d).

@@ -18,7 +18,8 @@ from .._checks import count, fraction, is_traced, warn
 from .._display import Tabulated
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import concrete
-from ..systems.map import Map, check_observable, check_system
+from ..systems.map import Map, check_map
+from ..systems.system import check_observable
 from .guesses import Trajectories
 from .orbit import Orbit
 from .search import find_orbits
@@ -197,7 +198,7 @@ def cycle_expansion(
         >>> f"{cycles.escape_rate:.10f}"
         '0.5527651054'
     """
-    check_system(system)
+    check_map(system, "cycle_expansion")
     max_period, tol, moving, lasting = count("max_period", max_period), fraction("tol", tol), True, False
     if orbits is None:
         still = concrete(system, "orbits must be given under jit or vmap. Take them from find_orbits.")

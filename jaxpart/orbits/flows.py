@@ -16,9 +16,10 @@ from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
 from ..systems.crossing import SLIDES
 from ..systems.flow import Flow, Section, section_box
-from ..systems.map import Map, region_of, unit_box
+from ..systems.map import Map
 from ..systems.passage import Linearized, Passage
 from ..systems.switches import may_jump
+from ..systems.system import region_of, unit_box
 from .census import is_prime
 from .multipliers import schur_monodromy
 from .newton import closing_tolerance

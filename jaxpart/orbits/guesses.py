@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
-from ..systems.map import Map, scaled_region, unit_box
+from ..systems.map import Map
 from ..systems.region import Region
+from ..systems.system import scaled_region, unit_box
 from ..systems.walkers import JITTER
 
 _WALKERS, _LENGTH = 2048, 256

@@ -11,7 +11,8 @@ from .._numerics import linalg as la
 from .._numerics.compiling import kernel
 from .._numerics.devices import on_cpu
 from .._numerics.threads import side_by_side
-from ..systems.map import Map, scaled_region, unit_box
+from ..systems.map import Map
+from ..systems.system import scaled_region, unit_box
 from .shooting import jitter, quick_correction, stable_correction
 
 BATCH = 256

@@ -11,8 +11,9 @@ from .._checks import count, warn
 from .._display import progress_bar
 from .._numerics.compiling import kernel
 from ..systems.flow import Flow, Section, check_flow
-from ..systems.map import Map, check_system, scaled_region, unit_box
+from ..systems.map import Map, check_map
 from ..systems.structure import thread_safe
+from ..systems.system import scaled_region, unit_box
 from .census import Census
 from .flows import ROUGH, check_crossings, crossing_map, flow_orbits
 from .guesses import Trajectories, make_guesses
@@ -136,14 +137,17 @@ def find_orbits(
     """
     describe: Callable[..., Iterable[Orbit]]
     if isinstance(system, Flow):
-        describe = partial(flow_orbits, check_flow(system, section), section)
+        describe = partial(flow_orbits, check_flow(system, section, "find_orbits"), section)
         check_crossings(system, crossings := crossing_map(system, section, ROUGH))
         system = crossings
     elif section is not None:
         raise ValueError("section is for a Flow. Leave it out for a map.")
     else:
         describe = partial(_orbits, system)
-    search, least = Search(check_system(system)), _LEAST_GUESSES // (4 if system._expense.solver else 1)
+    search, least = (
+        Search(check_map(system, "find_orbits")),
+        _LEAST_GUESSES // (4 if system._expense.solver else 1),
+    )
     max_period, max_points = count("max_period", max_period), count("max_points", max_points)
     reports = {}
     with progress_bar(progress, "orbits", max_period, "period") as bar:

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
 from .._numerics.batches import fetching_loop
-from ..systems.map import Map, scaled_region, unit_box
+from ..systems.map import Map
 from ..systems.passage import Passage
+from ..systems.system import scaled_region, unit_box
 
 _NUDGE, _MOST_JITTER = 1e-7, 1e-5
 

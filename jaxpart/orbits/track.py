@@ -7,7 +7,8 @@ from jax import Array
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
 from ..systems.flow import Flow, check_flow
-from ..systems.map import Map, check_system, scaled_region, unit_box
+from ..systems.map import Map, check_map
+from ..systems.system import scaled_region, unit_box
 from .census import is_prime
 from .flows import EXACT, crossing_map, track_cycle
 from .multipliers import schur_monodromy
@@ -63,8 +64,10 @@ def track_orbit(orbit: Orbit, system: Map | Flow) -> Orbit:
         if not isinstance(orbit, FlowOrbit) or orbit.points.shape[-1] != system.dim:
             raise ValueError(f"orbit must be an item of find_orbits, for a flow in {system.dim} dimensions.")
         u = orbit.points if orbit.section is None else orbit.section.coordinates(orbit.points)
-        return track_cycle(u, crossing_map(check_flow(system, orbit.section), orbit.section, EXACT))
-    check_system(system)
+        return track_cycle(
+            u, crossing_map(check_flow(system, orbit.section, "track_orbit"), orbit.section, EXACT)
+        )
+    check_map(system, "track_orbit")
     if not isinstance(orbit, Orbit) or isinstance(orbit, FlowOrbit) or orbit.points.shape[-1] != system.dim:
         raise ValueError(f"orbit must be an item of find_orbits, for a map in {system.dim} dimensions.")
     return _track(orbit.points, system)

@@ -13,8 +13,9 @@ from .._numerics.compiling import kernel
 from ..orbits.covariance import split_batch
 from ..orbits.newton import BATCH, batch_for, pad
 from ..orbits.search import Search, jacobians_along
-from ..systems.map import Map, unit_box
+from ..systems.map import Map
 from ..systems.noise import Noise
+from ..systems.system import unit_box
 
 # A period gets at most this many times the least number of guesses. If it has more orbits than those can find,
 # a sample serves, since by then most of its points fall into neighbourhoods that are already kept.

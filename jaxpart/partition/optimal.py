@@ -12,10 +12,11 @@ from .._display import Tabulated, progress_bar
 from .._numerics.budget import Budget
 from .._numerics.compiling import kernel
 from ..orbits.search import Search, no_orbit_error
-from ..systems.map import Map, check_system, region_of, scaled_region, unit_box
+from ..systems.map import Map, check_map
 from ..systems.noise import Noise, as_noise
 from ..systems.region import Region
 from ..systems.structure import Structure, find_structure
+from ..systems.system import region_of, scaled_region, unit_box
 from .catalog import Catalog, Cells
 from .prune import cover, prune
 
@@ -231,7 +232,7 @@ def optimal_partition(
         >>> 15 < len(partition) < 30, partition.covariances.shape[1:]
         (True, (2, 2))
     """
-    noise = as_noise(noise, check_system(system))
+    noise = as_noise(noise, check_map(system, "optimal_partition"))
     limits = fraction("overlap", overlap), count("max_period", max_period), count("max_size", max_size)
     partition, refusal = build_partition(Catalog(Search(system)), noise, *limits, Budget(), progress)
     if refusal:

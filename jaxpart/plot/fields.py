@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._numerics.grids import product_grid
+from ..operator import Patchwork
 from ..sampling.result import Simulation
 from ..solution.solution import Solution
 from ..sweep.result import Sweep
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 
 _PIXELS, _CURVE_POINTS = 400, 2000
+# The current is taken at so many points along each axis, and is not drawn below this share of its largest.
+_STREAM_POINTS, _FAINTEST = 200, 0.02
 
 
 def _marginal(result: Any, shown: list[int], edges: list[np.ndarray]) -> np.ndarray:
@@ -61,14 +64,60 @@ def _field(results: list[Any], ax: "Axes | None", coordinates: Any, quantity: st
     return ax
 
 
+def _draw_current(ax: "Axes", solution: Solution, shown: list[int]) -> None:
+    """As streamlines, whose width is the current's strength."""
+    field, units = solution._density, (np.arange(_STREAM_POINTS) + 0.5) / _STREAM_POINTS
+    assert isinstance(field, Patchwork) and field.current is not None
+    region, points = solution._region, product_grid([units, units])[:, np.argsort(shown)]
+    current = np.stack([field._replace(masses=field.current[i]).signed(points) for i in shown])
+    strength = np.hypot(*current).reshape(2 * [_STREAM_POINTS]).T
+    if not strength.any():
+        return
+    faint = strength < _FAINTEST * strength.max()
+    x, y = (np.asarray(region.lower[i] + region.widths[i] * units) for i in shown)
+    u, v = (
+        np.ma.array(float(region.widths[i]) * part.reshape(faint.shape).T, mask=faint)
+        for i, part in zip(shown, current, strict=True)
+    )
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    ax.streamplot(
+        x,
+        y,
+        u,
+        v,
+        1.5,
+        0.2 + 1.2 * strength / strength.max(),
+        "white",
+        arrowsize=0.7,
+        broken_streamlines=True,
+    )
+    ax.set(**limits)
+
+
 def density(
-    solution: Any, *, ax: "Axes | None" = None, coordinates: Sequence[int] | None = None, **style: Any
+    solution: Any,
+    *,
+    ax: "Axes | None" = None,
+    coordinates: Sequence[int] | None = None,
+    current: bool = True,
+    **style: Any,
 ) -> "Axes":
     """ρ from `solve`, `solve_on_grid` or `simulate`: a curve in 1-d, an image in 2-d, a marginal above.
 
-    `style` goes to Matplotlib's `plot` or `imshow`.
+    A planar flow's probability `current` is drawn over it, if that was solved on nodes and is not forced. `style` goes
+    to Matplotlib's `plot` or `imshow`.
     """
-    return _field([solution], ax, coordinates, r"density $\rho$", **style)
+    ax, field = (
+        _field([solution], ax, coordinates, r"density $\rho$", **style),
+        getattr(solution, "_density", None),
+    )
+    if (
+        current
+        and getattr(field, "current", None) is not None
+        and len(shown := np.ravel([0, 1] if coordinates is None else coordinates)) == 2
+    ):
+        _draw_current(ax, solution, shown.tolist())
+    return ax
 
 
 def difference(

@@ -11,7 +11,8 @@ from ..orbits.guesses import Trajectories
 from ..orbits.orbit import FlowOrbit, Orbit
 from ..partition.optimal import Partition
 from ..solution.solution import Solution
-from ..systems.map import Map, region_of, unit_box
+from ..systems.map import Map
+from ..systems.system import region_of, unit_box
 from .frame import SEQUENTIAL, axes_or_new, draw_holes, plane
 
 if TYPE_CHECKING:

@@ -13,18 +13,15 @@ from .._numerics.compiling import kernel
 from .._numerics.random import bits, normal
 from ..systems.flow import Flow, Section
 from ..systems.noise import Noise
+from ..systems.stepping import step_for
 from ..systems.walkers import Clock, Step, kicked, leg
 from .population import lost_all, random_start
 
 STRIDE, LEGS = 16, 32
 """Steps between restarts, in which a walker crosses a section at most once, and such legs in one call."""
 
-# The step, in units of the fastest time scale at all but this share of the states.
-_STEP, _RAREST = 0.1, 0.05
 # The step is chosen again after each of at most this many short runs, until it changes by less than this factor.
 _PILOTS, _STEADY = 6, 1.2
-# Above this dimension the fastest rate comes from this many steps of the power method, which form no Jacobian.
-_DENSE, _POWERS = 16, 32
 # A walker can cross again once it has been this many diffusion lengths before the section.
 _ARMED = 4.0
 
@@ -90,40 +87,6 @@ def _advance(
     return jax.lax.scan(turn, state, np.arange(LEGS))
 
 
-@kernel
-def _rates(flow: Flow, noise: Noise, x: Float[Array, "n d"]) -> tuple[Array, Array]:
-    """A matrix with the Jacobian's spectral radius, and the rate at which drift and noise cross the domain.
-
-    They are taken at scattered phases of a forcing.
-    """
-
-    def radius(x: Array, t: Array) -> Array:
-        def power(vector: Array, _: None) -> tuple[Array, Array]:
-            image = jax.jvp(lambda x: flow(x, t), (x,), (vector,))[1]
-            return image / jnp.linalg.norm(image), jnp.log(jnp.linalg.norm(image))
-
-        gains = jax.lax.scan(power, jnp.cos(np.arange(flow.dim) ** 2), length=_POWERS)[1]
-        return jnp.exp(gains[_POWERS // 2 :].mean()).reshape(1, 1)
-
-    half, times = (
-        (flow.domain[1] - flow.domain[0]) / 2,
-        jnp.linspace(0, 1, len(x)) * (0 if flow._period is None else flow.period),
-    )
-    spreading = jax.vmap(lambda x: jnp.diag(noise(x)))(x) / half**2
-    speeds = (jnp.abs(jax.vmap(flow)(x, times)) / half + 16 * spreading).max(1)
-    return jax.vmap(flow.jacobian if flow.dim <= _DENSE else radius)(x, times), speeds
-
-
-def _step_for(flow: Flow, noise: Noise, x: np.ndarray) -> float:
-    jacobians, speeds = (np.nan_to_num(part, posinf=0, neginf=0) for part in _rates(flow, noise, x.T))
-    rate = np.quantile(np.maximum(np.abs(np.linalg.eigvals(jacobians)).max(1), speeds), 1 - _RAREST)
-    if flow._period is None and not rate > 0:
-        raise ValueError(
-            "v is zero or undefined nearly all over the domain. Give a domain in which the flow moves."
-        )
-    return _STEP / max(rate, 0 if flow._period is None else np.pi / float(flow.period))
-
-
 class Diffusion:
     def __init__(
         self, flow: Flow, noise: Noise, section: Section | None, key: Array, walkers: int, start: Any
@@ -144,12 +107,12 @@ class Diffusion:
     def choose_step(self) -> None:
         """One that resolves the motion where the walkers go."""
         flow, noise, _ = self._problem
-        self.use(_step_for(flow, noise, self.state[: flow.dim]))
+        self.use(step_for(flow, noise, self.state[: flow.dim]))
         for _ in range(_PILOTS):
             before, states = self.step, self.run().states
             # From all over the run, since the walkers may move in step.
             self.use(
-                _step_for(
+                step_for(
                     flow, noise, states[np.arange(states.shape[2]) % LEGS, :, np.arange(states.shape[2])].T
                 )
             )

@@ -13,10 +13,11 @@ from .._checks import positive, warn
 from .._display import progress_bar
 from .._numerics.threads import alongside, heed
 from ..systems.flow import Flow, Section, check_flow
-from ..systems.map import check_observable
 from ..systems.noise import Noise, as_noise
 from ..systems.region import check_corners, make_region
+from ..systems.seals import with_seals
 from ..systems.structure import thread_safe
+from ..systems.system import check_observable, region_of
 from .diffusion import LEGS, STRIDE, Diffusion
 from .mixing import glimpse_of, mixing_doubt
 from .population import check_start
@@ -176,7 +177,8 @@ def simulate_flow(
     progress: bool | None,
     start: Any,
 ) -> FlowSimulation:
-    noise, dim = as_noise(noise, check_flow(flow, section, needed=False)), flow.dim - (section is not None)
+    noise, dim = as_noise(noise, check_flow(flow, section)), flow.dim - (section is not None)
+    flow = with_seals(flow, noise)
     check_bins(bins, dim)
     if domain is not None and (section is None or len((domain := check_corners(domain))[0]) != dim):
         raise ValueError(f"domain needs a section, and must be a box in its {flow.dim - 1} coordinates.")
@@ -208,7 +210,8 @@ def simulate_flow(
     time, time_error = (
         (times[0].mean(), _both_errors(*times)) if min(map(len, times)) > 1 else (np.nan, np.nan)
     )
-    doubt, region = fine.doubt or doubt, make_region(domain, flow.periodic if section is None else ())
+    doubt, region = fine.doubt or doubt, make_region(domain) if section else jax.device_get(region_of(flow))
+    error = 0.0 if region.closed and not rate else error
     if doubt:
         warn(doubt)
     return FlowSimulation(

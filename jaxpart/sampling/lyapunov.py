@@ -15,10 +15,11 @@ from .._numerics.linalg import UNROLLED
 from .._numerics.threads import alongside, heed
 from ..systems.crossing import SLIDES
 from ..systems.flow import Flow, check_flow
-from ..systems.map import Map, check_system, unit_box
+from ..systems.map import Map
 from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
+from ..systems.system import check_any_system, unit_box
 from ..systems.walkers import JITTER, Clock
 from .diffusion import Diffusion
 from .population import check_start
@@ -152,9 +153,9 @@ def lyapunov_exponents(
     """
     kind = Flow if isinstance(system, Flow) else Map
     if isinstance(system, Flow):
-        check_flow(system, None, needed=False)
+        check_flow(system, None)
     else:
-        hint_at_remainders(check_system(system))
+        hint_at_remainders(check_any_system(system))
     key, listed, start = _checks.random_key(key), noise_list(noise, system.dim), check_start(start, system)
     noises = [as_noise(item, system, zero_allowed=True) for item in listed or [noise]]
     if _checks.is_traced((system, noises)):

@@ -15,7 +15,8 @@ from .._numerics.compiling import kernel
 from .._numerics.random import bits
 from ..systems.map import Map
 from ..systems.noise import Noise
-from ..systems.walkers import Clock, Step, first_states, leg, region_for
+from ..systems.system import region_of
+from ..systems.walkers import Clock, Step, first_states, leg
 
 
 def check_start(start: Any, system: Any) -> np.ndarray | None:
@@ -24,7 +25,7 @@ def check_start(start: Any, system: Any) -> np.ndarray | None:
         return None
     if is_traced(start):
         raise ValueError("start must be concrete, so it cannot come from inside jit, grad or vmap.")
-    rows, region = jnp.atleast_2d(points(start, system.dim, "start")), region_for(system)
+    rows, region = jnp.atleast_2d(points(start, system.dim, "start")), region_of(system)
     if rows.ndim > 2:
         raise ValueError(
             f"start must have shape ({system.dim},) or (n, {system.dim}), not {np.shape(start)}."

@@ -14,10 +14,11 @@ from .._display import progress_bar
 from .._numerics.devices import on_cpu
 from .._numerics.threads import side_by_side
 from ..systems.flow import Flow, Section
-from ..systems.map import Map, check_system, region_of
+from ..systems.map import Map
 from ..systems.noise import as_noise
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
+from ..systems.system import check_any_system, region_of
 from ..systems.walkers import stride_for
 from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
@@ -111,7 +112,7 @@ def simulate(
         )
     if not (section is None and time_step is None and domain is None):
         raise ValueError("section, time_step and domain are for a Flow. Leave them out for a map.")
-    noise = as_noise(noise, check_system(system))
+    noise = as_noise(noise, check_any_system(system))
     burn_in, shape = _BURN_IN if burn_in is None else burn_in, check_bins(bins, system.dim)
     if walkers is None:
         walkers = int(

@@ -18,15 +18,25 @@ from ..fit.settings import Settings
 from ..gaussians.integrals import SOBOL_POINTS, integrals, marginal
 from ..gaussians.mixture import Mixture, evaluate, from_units
 from ..gaussians.wrapping import Wrapping
-from ..operator import RARE, Density, NodePlan, ParticlePlan, Swarm, with_slopes, without_slopes
+from ..operator import (
+    RARE,
+    Density,
+    FlowPlan,
+    NodePlan,
+    ParticlePlan,
+    Patchwork,
+    Swarm,
+    with_slopes,
+    without_slopes,
+)
 from ..operator.pieces.shapes import Numerics
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..storage.archive import write_archive
 from ..storage.record import to_record
-from ..systems.map import check_observable
 from ..systems.problem import Problem
 from ..systems.region import Region, make_region
+from ..systems.system import check_observable
 from .pointwise import log_rate
 
 # Two meshes may share an error of this d.
@@ -35,7 +45,7 @@ _LEAST_DISTANCE = 1e-12
 
 class Answer(Tabulated, eqx.Module):
     escape_rate: Float[Array, ""]
-    """γ, per step."""
+    """γ, per step of a map, or per unit of time of a flow."""
     escape_rate_error: Float[Array, ""]
     """An estimate of the absolute error of γ, made without a reference.
 
@@ -52,7 +62,7 @@ class Answer(Tabulated, eqx.Module):
     domain: tuple[Float[Array, " d"], Float[Array, " d"]]
     """The corners of the box."""
     params: Any
-    """The map's parameters."""
+    """The system's parameters."""
     noise: Float[Array, "d d"] | None
     """Δ, or None if it was a function."""
     settings: Settings = eqx.field(static=True)
@@ -61,8 +71,8 @@ class Answer(Tabulated, eqx.Module):
     """Which axes are circles. With pieces the Gaussians wrap round them, and otherwise they end at the seam."""
     holes: Float[Array, "holes 2 d"]
     """The corners of each hole."""
-    _plan: Numerics | NodePlan | ParticlePlan
-    _density: Density | Swarm | None
+    _plan: Numerics | NodePlan | FlowPlan | ParticlePlan
+    _density: Density | Patchwork | Swarm | None
 
     @property
     def log_escape_rate(self) -> Float[Array, ""]:
@@ -82,16 +92,21 @@ class Answer(Tabulated, eqx.Module):
     @property
     def operator(self) -> str:
         """How L was applied: "nodes", "pieces" or "particles"."""
-        return {NodePlan: "nodes", Numerics: "pieces", ParticlePlan: "particles"}[type(self._plan)]
+        return {Numerics: "pieces", ParticlePlan: "particles"}.get(type(self._plan), "nodes")
 
     @property
     def message(self) -> str:
         """ "converged", or the cause of the failure and what to try."""
-        rare = self.operator == "particles" and self.escape_rate < RARE and self.escape_rate_error > 0
-        advice = (
-            f", but a γ below {RARE:.0e} is known only to its error bar. For its digits, use rare_escape."
-        )
+        least = RARE / (self._plan.step or 1) if isinstance(self._plan, ParticlePlan) else 0.0
+        rare = self.escape_rate < least and self.escape_rate_error > 0
+        advice = f", but a γ below {least:.0e} is known only to its error bar."
+        advice += " For its digits, use rare_escape." * (not self._continuous and not self._region.walls)
         return Status(int(self.status)).message + advice * bool(rare and self.converged)
+
+    @property
+    def _continuous(self) -> bool:
+        """Whether it is of a flow."""
+        return isinstance(self._plan, FlowPlan) or bool(getattr(self._plan, "step", 0))
 
     @property
     def _state(self) -> Stationary:
@@ -106,8 +121,8 @@ class Answer(Tabulated, eqx.Module):
 
     @property
     def _mixture(self) -> Mixture:
-        assert isinstance(self._density, Density)
-        return from_units(self._density.field.gaussians()[0], self.domain)
+        assert isinstance(self._density, Density | Patchwork)
+        return from_units(self._density.gaussians(), self.domain)
 
     @property
     def _padded(self) -> Mixture:
@@ -121,7 +136,7 @@ class Answer(Tabulated, eqx.Module):
 
     @property
     def _region(self) -> Region:
-        return make_region(self.domain, self.periodic, self.holes)
+        return make_region(self.domain, self.periodic, self.holes, getattr(self._plan, "walls", ()))
 
     @property
     def _wrapping(self) -> Wrapping:
@@ -136,7 +151,7 @@ class Answer(Tabulated, eqx.Module):
         _checks.require_x64()
         region = self._region
         x = region.wrap(_checks.points(x, self.dim))
-        if self._fitted or not isinstance(self._density, Density):
+        if self._fitted or not isinstance(self._density, Density | Patchwork):
             values = self._undifferentiated(evaluate(self._padded, x.reshape(-1, self.dim), self._wrapping))
         else:
             values = (
@@ -164,7 +179,7 @@ class Answer(Tabulated, eqx.Module):
         if isinstance(self._density, Swarm):
             values = fitted_marginal(self._density, self._region, x.reshape(-1, len(shown)), shown=shown)
             values = self._undifferentiated(values)
-        elif self._density is not None and self.dim > 2:
+        elif self._density is not None and (self.dim > 2 or self._continuous):
             unit = (x.reshape(-1, len(shown)) - box.lower) / box.widths
             values = self._density.marginal(unit, shown, self._region.rescaled(0, 1)) / box.widths.prod()
         else:

@@ -7,16 +7,19 @@ Particles are always the last resort.
 
 import math
 from functools import cached_property
+from typing import Any
 
 from .._numerics.budget import MOST_WORK, SECOND, Budget
-from ..fit.settings import DEFAULT_TOL, PARTICLE_TOL, Settings
+from ..fit.settings import DEFAULT_TOL, PARTICLE_TOL, Settings, node_axes
 from ..fit.start import Start
 from ..gaussians.wrapping import Wrapping
-from ..operator import RARE, Populations, TooLarge, Unreached, find_stationary
+from ..operator import RARE, Populations, TooLarge, Unreached, find_flow_state, find_stationary, sample_flow
 from ..operator.stationary import Stationary
 from ..operator.status import Status
-from ..systems.map import Map, region_of
+from ..systems.flow import Flow
+from ..systems.map import Map
 from ..systems.problem import Problem
+from ..systems.system import region_of
 
 _MOST_BOXES, _NODES_DIM = 10**5, 3
 # Above the plane, pieces are not tried for a γ below this, unless they can take it for zero.
@@ -32,15 +35,24 @@ def _too_cut_up(system: Map) -> int:
     return boxes if system.dim > 2 and boxes > _MOST_BOXES else 0
 
 
-def check_operator(system: Map, settings: Settings) -> None:
+def check_operator(system: Any, settings: Settings) -> None:
+    asked = 'method="paper"' if settings.method == "paper" else f'operator="{settings.operator}"'
+    if isinstance(system, Flow) and (settings.operator == "pieces" or settings.method == "paper"):
+        raise ValueError(f"{asked} is for a Map. Leave it out for a Flow, or use return_map.")
+    if isinstance(system, Map) and system._walls and not settings.tries_particles(system):
+        raise ValueError(
+            f'system has reflecting walls, which {asked} cannot honour for a Map. Use "particles".'
+        )
     if (settings.operator == "pieces" or settings.method == "paper") and (boxes := _too_cut_up(system)):
         raise ValueError(
             f"system has too many holes or periodic axes for pieces in {system.dim} dimensions: they cut each "
             f'Gaussian into {boxes} parts, above the limit of {_MOST_BOXES}. Use operator="particles".'
         )
-    if settings.operator == "nodes" and system.dim > _NODES_DIM:
+    if settings.operator == "nodes" and node_axes(system) > _NODES_DIM:
         raise ValueError(
-            f'operator="nodes" serves up to three dimensions, and system has {system.dim}. Use "particles".'
+            f'operator="nodes" serves up to three dimensions, and system has {node_axes(system)}'
+            + ", with the phase of its forcing" * (node_axes(system) > system.dim)
+            + '. Use "particles".'
         )
 
 
@@ -56,7 +68,7 @@ class Choice:
     def __init__(self, problem: Problem, settings: Settings, budget: Budget):
         self.problem, self.settings, self.budget = problem, settings, budget
         self.auto = settings.operator == "auto" and settings.method == "refined"
-        self.sampled = settings.tries_particles(problem.dim)
+        self.sampled = settings.tries_particles(problem.system)
 
     @cached_property
     def populations(self) -> Populations:
@@ -71,7 +83,7 @@ class Choice:
         """What needs no partition, and so can start at once: the nodes, or the burn-in of the particles."""
         if self.sampled:
             _ = self.populations
-        return self.on_nodes() if self.settings.tries_nodes(self.problem.dim) else None
+        return self.on_nodes() if self.settings.tries_nodes(self.problem.system) else None
 
     def _for_nodes(self) -> float:
         """The work that they may do."""
@@ -95,6 +107,7 @@ class Choice:
         if (
             self.problem.dim > _NODES_DIM
             or self.settings.operator == "particles"
+            or self.problem.region.walls
             or not (work := self._for_nodes())
         ):
             return None
@@ -109,14 +122,17 @@ class Choice:
             if not self.auto or not (error.conserved or self.sampled):
                 raise
         except TooLarge:
-            if not self.auto:
-                raise ValueError(
-                    f"noise is too weak or too uneven for the nodes to fit in max_memory={self.budget.max_memory} GiB "
-                    'and a few minutes. Raise that or tol, or use stronger noise, operator="pieces" or "particles".'
-                ) from None
+            self._refuse_unless_auto()
         finally:
             self.budget.rival = None
         return None
+
+    def _refuse_unless_auto(self) -> None:
+        if not self.auto:
+            raise ValueError(
+                f"noise is too weak or too uneven for the nodes to fit in max_memory={self.budget.max_memory} GiB "
+                'and a few minutes. Raise that or tol, or use stronger noise or operator="auto".'
+            ) from None
 
     def falls_short(self, state: Stationary | None) -> bool:
         """Whether another operator might do better. Separate attractors, or a user's cap, would trouble them all."""
@@ -164,3 +180,43 @@ class Choice:
         if earlier is None or not earlier.error < state.error:
             return state
         return state if state.converged else earlier
+
+
+class _FlowChoice(Choice):
+    """A flow's grid comes first wherever it can serve. Its particles have no forecast, and nor are there pieces."""
+
+    def first(self) -> Stationary | None:
+        return self.on_nodes()
+
+    def on_nodes(self) -> Stationary | None:
+        if self.sampled:
+            return None
+        trial = self.auto and node_axes(self.problem.system) == _NODES_DIM
+        budget = self.budget.granting(2 * _TRIAL if trial and self.settings.particle_tol else MOST_WORK)
+        try:
+            accepted = trial * self.settings.tol_on_grid(self.problem.system)
+            return find_flow_state(self.problem, self.settings.tol, budget, accepted)
+        except TooLarge:
+            self._refuse_unless_auto()
+        return None
+
+    def for_pieces(self, first: Stationary | None, start: Start) -> None:
+        return None
+
+    def hopeful_after(self, earlier: Stationary) -> bool:
+        """Not if ρ is already as good as theirs would be, and γ too, or too small for them."""
+        tol = self.settings.tol_on_particles
+        settled = earlier.residual < PARTICLE_TOL**2 and (
+            earlier.error < tol * earlier.escape_rate or earlier.escape_rate + earlier.error < RARE
+        )
+        return not settled and (tol >= DEFAULT_TOL or not earlier.residual < 1)
+
+    def last_resort(self, earlier: Stationary | None) -> Stationary:
+        if earlier is not None and not (self.falls_short(earlier) and self.hopeful_after(earlier)):
+            return earlier
+        state = sample_flow(self.problem, self.settings.tol_on_particles, self.settings.seed, self.budget)
+        return state if earlier is None or state.converged or not earlier.residual < PARTICLE_TOL else earlier
+
+
+def choose(problem: Problem, settings: Settings, budget: Budget) -> Choice:
+    return (_FlowChoice if problem.continuous else Choice)(problem, settings, budget)

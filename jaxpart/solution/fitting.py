@@ -16,7 +16,7 @@ from ..fit.particles import with_fit
 from ..fit.pieces.descent import Fitter
 from ..fit.pieces.refinement import refine
 from ..fit.settings import Settings
-from ..fit.start import Start
+from ..fit.start import Start, has_orbits
 from ..gaussians.integrals import normalised
 from ..gaussians.mixture import Mixture
 from ..gaussians.reshaping import resized
@@ -27,10 +27,10 @@ from ..operator.pieces.splitting_rule import first_rule
 from ..operator.pieces.terms import Operator, Turns
 from ..operator.stationary import Stationary
 from ..operator.status import Status
-from ..systems.map import region_of
 from ..systems.problem import Problem
 from ..systems.structure import thread_safe
-from .choice import Choice, better, check_operator
+from ..systems.system import region_of
+from .choice import Choice, better, check_operator, choose
 
 Report = Callable[[float], None]
 
@@ -65,7 +65,7 @@ def compacted(
     basis = None if start.refusal and problem.dim > 2 else start.basis
     if isinstance(state.density, Swarm):
         return with_fit(state, region_of(problem.system), basis, settings.max_size)
-    if state.density is None or problem.dim > 2:
+    if state.density is None or problem.dim > 2 or problem.continuous:
         return state
     return with_gaussians(state, problem, basis, settings, budget, report)
 
@@ -93,8 +93,12 @@ def fitting(
 ) -> Iterator[Callable[[Start], Stationary]]:
     """Gives the function that fits a partition. What needs none starts meanwhile, on another core."""
     check_operator(problem.system, settings)
-    choice = Choice(problem, settings, budget)
-    threads = (choice.sampled or settings.tries_nodes(problem.dim)) and thread_safe(*problem)
+    choice = choose(problem, settings, budget)
+    threads = (
+        (choice.sampled or settings.tries_nodes(problem.system))
+        and has_orbits(problem.system)
+        and thread_safe(*problem)
+    )
     with progress_bar(progress, "fit", unit="round") as bar, alongside(int(threads)) as begin:
 
         def report(residual: float) -> None:

@@ -9,25 +9,27 @@ from .._checks import is_traced, warn
 from ..fit.nodes.continuation import carry_on_nodes
 from ..fit.particles import refitted
 from ..fit.pieces.continuation import carry_on_pieces
-from ..operator import rerun
+from ..operator import FlowPlan, rebuild_flow, rerun
 from ..operator.stationary import Stationary
-from ..systems.map import Map, altered, region_of
+from ..systems.flow import Flow
+from ..systems.map import Map
 from ..systems.noise import Noise
 from ..systems.problem import Problem, make_problem
+from ..systems.system import altered, region_of
 from .solution import Solution, check_solution, make_solution
 
 
-def _hoisted(system: Map, noise: Noise) -> Problem:
+def _hoisted(system: Map | Flow, noise: Noise) -> Problem:
     """Turns traced values that the user's functions close over into leaves, where `stop_gradient` sees them."""
-    x, f, params = jnp.zeros(system.dim), system.f, system.params
-    pure_map, closed_over = jax.closure_convert(lambda x, params: f(x, params), x, params)
+    x, params, name = jnp.zeros(system.dim), system.params, "v" if isinstance(system, Flow) else "f"
+    period = getattr(system, "_period", None)
+    pure, closed_over = jax.closure_convert(
+        lambda *a: getattr(system, name)(*a), x, params, *[0.0] * bool(period)
+    )
     if closed_over:
-        system = altered(
-            system,
-            f=lambda x, both: pure_map(x, both[0], *both[1]),
-            params=(params, closed_over),
-            holes=system.holes,
-        )
+        changes: dict[str, Any] = {name: lambda x, both, *t: pure(x, both[0], *t, *both[1])}
+        changes |= {"period": lambda both: period(both[0])} if callable(period) else {}
+        system = altered(system, params=(params, closed_over), holes=system.holes, **changes)
     elif is_traced(holes := system.holes):
         system = altered(system, holes=holes)
     if (function := noise.function) is not None and not noise.constants:
@@ -37,6 +39,8 @@ def _hoisted(system: Map, noise: Noise) -> Problem:
 
 
 def carried(solution: Solution, problem: Problem) -> Stationary:
+    if isinstance(solution._plan, FlowPlan):
+        return rebuild_flow(solution._plan, problem, solution.settings.tol_on_grid(problem.system))
     if solution.operator == "nodes":
         return carry_on_nodes(solution._state, solution.domain, problem, solution.settings.tol)
     if solution.operator == "particles":
@@ -45,7 +49,7 @@ def carried(solution: Solution, problem: Problem) -> Stationary:
     return carry_on_pieces(solution._state, solution.partition.structure, problem, solution.settings)
 
 
-def refit(solution: Solution, system: Map, noise: Any) -> Solution:
+def refit(solution: Solution, system: Map | Flow, noise: Any) -> Solution:
     """The solution for nearby parameters or noise. Pure: jit, grad, jacfwd and vmap work.
 
     The Gaussians of `solution` move to the new optimum; none is added. Derivatives of `escape_rate`,
@@ -54,9 +58,11 @@ def refit(solution: Solution, system: Map, noise: Any) -> Solution:
     of `escape_rate` and `average`, whose errors `response` tells. The result has its own error bar. If it no longer
     meets the `tol` of `solution`, `converged` is False; under a transformation nothing can warn, so check it.
 
+    A flow keeps its grid, whose linear solves run on the CPU. Its derivative in what moves a jump of v or Δ is NaN.
+
     Args:
         solution: A refined result of `solve`, `refit` or `load`.
-        system: The same map, at any nearby parameters.
+        system: The same map or flow, at any nearby parameters.
         noise: Δ, in any of the forms that `solve` takes.
 
     Examples:

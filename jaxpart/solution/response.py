@@ -19,15 +19,17 @@ from .._checks import is_traced, positive, warn
 from .._display import Tabulated, progress_bar
 from .._numerics.budget import MAX_MEMORY, Budget
 from .._numerics.derivatives import ravel_floats
-from ..fit.settings import PARTICLE_TOL, check_settings
-from ..operator import RARE, Populations, differentiate, rebuild
+from ..fit.settings import PARTICLE_TOL, check_settings, node_axes
+from ..operator import RARE, differentiate, differentiate_flow, rebuild, rebuild_flow
 from ..operator.stationary import Stationary
 from ..operator.status import Status
-from ..systems.map import Map, check_observable
+from ..systems.flow import Flow
+from ..systems.map import Map
 from ..systems.noise import Noise
 from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders
-from .choice import Choice, check_operator
+from ..systems.system import check_observable
+from .choice import Choice, check_operator, choose
 
 # An error is this multiple of its own change between the two, plus this share of the relative change of them all.
 _MARGIN, _SHARED = 2.0, 0.3
@@ -192,12 +194,15 @@ def _measured(rate: Array, average: Callable[[Any], Array], observable: Any) -> 
 def _by_nodes(state: Stationary, unknowns: _Unknowns, observable: Any, tol: float) -> list[Measure]:
     def measure(finer: bool, vector: Array) -> Array:
         problem = unknowns.problem(vector)
-        evidence, _, _, density = rebuild(state.plan, problem, tol, finer)  # type: ignore[arg-type]
+        if problem.continuous:
+            rate, _, _, _, _, density, *_ = rebuild_flow(state.plan, problem, tol, finer=finer)
+        else:
+            (rate, *_), _, _, density = rebuild(state.plan, problem, tol, finer)  # type: ignore[arg-type]
 
         def average(function: Callable[[Array], Array]) -> Array:
             return density.cloud(problem.region).average(lambda u: function(problem.point(u)), False)
 
-        return _measured(evidence.escape_rate, average, observable)
+        return _measured(rate, average, observable)
 
     return [partial(measure, True), partial(measure, False)]
 
@@ -209,10 +214,15 @@ def _on_nodes(
     tol, problem = choice.settings.tol, choice.problem
     trust = _NODES_ON_A_SOLVER if problem.system._expense.solver else _NODES
     slopes = _compared(measures := _by_nodes(state, unknowns, observable, tol), unknowns.vector, trust)
-    finer = Choice(
+    finer = choose(
         problem, choice.settings._replace(tol=tol / _FINER, operator="auto"), choice.budget.granting()
     )
-    if slopes.shortfall > tol and state.converged and problem.dim <= 2 and (again := finer.on_nodes()):
+    if (
+        slopes.shortfall > tol
+        and state.converged
+        and node_axes(problem.system) <= 2
+        and (again := finer.on_nodes())
+    ):
         other = _compared(closer := _by_nodes(again, unknowns, observable, tol), unknowns.vector, trust)
         slopes, measures = (other, closer) if other.shortfall < slopes.shortfall else (slopes, measures)
     unexplained = _unexplained(measures[0], unknowns, slopes, trust)
@@ -224,8 +234,8 @@ def _on_nodes(
 
 
 def _on_particles(
-    populations: Populations, unknowns: _Unknowns, observable: Any, tol: float
-) -> tuple[_Slopes, np.ndarray]:
+    choice: Choice, unknowns: _Unknowns, observable: Any, tol: float
+) -> tuple[_Slopes, np.ndarray, Status]:
     def largest(found: Any) -> np.ndarray:
         # Sampling cannot tell a derivative from zero more finely than this.
         least = (
@@ -235,19 +245,24 @@ def _on_particles(
 
     vector, scales = unknowns.vector, _scales(unknowns.vector)
     flat = observable and (lambda x: jnp.ravel(observable(x)))
-    found = differentiate(
-        populations, unknowns.problem, vector, flat, lambda found: tol * largest(found) / scales
-    )
+    wanted = unknowns.problem, vector, flat, lambda found: tol * largest(found) / scales
+    if choice.problem.continuous:
+        found, populations = differentiate_flow(
+            *wanted, (choice.settings.tol_on_particles, choice.settings.seed, choice.budget)
+        )
+    else:
+        found = differentiate(populations := choice.populations, *wanted)
     errors = found.gradient_error
     if observable is None and not populations.problem.region.closed:
         errors = np.hypot(errors, _STEEP * found.unseen / scales)
     shortfall = np.max(errors * scales / largest(found), initial=0, where=~np.isnan(found.gradient))
     slopes = _Slopes(found.value, found.error, found.size, found.gradient, errors, float(shortfall))
-    return slopes, np.full_like(errors, np.inf if found.contradicted else 0.0)
+    status = Status.CONVERGED if populations.mixes else Status.SLOW_MIXING
+    return slopes, np.full_like(errors, np.inf if found.contradicted else 0.0), status
 
 
 def response(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     observable: Callable[[Array], Any] | None = None,
     *,
@@ -263,7 +278,7 @@ def response(
     `ConvergenceWarning` says so. For derivatives inside `jit` or `grad`, use `refit`.
 
     Args:
-        system: The map.
+        system: The map or the flow.
         noise: Δ, in any of the forms that `solve` takes.
         observable: A function of one point that returns a real number or array. By default γ is taken.
         tol: The error wanted in the derivatives, relative to the largest, where each is multiplied by its
@@ -299,18 +314,18 @@ def response(
     with progress_bar(progress, "response", unit="round") as bar:
         budget = Budget(max_memory)
         budget.report = bar.update
-        choice, aim = Choice(problem, settings, budget), settings.tol
+        choice, aim = choose(problem, settings, budget), settings.tol
         # Above the plane, derivatives on nodes take minutes, and serve only where sampling cannot.
         loose = tol is None or aim >= PARTICLE_TOL
-        sampled = choice.sampled and loose and (observable or not choice.rare)
+        sampled = choice.sampled and loose and (observable or problem.continuous or not choice.rare)
         state = None if sampled else choice.on_nodes()
         if state is not None and not (choice.falls_short(state) and loose and choice.hopeful_after(state)):
             slopes, unexplained = _on_nodes(state, choice, unknowns, observable)
             status, operator = Status(int(state.status)), "nodes"
+            aim = settings.tol_on_grid(problem.system) if problem.continuous else aim
         else:
             aim, operator = _TOL_ON_PARTICLES if tol is None else aim, "particles"
-            slopes, unexplained = _on_particles(choice.populations, unknowns, observable, aim)
-            status = Status.CONVERGED if choice.populations.mixes else Status.SLOW_MIXING
+            slopes, unexplained, status = _on_particles(choice, unknowns, observable, aim)
 
     errors, limits = (
         slopes.gradient_error + unexplained,
@@ -318,7 +333,8 @@ def response(
     )
     doubts = {
         status.message: status != Status.CONVERGED,
-        "they are not finite. Check that the map has derivatives in its params.": not (
+        "they are not finite. Check that the system has derivatives in its params, and that none moves a jump of a "
+        "flow.": not (
             np.isfinite(slopes.gradient) | (np.isinf(slopes.gradient_error) & unknowns.of_noise)
         ).all(),
         "a difference of values contradicts them, as when a jump moves unseen or the map stops or overrides a "

@@ -14,18 +14,22 @@ from ..fit.nodes.refinement import Tiling
 from ..fit.settings import Settings
 from ..gaussians.integrals import negative_mass, quadrature
 from ..gaussians.mixture import Mixture, draw, factors_of, from_units
-from ..operator import Density
+from ..operator import Density, Patchwork
 from ..operator.stationary import Stationary
 from ..partition.optimal import Partition, empty_partition
 from ..storage.archive import Record, read_archive
 from ..storage.record import from_record
-from ..systems.map import Map
+from ..systems.flow import Flow
 from ..systems.problem import Problem
+from ..systems.system import System, region_of
 from .answer import Answer, answer_fields
 
 
 class Solution(Answer):
-    """The stationary density ρ = Σ h φ and the escape rate γ. It is a pytree, and its methods are pure."""
+    """The stationary density ρ = Σ h φ and the escape rate γ. It is a pytree, and its methods are pure.
+
+    On a flow's nodes ρ is a polynomial on each cell, which the methods use. The Gaussians then only sketch it.
+    """
 
     weights: Float[Array, " N"]
     """h, scaled so that ρ has mass 1 in the domain."""
@@ -41,7 +45,7 @@ class Solution(Answer):
 
     @property
     def _fitted(self) -> bool:
-        return not isinstance(self._density, Density) or self._tiling is not None
+        return not isinstance(self._density, Density | Patchwork) or self._tiling is not None
 
     @property
     def _mixture(self) -> Mixture:
@@ -59,13 +63,16 @@ class Solution(Answer):
 
     def sample(self, key: Any, n: int) -> Float[Array, "n d"]:
         """`n` independent points from ρ; where ρ is negative, from its positive part."""
-        return draw(self._mixture, self._wrapping, _checks.random_key(key), _checks.count("n", n, least=0))
+        key, n = _checks.random_key(key), _checks.count("n", n, least=0)
+        if isinstance(self._density, Patchwork):
+            return self.domain[0] + self._region.widths * self._density.draw(key, n)
+        return draw(self._mixture, self._wrapping, key, n)
 
     def _quadrature(self) -> tuple[Array, Array]:
-        if self._fitted or not isinstance(self._density, Density):
+        if self._fitted or not isinstance(self._density, Density | Patchwork):
             return quadrature(self._mixture, self._wrapping)
         region = self._region
-        points, volumes = self._density.cloud(region.rescaled(0, 1)).quadrature
+        points, volumes = self._density.quadrature(region.rescaled(0, 1))
         return region.lower + region.widths * points, volumes * region.widths.prod()
 
     def __repr__(self) -> str:
@@ -76,6 +83,7 @@ class Solution(Answer):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
         origin = f"from a partition of {len(self.partition)}" if self._fitted else "the operator's own"
         origin = "fitted to the particles" if self.operator == "particles" else origin
+        origin = "which only sketch the flow's density" if isinstance(self._density, Patchwork) else origin
         return [
             ("method", f"{self.method}, on {self.operator}"),
             ("escape rate", f"{self.escape_rate:.7g} ± {self.escape_rate_error:.1e}"),
@@ -91,8 +99,8 @@ class Solution(Answer):
 
 def make_solution(state: Stationary, problem: Problem, partition: Partition, settings: Settings) -> Solution:
     if (mixture := state.mixture) is None:
-        assert isinstance(state.density, Density)
-        mixture = from_units(state.density.field.gaussians()[0], problem.system.domain)
+        assert isinstance(state.density, Density | Patchwork)
+        mixture = from_units(state.density.gaussians(), problem.system.domain)
     arrays = (
         mixture.weights,
         mixture.centers,
@@ -128,18 +136,27 @@ def load(path: str | os.PathLike[str]) -> Solution:
         raise ValueError(f"path {str(path)!r} is damaged ({error!r}). Restore it, or solve again.") from error
 
 
-def check_solution(solution: Any, system: Map) -> None:
+def check_solution(solution: Any, system: System) -> None:
     """What functions that build on a solution's Gaussians ask of it."""
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a result of solve, refit or load, not {type(solution).__name__}.")
     if solution.dim != system.dim:
         raise ValueError(
-            f"system has {system.dim} dimensions and solution has {solution.dim}. Call solve for this map."
+            f"system has {system.dim} dimensions and solution has {solution.dim}. Call solve for this system."
         )
     if (solution.periodic, solution._region.has_holes) != (system.periodic, len(system.holes) > 0):
         raise ValueError(
             "system differs from solution in its periodic axes or in having holes. Call solve for it."
         )
+    flow, walls = isinstance(system, Flow), region_of(system).reflecting
+    # A flow's solution also counts its seals as walls.
+    if (
+        flow != solution._continuous
+        or (walls > solution._region.reflecting if flow else walls != solution._region.reflecting).any()
+    ):
+        raise ValueError("system differs from solution in its walls, or in being a flow. Call solve for it.")
+    if isinstance(system, Flow) and (system._period is not None) != solution._plan.forced:  # type: ignore[union-attr]
+        raise ValueError("system differs from solution in being forced. Call solve for it.")
     if solution.method != "refined":
         raise ValueError(
             'solution must come from method="refined". To work with the paper\'s basis, use cost.'

@@ -1,14 +1,15 @@
-"""From a map and its noise to the stationary density."""
+"""From a map or a flow and its noise to the stationary density."""
 
 from typing import Any
 
 from .._checks import is_traced, positive, warn
 from .._numerics.budget import MAX_MEMORY, Budget
 from ..fit.settings import Settings, check_settings
-from ..fit.start import make_start
+from ..fit.start import has_orbits, make_start, no_start
 from ..orbits.search import Search
 from ..partition.catalog import Catalog
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
+from ..systems.flow import Flow
 from ..systems.map import Map
 from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders
@@ -18,6 +19,9 @@ from .solution import Solution, make_solution
 
 def solved(problem: Problem, settings: Settings, budget: Budget, progress: bool | None) -> Solution:
     with fitting(problem, settings, budget, progress) as fit:
+        if not has_orbits(problem.system):
+            start = no_start(problem.dim)
+            return make_solution(fit(start), problem, start.partition, settings)
         # The first two steps are lazy: they go to longer periods only as far as the third asks.
         orbits = Search(problem.system)
         neighbourhoods = Catalog(orbits)
@@ -26,7 +30,7 @@ def solved(problem: Problem, settings: Settings, budget: Budget, progress: bool 
 
 
 def solve(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     method: str = "refined",
     tol: float | None = None,
@@ -47,10 +51,13 @@ def solve(
     through the residual Lρ − e^(−γ) ρ. If the result is doubtful, `converged` is False and a
     `ConvergenceWarning` names the cause.
 
+    For a flow, γ is per unit of time, and ρ solves its own Fokker-Planck equation, with no orbits or partition. If it
+    is forced, `density` is that at phase 0, and `average` is over the period.
+
     Args:
-        system: The map.
+        system: The map or the flow.
         noise: The covariance Δ: a variance, d variances, a d×d matrix, or a function of x that returns one
-            of these. Δ = 0.01 means σ = 0.1.
+            of these. Δ = 0.01 means σ = 0.1. For a flow it is per unit of time.
         method: "paper" fits only the weights and γ. "refined" also moves, reshapes and splits the Gaussians.
         tol: The relative error wanted in γ; 1e-3 by default, and 1e-2 for particles. The paper's method cannot
             aim at one, and is held to it only if it is given.
@@ -73,6 +80,9 @@ def solve(
         >>> solution = jp.solve(jp.lozi(), 0.03)
         >>> f"{solution.escape_rate:.4f}", solution.converged
         ('0.0302', True)
+        >>> well = jp.Flow(lambda x, p: 1.2 - 10 * x, None, (-0.8, 0.8))
+        >>> f"{jp.solve(well, 1.0).escape_rate:.6f}"
+        '0.107604'
     """
     seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
     budget, problem = Budget(positive("max_memory", max_memory), seconds), make_problem(system, noise)

@@ -12,8 +12,11 @@ from ..fit.nodes.refinement import Tiling
 from ..fit.settings import Settings
 from ..gaussians.mixture import Mixture, in_units
 from ..operator import (
+    FlowPlan,
     ParticlePlan,
     density_from,
+    flow_from_arrays,
+    flow_to_arrays,
     from_arrays,
     from_version_2,
     swarm_from_arrays,
@@ -90,6 +93,9 @@ def to_record(answer: Any) -> Record:
     elif isinstance(answer._plan, ParticlePlan):
         header["particles"], particles = swarm_to_arrays(answer._plan, answer._density)
         arrays |= {f"particles.{name}": value for name, value in particles.items()}
+    elif isinstance(answer._plan, FlowPlan):
+        header["flow"], cells = flow_to_arrays(answer._plan, answer._density)
+        arrays |= {f"flow.{name}": value for name, value in cells.items()}
     else:
         header["nodes"], nodes = to_arrays(answer._plan, answer._density)
         arrays |= {f"nodes.{name}": value for name, value in nodes.items()}
@@ -146,6 +152,8 @@ def from_record(
         raise ValueError("its arrays do not fit together")
     if "nodes" in header:
         plan, density, header = _nodes(header, arrays)
+    elif "flow" in header:
+        plan, density = flow_from_arrays(header["flow"], _under("flow.", arrays))
     elif "particles" in header:
         plan, density = swarm_from_arrays(header["particles"], _under("particles.", arrays))
     else:

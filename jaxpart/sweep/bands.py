@@ -106,7 +106,13 @@ class Bands:
         """Those of the points that a band can answer, as their chunks end."""
         plan, dim, devices = self.plan, self.plan.systems[0].dim, local_devices()
         # Where each step solves an ODE, or each point fills the memory, shared panels would only add evaluations.
-        if not self.settings.tries_nodes(dim) or dim > 2 or plan.systems[0]._expense.solver:
+        first = plan.problem(0)
+        if (
+            first.continuous
+            or not self.settings.tries_nodes(first.system)
+            or dim > 2
+            or first.system._expense.solver
+        ):
             return
         lanes, places = (
             max(len(devices), thread_count() * on_cpu()) if threads else 1,

@@ -10,8 +10,9 @@ from .._numerics.compiling import kernel
 from ..fit.settings import Settings
 from ..solution.solution import restored
 from ..storage.archive import Record, read_archive, write_archive
-from ..systems.map import Map
+from ..systems.flow import Flow
 from ..systems.noise import noise_at
+from ..systems.system import System, region_of
 from .plan import Plan, Point, stack
 
 _PROBES = 256
@@ -19,8 +20,10 @@ _MANIFEST = "sweep.npz"
 
 
 @kernel
-def _images(systems: Map, x: np.ndarray) -> jax.Array:
-    return jax.lax.map(lambda system: jax.vmap(system)(x), systems)
+def _images(systems: System, x: np.ndarray) -> jax.Array:
+    """Or a flow's drift, at scattered times."""
+    times = [np.linspace(0, 7, len(x))] * isinstance(systems, Flow)
+    return jax.lax.map(lambda system: jax.vmap(system)(x, *times), systems)
 
 
 def fingerprint(plan: Plan, settings: Settings) -> Record:
@@ -32,6 +35,10 @@ def fingerprint(plan: Plan, settings: Settings) -> Record:
     return {"settings": settings._asdict(), "names": list(plan.coords)}, {
         "domain": domain,
         "periodic": np.flatnonzero(system.periodic),
+        "walls": np.flatnonzero(region_of(system).reflecting),
+        "flow": np.array(
+            [(each.stratonovich, each.period or 0) for each in plan.systems if isinstance(each, Flow)], float
+        ).ravel(),
         "holes": np.concatenate([np.ravel(system.holes) for system in plan.systems]),
         "map": (np.asarray(_images(stack(plan.systems), x)) - domain[0]) / width,
         "noise": np.stack(
@@ -72,10 +79,10 @@ class Checkpoint:
             write_archive(self.folder / _MANIFEST, "sweep", header, arrays)
         old_header, old = read_archive(self.folder / _MANIFEST, "sweep")
         # Version 1 had no circles, holes or choice of operator. Its points are kept, however the rest are to be solved.
-        # Up to version 3 there were no particles.
+        # Up to version 3 there were no particles, and up to version 4 no walls or flows.
         for name in ("operator", "particle_tol"):
             old_header.get("settings", {}).setdefault(name, getattr(settings, name))
-        old = {"periodic": np.zeros(0), "holes": np.zeros(0), **old}
+        old = dict.fromkeys(("periodic", "holes", "walls", "flow"), np.zeros(0)) | old
         if changed := differences((old_header, old), (header, arrays)):
             raise ValueError(refusal.format(f"belongs to a different problem (other {', '.join(changed)})"))
 

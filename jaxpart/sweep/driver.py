@@ -11,7 +11,7 @@ from .._checks import count, positive, warn
 from .._display import progress_bar, with_progress
 from .._numerics.budget import MAX_MEMORY, Budget
 from ..fit.settings import Settings, check_settings
-from ..fit.start import Start, make_start
+from ..fit.start import Start, has_orbits, make_start, no_start
 from ..operator.stationary import failed
 from ..orbits.search import Search
 from ..partition.catalog import Catalog
@@ -21,10 +21,12 @@ from ..solution.choice import check_operator
 from ..solution.fitting import compacted
 from ..solution.solution import Solution, make_solution
 from ..storage.archive import Record
-from ..systems.map import Map, check_system
+from ..systems.flow import Flow
+from ..systems.map import Map
 from ..systems.problem import Problem
 from ..systems.remainders import hint_at_remainders
 from ..systems.structure import thread_safe
+from ..systems.system import check_any_system
 from .bands import Bands
 from .checkpoint import Checkpoint, fingerprint
 from .plan import Plan, Point, make_plan
@@ -54,6 +56,8 @@ class Starts:
 
     def __call__(self, index: int) -> Start:
         (system, noise), number = self.plan.problem(index), index % len(self.plan.systems)
+        if not has_orbits(system):
+            return no_start(system.dim)
         if number not in self._catalogs:
             self._catalogs = dict(list(self._catalogs.items())[1 - _CATALOGS :]) | {
                 number: Catalog(Search(system))
@@ -107,7 +111,7 @@ def _with_slopes(point: Point, problem: Problem) -> Point:
 
 
 def sweep(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     params: Mapping[str, Any] | None = None,
     *,
@@ -125,7 +129,7 @@ def sweep(
     the whole result. Each point has its own error and status, and one that fails spoils no other.
 
     Args:
-        system: The map. To sweep its parameters, they must be a dict.
+        system: The map or the flow. To sweep its parameters, they must be a dict.
         noise: A list of noises to sweep, each in any form that `solve` takes. A number, a function or a
             symmetric d×d matrix is one fixed noise; for one fixed list of d variances, give their `np.diag`.
         params: Lists of values by name, such as `{"a": [1.8, 1.85]}`.
@@ -143,7 +147,7 @@ def sweep(
         ([0.065, 0.061], True)
     """
     plan, settings = (
-        make_plan(check_system(system), noise, params, gradient is True or gradient is np.True_),
+        make_plan(check_any_system(system), noise, params, gradient is True or gradient is np.True_),
         check_settings(**options),
     )
     check_operator(system, settings)

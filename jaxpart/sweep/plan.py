@@ -10,9 +10,9 @@ import numpy as np
 
 from .._checks import is_traced
 from ..solution.answer import Answer
-from ..systems.map import Map
 from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.problem import Problem
+from ..systems.system import System
 
 
 class Plan(NamedTuple):
@@ -20,7 +20,8 @@ class Plan(NamedTuple):
 
     coords: dict[str, np.ndarray]
     noises: list[Noise]
-    systems: list[Map]
+    systems: list[Any]
+    """Maps, or flows."""
     form: int | None
     """How many axes each noise had as the user gave it; None if there is a function among them."""
 
@@ -54,7 +55,7 @@ def _axis(name: str, values: Any) -> np.ndarray:
     return axis
 
 
-def make_plan(system: Map, noise: Any, params: Any, gradient: bool = False) -> Plan:
+def make_plan(system: System, noise: Any, params: Any, gradient: bool = False) -> Plan:
     if is_traced((system, noise, params)):
         raise ValueError(
             "system, noise and params must be concrete in sweep. Under jit, grad or vmap, use refit."

@@ -18,7 +18,7 @@ from ..fit.start import Start
 from ..operator.pieces.shapes import capacity_for, fit_bytes, sizes_for
 from ..operator.stationary import Stationary
 from ..operator.status import Status
-from ..solution.choice import Choice, better
+from ..solution.choice import Choice, better, choose
 from ..solution.fitting import compacted, completed, on_pieces
 from .batching import choose_capacities, default_chunk, lanes_for, run_together
 from .plan import Plan
@@ -32,7 +32,7 @@ def _on_nodes(
     def one(device: Any, index: int) -> Stationary | None:
         problem, budget = plan.problem(index), Budget(max_memory).shared(lanes)
         with jax.default_device(device):
-            state = Choice(problem, settings, budget).first()
+            state = choose(problem, settings, budget).first()
             return state and compacted(state, problem, starts[index], settings, budget, lambda _: heed())
 
     jobs = (
@@ -41,7 +41,7 @@ def _on_nodes(
     )
     again = {}
     for index, state in scheduled(partial(next, jobs, None), lanes):
-        short = not isinstance(state, Stationary) or state.status == Status.QUADRATURE
+        short = not isinstance(state, Stationary) or state.status in (Status.QUADRATURE, Status.GRID_LIMIT)
         if short and lanes > 1 and on_cpu():
             again[index] = starts[index]
         else:
@@ -65,7 +65,7 @@ def solve_points(
     """
 
     def choice(index: int) -> Choice:
-        return Choice(plan.problem(index), settings, Budget(max_memory))
+        return choose(plan.problem(index), settings, Budget(max_memory))
 
     def finished(index: int, state: Stationary | Exception | None) -> Stationary | Exception:
         """By particles, if nothing else would serve. They keep all the cores busy with one point."""
@@ -84,7 +84,7 @@ def solve_points(
         except Exception as error:
             return error
 
-    if settings.tries_particles(plan.systems[0].dim):
+    if settings.tries_particles(plan.systems[0]):
         yield from ((index, finished(index, None)) for index in starts)
         return
 

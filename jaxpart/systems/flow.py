@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import is_traced, notice_fallback, points, positive, require_x64
-from .map import as_params, real_program, replaced_params
-from .region import check_corners, check_periodic
+from .expense import FORMULA
+from .noise import Noise
+from .system import System, check_shape, real_program
 
 
-class Flow(eqx.Module):
+class Flow(System):
     """The drift of dx = v(x) dt + dW, where ⟨dW dWᵀ⟩ = Δ dt, and the domain that trajectories escape from.
 
     Like a `Map`, it is a pytree. Derivatives are taken in `params`, not in values that `v` closes over.
@@ -26,7 +27,11 @@ class Flow(eqx.Module):
         params: Any pytree of numbers and arrays.
         domain: The corners `(lower, upper)` of the box.
         period: The period of a forcing: a number, or a function of `params`.
-        periodic: Whether the axes are circles, as in `Map`. Only a forced flow may have any.
+        periodic: Whether the axes are circles, as in `Map`.
+        holes: As in `Map`. A trajectory has escaped as soon as it touches one.
+        walls: As in `Map`. No probability flows through a reflecting face.
+        stratonovich: Whether noise that depends on x is read in Stratonovich's sense, and not in Itô's. Then
+            dW = B(x) ∘ dB, for the lower triangular B with B Bᵀ = Δ.
 
     Examples:
         >>> ring = jp.Flow(lambda x, p: jnp.array([-x[1], x[0]]) + x * (1 - x @ x), None, ([-2, -2], [2, 2]))
@@ -35,10 +40,8 @@ class Flow(eqx.Module):
     """
 
     v: Callable[..., Any] = eqx.field(static=True)
-    params: Any
-    domain: tuple[Float[Array, " d"], Float[Array, " d"]]
-    periodic: tuple[bool, ...] = eqx.field(static=True)
     _period: float | Callable[[Any], Any] | None = eqx.field(static=True)
+    stratonovich: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -48,6 +51,9 @@ class Flow(eqx.Module):
         *,
         period: Any = None,
         periodic: Any = False,
+        holes: Any = None,
+        walls: Any = "absorbing",
+        stratonovich: bool = False,
     ):
         if not callable(v):
             raise ValueError(f"v must be a function v(x, params), not {v!r}.")
@@ -55,14 +61,11 @@ class Flow(eqx.Module):
             raise ValueError(
                 "domain and period must be concrete. Give a period that varies as a function of params."
             )
-        self.v, self.params, self.domain = v, as_params(params), check_corners(domain)
-        dim = len(self.domain[0])
-        self.periodic = check_periodic(periodic, dim)
+        if not isinstance(stratonovich, bool | np.bool_):
+            raise ValueError(f"stratonovich must be True or False, not {stratonovich!r}.")
+        self.v, self.stratonovich, self._expense = v, bool(stratonovich), FORMULA
+        dim = self._place(params, domain, periodic, holes, walls)
         self._period = period if period is None or callable(period) else positive("period", period)
-        if any(self.periodic) and period is None:
-            raise ValueError(
-                "periodic axes need a forced flow. Give period, or write the angle as its cosine and sine."
-            )
         try:
             length = period(self.params) if callable(period) else 1.0
         except (TypeError, KeyError, IndexError, AttributeError) as error:
@@ -71,16 +74,10 @@ class Flow(eqx.Module):
             ) from error
         if not is_traced(length):
             positive("period", length)
-        shape = real_program("v", v, dim, self.params, *[0.0] * (period is not None)).out_avals[0].shape
-        if shape != (dim,) and (dim, shape) != (1, ()):
-            raise ValueError(
-                f"v must return shape ({dim},), one value for each coordinate of domain, but it returns shape {shape}."
-            )
+        check_shape("v", real_program("v", v, dim, self.params, *[0.0] * (period is not None)), dim)
 
-    @property
-    def dim(self) -> int:
-        """The dimension d of the state."""
-        return self.domain[0].shape[-1]
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"v": self.v, "period": self._period, "stratonovich": self.stratonovich}
 
     @property
     def period(self) -> Any:
@@ -96,10 +93,10 @@ class Flow(eqx.Module):
         """A = ∂v/∂x at one point."""
         return jax.jacfwd(self)(jnp.asarray(x, dtype=float).reshape(self.dim), t)
 
-    def with_params(self, **values: Any) -> "Flow":
-        """The same flow with some entries of a dict of parameters replaced."""
-        params = replaced_params(self.params, values)
-        return Flow(self.v, params, self.domain, period=self._period, periodic=self.periodic)
+
+def ito_drift(flow: Flow, noise: Noise, x: Float[Array, " d"], t: Any = 0.0) -> Float[Array, " d"]:
+    """The drift that gives the same trajectories when the noise is read in Itô's sense."""
+    return flow(x, t) + noise.induced_drift(x) if flow.stratonovich and noise.function else flow(x, t)
 
 
 @jax.tree_util.register_static
@@ -171,8 +168,8 @@ def section_box(flow: Flow, section: Section | None) -> tuple[np.ndarray, np.nda
     return middle - half, middle + half
 
 
-def check_flow(flow: Any, section: Any, needed: bool = True) -> Flow:
-    """A forced flow takes no section, and any other has `needed` one."""
+def check_flow(flow: Any, section: Any, caller: str | None = None) -> Flow:
+    """A forced flow takes no section. A `caller` that follows orbits needs one otherwise, and a plain box."""
     require_x64()
     notice_fallback()
     if not isinstance(flow, Flow):
@@ -181,7 +178,15 @@ def check_flow(flow: Any, section: Any, needed: bool = True) -> Flow:
         )
     if flow._period is not None and section is not None:
         raise ValueError("section must be None for a forced flow, which is looked at once a period.")
-    if section is None and (flow._period is not None or not needed):
+    if caller and (flow._walls or len(flow.holes)):
+        kind = "reflecting walls" if flow._walls else "holes"
+        raise ValueError(f"flow has {kind}, which {caller} cannot honour. Use solve or simulate.")
+    if flow._period is None and any(flow.periodic) and (caller or section is not None):
+        raise ValueError(
+            f"flow has periodic axes, which the section of {caller or 'simulate'} cannot honour. Use solve, or write "
+            "the angle as its cosine and sine."
+        )
+    if section is None and (flow._period is not None or not caller):
         return flow
     if not isinstance(section, Section) or len(section.normal) != flow.dim:
         raise ValueError(

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from .._checks import is_traced
 from .._numerics.compiling import kernel
 from .._numerics.linalg import UNROLLED
-from .map import Map, real_program, region_of
+from .map import Map
+from .system import System, real_program, region_of
 
 # Asymmetry or negative variance, relative to the diagonal, that rounding can explain.
 _ROUNDING = 1e-10
@@ -41,9 +42,9 @@ class Noise(eqx.Module):
     owner: Callable[..., Any] | None = eqx.field(static=True, default=None)
     """The `f` of the map whose params are the last of the constants, if this noise depends on them."""
 
-    def following(self, system: Map) -> "Noise":
+    def following(self, system: System) -> "Noise":
         """At the parameters of `system`."""
-        if self.owner is None or self.owner != system.f:
+        if self.owner is None or self.owner != getattr(system, "f", None):
             return self
         return dataclasses.replace(self, constants=(*self.constants[:-1], system.params))
 
@@ -78,6 +79,12 @@ class Noise(eqx.Module):
             rest, column = eliminate(rest, j)
             columns.append(column)
         return jnp.stack(columns, 1)
+
+    def induced_drift(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """What Stratonovich's reading adds to Itô's: half the change of each column of the root along itself."""
+        if self.diagonal:
+            return jnp.diag(jax.jacfwd(self.variances)(x)) / 4
+        return jnp.einsum("ijk,kj->i", jax.jacfwd(self.root)(x), self.root(x)) / 2
 
 
 def _as_matrix(value: Any, dim: int) -> Any:

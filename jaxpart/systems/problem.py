@@ -1,20 +1,27 @@
-"""A map together with its noise."""
+"""A map or a flow together with its noise."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .map import Map, check_system, lift, region_of
+from .flow import Flow
+from .map import lift
 from .noise import Noise, as_noise
 from .region import Region
+from .system import check_any_system, region_of
 
 
 class Problem(NamedTuple):
     """All that defines L. The methods work in unit coordinates, in which the domain is [0, 1]^d."""
 
-    system: Map
+    system: Any
+    """A `Map` or a `Flow`."""
     noise: Noise
+
+    @property
+    def continuous(self) -> bool:
+        return isinstance(self.system, Flow)
 
     @property
     def dim(self) -> int:
@@ -41,4 +48,4 @@ class Problem(NamedTuple):
 
 def make_problem(system: Any, noise: Any) -> Problem:
     """From a user's arguments, which are checked."""
-    return Problem(system, as_noise(noise, check_system(system)))
+    return Problem(system, as_noise(noise, check_any_system(system)))

@@ -1,4 +1,4 @@
-"""Where trajectories live: a box, some of whose axes are circles, less some holes.
+"""Where trajectories live: a box, some of whose axes are circles and some of whose faces reflect, less some holes.
 
 The rest of the package asks three things of it: is a point inside, how is it wrapped, and what is the shortest
 gap between two points. Everything here works in NumPy or JAX, with the coordinates last.
@@ -24,6 +24,9 @@ _NUDGE = 1e-10
 # Whether the holes cover the box is decided on at most this many points.
 _COVER_PROBES = 2**16
 
+Walls = tuple[tuple[bool, bool], ...]
+"""Whether the lower and the upper face of each axis reflect. It is empty if none does."""
+
 
 # Not an Equinox module, whose methods cost too much to look up for the orbit search's many small calls.
 @jax.tree_util.register_dataclass
@@ -34,6 +37,7 @@ class Region:
     holes: Float[Array, "holes 2 d"]
     """The corners of each. On a circle a hole may run across the seam."""
     periodic: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    walls: Walls = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def dim(self) -> int:
@@ -54,7 +58,16 @@ class Region:
     @property
     def closed(self) -> bool:
         """Whether there is no way out."""
-        return all(self.periodic) and not self.has_holes
+        return not (self.open_faces.any() or self.has_holes)
+
+    @property
+    def reflecting(self) -> Bool[np.ndarray, "2 d"]:
+        return np.array(self.walls or [(False, False)] * self.dim).T
+
+    @property
+    def open_faces(self) -> Bool[np.ndarray, "2 d"]:
+        """Those by which a trajectory can leave."""
+        return ~self.reflecting & ~np.array(self.periodic)
 
     @property
     def periods(self) -> Float[Array, " d"]:
@@ -67,6 +80,13 @@ class Region:
     def wrap(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """The same points, with those on a circle brought into the box."""
         return x - self._turns(x - self.lower) if self.wraps else x
+
+    def mirrored(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The same points, with those beyond a wall reflected in it, as often as it takes."""
+        xp, (low, high) = module_of(self, x), self.reflecting
+        x = x - 2 * self.widths * xp.floor((x - self.lower) / (2 * self.widths)) * (low & high)
+        x = xp.where(high & (x > self.upper), 2 * self.upper - x, x)
+        return xp.where(low & (x < self.lower), 2 * self.lower - x, x)
 
     def clamp(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """The nearest points of the box."""
@@ -87,28 +107,35 @@ class Region:
 
     def in_box(self, x: Float[Array, "... d"], inset: Any = 0.0) -> Bool[Array, "..."]:
         free = np.where(self.periodic, np.finfo(float).max, 0.0) - inset
-        lower, upper = self.lower - free, self.upper + free
+        low, high = (free + inset * walls for walls in self.reflecting) if self.walls else (free, free)
+        lower, upper = self.lower - low, self.upper + high
         # Written out, so that it fuses into the walkers' loop.
         within = ((x[..., j] >= lower[..., j]) & (x[..., j] <= upper[..., j]) for j in range(self.dim))
         return functools.reduce(operator.and_, within)
 
-    def in_hole(self, x: Float[Array, "... d"]) -> Bool[Array, "..."]:
-        depth = x[..., None, :] - self.holes[:, 0]
+    def in_each_hole(self, x: Float[Array, "... d"], margin: Any = 0.0) -> Bool[Array, "... holes"]:
+        margin = margin[..., None, :] if np.ndim(margin) else margin
+        depth = x[..., None, :] - self.holes[:, 0] + margin
         depth = depth - self._turns(depth) if self.wraps else depth
         sizes = self.holes[:, 1] - self.holes[:, 0]
-        return ((depth >= 0) & (depth <= sizes) & (sizes > 0)).all(-1).any(-1)
+        return ((depth >= 0) & (depth <= sizes + 2 * margin) & (sizes > 0)).all(-1)
+
+    def in_hole(self, x: Float[Array, "... d"]) -> Bool[Array, "..."]:
+        return self.in_each_hole(x).any(-1)
 
     def inside(self, x: Float[Array, "... d"], inset: Any = 0.0) -> Bool[Array, "..."]:
         """Whether a trajectory at these points, wrapped or not, has not escaped. NaN lies outside.
 
-        This is the one test of exit. The faces are first moved inwards by `inset`.
+        This is the one test of exit. Every way out is first brought nearer by `inset`.
         """
-        return self.in_box(x, inset) & ~self.in_hole(x) if self.has_holes else self.in_box(x, inset)
+        within = self.in_box(x, inset)
+        return within & ~self.in_each_hole(x, inset).any(-1) if self.has_holes else within
 
     def rescaled(self, lower: float, upper: float) -> "Region":
         """In coordinates that run from `lower` to `upper` along every axis."""
         holes = lower + (self.holes - self.lower) / self.widths * (upper - lower)
-        return Region(np.full(self.dim, float(lower)), np.full(self.dim, float(upper)), holes, self.periodic)
+        corners = np.full(self.dim, float(lower)), np.full(self.dim, float(upper))
+        return Region(*corners, holes, self.periodic, self.walls)
 
     def copies(self, boxes: Float[Array, "n 2 d"]) -> Float[Array, "copies n 2 d"]:
         """Each box, moved by whole turns so that its copies between them show all that it covers."""
@@ -130,11 +157,10 @@ class Region:
         return edges, nudged.inside(middles)
 
 
-def make_region(domain: Any, periodic: Any = (), holes: Any = None) -> Region:
+def make_region(domain: Any, periodic: Any = (), holes: Any = None, walls: Walls = ()) -> Region:
     dim = domain[0].shape[-1]
-    return Region(
-        domain[0], domain[1], np.zeros((0, 2, dim)) if holes is None else holes, periodic or (False,) * dim
-    )
+    holes = np.zeros((0, 2, dim)) if holes is None else holes
+    return Region(domain[0], domain[1], holes, periodic or (False,) * dim, walls)
 
 
 def check_corners(domain: Any) -> tuple[Any, Any]:
@@ -161,6 +187,38 @@ def check_periodic(periodic: Any, dim: int) -> tuple[bool, ...]:
             f"periodic must be True, False, or one such flag for each of the {dim} axes, not {periodic!r}."
         )
     return tuple(map(bool, np.broadcast_to(flags, dim)))
+
+
+def as_walls(flags: Any) -> Walls:
+    """From a pair of flags for each axis."""
+    return tuple((bool(low), bool(high)) for low, high in flags) if np.any(flags) else ()
+
+
+def wall_names(walls: Walls) -> Any:
+    """As a user gives them."""
+    return [tuple("reflecting" if wall else "absorbing" for wall in pair) for pair in walls] or "absorbing"
+
+
+def check_walls(walls: Any, periodic: tuple[bool, ...]) -> Walls:
+    dim = len(periodic)
+    axes = [walls] * dim if isinstance(walls, str) else list(walls) if np.iterable(walls) else []
+    axes = [axes] if dim == 1 and len(axes) == 2 else axes
+    pairs = [list(axis) if np.iterable(axis) and not isinstance(axis, str) else [axis] * 2 for axis in axes]
+    known = all(isinstance(w, str) and w in ("absorbing", "reflecting") for pair in pairs for w in pair)
+    if not known or [len(pair) for pair in pairs] != [2] * dim:
+        raise ValueError(
+            f'walls must be "absorbing", "reflecting", or a pair (lower, upper) of those for each of the {dim} axes, '
+            f"not {walls!r}."
+        )
+    flags = np.array(pairs) == "reflecting"
+    # One word for all the faces leaves out the circles, if there is any other axis.
+    flags[np.array(periodic) & isinstance(walls, str) & (not all(periodic))] = False
+    if (circles := flags.any(1) & periodic).any():
+        raise ValueError(
+            f"walls reflect on axis {np.argmax(circles)}, which is periodic, and a circle has no faces. Give "
+            '"absorbing" for that axis, or do not make it periodic.'
+        )
+    return as_walls(flags)
 
 
 def as_holes(holes: Any, dim: int) -> Float[Array, "holes 2 d"]:

@@ -5,14 +5,19 @@ import numpy as np
 from .._checks import warn
 from .map import Map, bare, images_at
 from .programs import primitives
+from .system import System
 
 _LINES, _POINTS = 8, 1024
 # A remainder jumps across the whole range of its values, up to the spacing of the points.
 _WHOLE = 0.95
 
 
-def hint_at_remainders(system: Map) -> None:
-    if all(system.periodic) or not primitives(bare, system, system.domain[0]) & {"rem", "floor", "round"}:
+def hint_at_remainders(system: System) -> None:
+    if (
+        not isinstance(system, Map)
+        or all(system.periodic)
+        or not primitives(bare, system, system.domain[0]) & {"rem", "floor", "round"}
+    ):
         return
     lower, upper = map(np.asarray, system.domain)
     ends = np.random.default_rng(0).uniform(lower, upper, (2, _LINES, system.dim))

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
-from .map import Map, region_of, scaled_region, unit_box
+from .map import Map
 from .noise import Noise, noise_at
 from .programs import primitives
+from .system import region_of, scaled_region, unit_box
 
 _PROBES = 1024
 # Departures from linearity below this, in units of the domain, are rounding.

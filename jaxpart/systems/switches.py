@@ -19,6 +19,7 @@ from .._checks import warn
 from .._numerics.derivatives import in_both_modes
 from .flow import Flow
 from .map import bare
+from .noise import Noise
 from .problem import Problem
 from .programs import LONGEST_LOOP, integrates, primitives
 
@@ -196,14 +197,15 @@ def jump_switches(problem: Problem, x: Float[Array, " d"]) -> Float[Array, " s"]
     return jnp.zeros(0) if found is None else found
 
 
-def drift_switches(flow: Flow, z: Float[Array, " d+1"]) -> Float[Array, " s"]:
-    """Numbers that change sign where the drift may jump, at a state followed by a time."""
+def drift_switches(flow: Flow, z: Float[Array, " d+1"], noise: Noise | None = None) -> Float[Array, " s"]:
+    """Numbers that change sign where the drift or any given noise may jump, at a state followed by a time."""
 
     def drift(z: Array) -> Array:
         return flow(z[:-1], z[-1])
 
     # A quotient makes a jump of a kink, as in x / |x|.
-    found = _switches_in([drift], z, _ENDS if "div" in primitives(drift, z) else (*_ENDS, *_KINKS))
+    functions = [drift] if noise is None else [drift, lambda z: noise.variances(z[:-1])]
+    found = _switches_in(functions, z, _ENDS if "div" in primitives(drift, z) else (*_ENDS, *_KINKS))
     if found is None:
         warn(
             f"v has over {_MOST_SWITCHES} places where it may jump, or this release of JAX hides them. If it does "

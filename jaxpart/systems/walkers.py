@@ -3,7 +3,7 @@
 What is measured on the way is left to an observer. Walkers are the columns of an array.
 
 A step of a flow is half a kick, a Runge-Kutta step of the drift, and half a kick. That has weak order two for constant
-noise, and one for noise that depends on x, which is read as Itô's.
+noise, and one for noise that depends on x or at a face.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,12 @@ from .._numerics.compiling import kernel
 from .._numerics.linalg import UNROLLED, matvec
 from .._numerics.random import bits, normal
 from .crossing import INSTANT, step_across
-from .flow import Flow
-from .map import Map, lift, region_of, unit_box
+from .flow import Flow, ito_drift
+from .map import Map, lift
 from .noise import Noise
-from .region import Region, make_region
+from .stepping import Stepped, drifted
 from .switches import drift_switches, may_jump
+from .system import System, region_of, unit_box
 
 # A face that is looked at once a step acts as if it lay this many σ further out (Gobet and Menozzi, 2010).
 _OVERSHOOT = 0.5826
@@ -100,9 +101,9 @@ def all_kicked(noise: Noise, x: Array, images: Array, kicks: Array) -> Array:
     return jax.vmap(partial(kicked, noise), 1, 1)(x, images, kicks)
 
 
-def images_of(system: Map, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
-    """They are not wrapped."""
-    f = partial(lift, system)
+def images_of(system: Map, x: Float[Array, "d n"], count: Any = 0) -> Float[Array, "d n"]:
+    """They are not wrapped. The steps of a forced flow differ with their `count`."""
+    f = partial(lift, system.after(count) if isinstance(system, Stepped) else system)
     return jax.vmap(f, 1, 1)(x) if system._expense.solver else on_columns(f, x)
 
 
@@ -111,19 +112,28 @@ def variances_at(noise: Noise, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
     return on_columns(noise.variances, x) if noise.function else noise.variances(x[:, 0])[:, None]
 
 
-def _drifted(flow: Flow, x: Array, t: Array, h: Array) -> Array:
-    first = flow(x, t)
-    second = flow(x + h / 2 * first, t + h / 2)
-    third = flow(x + h / 2 * second, t + h / 2)
-    return x + h / 6 * (first + 2 * (second + third) + flow(x + h * third, t + h))
+def _within_walls(system: System, noise: Noise, x: Array) -> Array:
+    """A flow is turned back along the noise that pushed it through, which leaves no flux across the wall."""
+    if not (region := region_of(system)).walls:
+        return x
+    if isinstance(system, Flow | Stepped) and not noise.diagonal:
+        matrix = noise(region.clamp(x))
+        x += (
+            matrix / jnp.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0) * (region.mirrored(x) - x)
+        ).sum(1)
+    return region.mirrored(x)
+
+
+def all_within_walls(system: System, noise: Noise, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    return on_columns(partial(_within_walls, system, noise), x) if system._walls else x
 
 
 def _drifted_across(flow: Flow, noise: Noise, x: Array, t: Array, h: Array) -> tuple[Array, Array]:
     """With the derivatives that jumps add, and with the `troubles`. The state holds the time and the second of them."""
-    dim, half = flow.dim, unit_box(flow)[1]
+    dim, half, drift = flow.dim, unit_box(flow)[1], partial(ito_drift, flow, noise)
 
     def field(z: Array) -> Array:
-        return jnp.append(flow(z[:dim], z[dim]), np.array([1.0, 0.0]))
+        return jnp.append(drift(z[:dim], z[dim]), np.array([1.0, 0.0]))
 
     def leap(z: Array, jump: Array, normal: Array) -> Array:
         shaken = normal[:dim] @ noise(z[:dim]) @ normal[:dim] > 0
@@ -131,32 +141,48 @@ def _drifted_across(flow: Flow, noise: Noise, x: Array, t: Array, h: Array) -> t
 
     start = jnp.append(x, jnp.array([t, 0.0]))
     z, slid = step_across(field, lambda z: drift_switches(flow, z[:-1]), start, h, 4, 10 * INSTANT * h, leap)
-    return jnp.where(slid, _drifted(flow, x, t, h), z[:dim]), jnp.array([slid, z[-1]])
+    return jnp.where(slid, drifted(drift, x, t, h), z[:dim]), jnp.array([slid, z[-1]])
 
 
 def _moved(
     system: Map | Flow, noise: Noise, clock: Clock, kicks: Array, x: Array, jumps: bool = False
 ) -> tuple[Array, Array]:
     """The point after a step, and its `troubles`. Only derivatives need to heed `jumps`."""
-    troubles = jnp.zeros(2)
+    troubles, held = jnp.zeros(2), partial(_within_walls, system, noise)
     if isinstance(system, Map):
-        return kicked(noise, x, lift(system, x), kicks[0]), troubles
+        return held(kicked(noise, x, lift(system, x), kicks[0])), troubles
     h, t = clock.step, clock.phase * clock.step
-    x = kicked(noise, x, x, kicks[0] * (h / 2) ** 0.5)
-    x, troubles = _drifted_across(system, noise, x, t, h) if jumps else (_drifted(system, x, t, h), troubles)
-    return kicked(noise, x, x, kicks[1] * (h / 2) ** 0.5), troubles
+    x = held(kicked(noise, x, x, kicks[0] * (h / 2) ** 0.5))
+    if jumps:
+        x, troubles = _drifted_across(system, noise, x, t, h)
+    else:
+        x = drifted(partial(ito_drift, system, noise), x, t, h)
+    return held(kicked(noise, x := held(x), x, kicks[1] * (h / 2) ** 0.5)), troubles
 
 
-def region_for(system: Map | Flow) -> Region:
-    return region_of(system) if isinstance(system, Map) else make_region(system.domain, system.periodic)
+def inset_at(system: System, noise: Noise, x: Float[Array, "d n"], step: Any = 1.0) -> Any:
+    """By how much each way out is brought nearer, for the paths that touch it between two steps; in rows."""
+    if not isinstance(system, Flow | Stepped):
+        return 0.0
+    live = (variances := step * variances_at(noise, x)) > 0
+    return _OVERSHOOT * (live * jnp.sqrt(jnp.where(live, variances, 1.0))).T
 
 
-def _landed(system: Map | Flow, noise: Noise, clock: Clock, x: Array) -> tuple[Array, Array]:
+def _landed(system: System, noise: Noise, clock: Clock, x: Array) -> tuple[Array, Array]:
     """The walkers, wrapped round any circles, and whether each has not escaped."""
-    region = region_for(system)
+    region = region_of(system)
     x = on_columns(region.wrap, x) if region.wraps else x
-    inset = 0.0 if isinstance(system, Map) else _OVERSHOOT * jnp.sqrt(clock.step * variances_at(noise, x)).T
-    return x, region.inside(x.T, inset)
+    return x, region.inside(x.T, inset_at(system, noise, x, clock.step))
+
+
+def states_after(system: Map, noise: Noise, step: Step) -> Float[Array, "d n"]:
+    """Where the survivors are. In the steps of a flow, that is halfway through the kick."""
+    if not isinstance(system, Stepped):
+        return step.after
+    x = all_within_walls(system, noise, all_kicked(noise, step.before, step.images, step.kicks * 0.5**0.5))
+    region = region_of(system)
+    x = on_columns(region.wrap, x) if region.wraps else x
+    return jnp.where(region.inside(x.T), x, step.after)
 
 
 def _restart(state: Array, lost: Array, draw: Array) -> Array:
@@ -217,8 +243,8 @@ def leg(
             None,
         )
         if isinstance(system, Map) and not frames:
-            images = images_of(system, x)
-            ends = all_kicked(noise, x, images, kicks[0])
+            images = images_of(system, x, now.count)
+            ends = all_within_walls(system, noise, all_kicked(noise, x, images, kicks[0]))
         else:
             ends, tangents, troubles = jax.vmap(partial(one, now), -1, -1)(kicks, x, rows)
         after, inside = _landed(system, noise, clock, ends)

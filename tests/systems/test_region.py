@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpart as jp
-from jaxpart.systems.map import region_of
+from jaxpart.systems.system import region_of
 
 CYLINDER = jp.Map(lambda x, p: x, None, ([-1, 0], [2, 1]), [True, False], [([1.5, 0.2], [2.5, 0.6])])
 COORDINATE = st.floats(-20, 20)

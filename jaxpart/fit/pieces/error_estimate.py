@@ -19,8 +19,9 @@ from ..._numerics.compiling import kernel
 from ..._numerics.random import bits, normal
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Operator
-from ...systems.map import Map, region_of, unit_box
+from ...systems.map import Map
 from ...systems.noise import Noise, noisy_step
+from ...systems.system import region_of, unit_box
 
 HORIZON = 24
 """The usual length of the trajectories. It grows where the map is found to mix slowly."""

@@ -10,7 +10,7 @@ from ...gaussians.mixture import Mixture
 from ...gaussians.reshaping import SPLIT_OFFSET
 from ...operator.pieces.sample import Sample
 from ...operator.pieces.terms import Operator, Terms, over_tiles, sum_over_tiles
-from ...systems.map import region_of, unit_box
+from ...systems.system import region_of, unit_box
 from .moment_matching import per_density
 
 # Where Lρ exceeds ρ by this factor, the basis is missing.

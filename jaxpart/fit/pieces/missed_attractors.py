@@ -11,8 +11,8 @@ from ..._numerics.compiling import kernel
 from ..._numerics.random import normal
 from ...gaussians.mixture import Mixture, evaluate
 from ...operator.pieces.terms import Operator
-from ...systems.map import region_of
 from ...systems.noise import noisy_step
+from ...systems.system import region_of
 
 _SCOUTS, _SCOUT_STEPS = 1024, 256
 # A density this far below its typical value counts as nil.

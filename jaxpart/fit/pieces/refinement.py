@@ -10,7 +10,7 @@ from ...operator.pieces.sample import Sample
 from ...operator.pieces.shapes import Numerics
 from ...operator.stationary import Stationary
 from ...operator.status import Evidence, Status, judge
-from ...systems.map import region_of
+from ...systems.system import region_of
 from ..settings import DEFAULT_TOL, loosest_residual
 from .descent import Fitter
 from .error_estimate import FORGOTTEN, HORIZON, Verdict

@@ -209,6 +209,12 @@ class Density(NamedTuple):
         room = 3 * len(self.panels) + 64 if region.has_holes else len(self.panels)
         return _cloud(self.field, with_empty(self.panels, on_ladder(room, 64, 2)), region)
 
+    def quadrature(self, region: Region) -> tuple[Array, Array]:
+        return self.cloud(region).quadrature
+
+    def gaussians(self) -> Mixture:
+        return self.field.gaussians()[0]
+
     def everywhere(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
         """Points and volumes that integrate over the whole unit box, finely where ρ has its features."""
         lines = []

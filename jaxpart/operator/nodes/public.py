@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._checks import fraction, is_traced, positive
-from ..._numerics.budget import MAX_MEMORY, Budget
+from ..._checks import is_traced
+from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
 from ..._numerics.krylov import begin_search
-from ...systems.map import Map
-from ...systems.problem import Problem, make_problem
-from ...systems.remainders import hint_at_remainders
+from ...systems.problem import Problem
 from ..leading import arnoldi
-from ..transfer import TransferOperator
+from ..modes import eigenpairs
+from ..transfer import TransferOperator, check_vector
 from .accuracy import MOST_STEPS, first_number, radii_of
 from .chain import Chain
 from .density import Field
@@ -58,12 +57,7 @@ class OnNodes(TransferOperator):
 
     def _padded(self, name: str, vector: Any) -> Any:
         xp, size = jnp if is_traced(vector) else np, self.volumes.shape[-1]
-        if (vector := xp.asarray(vector)).shape != (size,) or vector.dtype.kind not in "biuf":
-            raise ValueError(
-                f"{name} must hold a real number for each point, in shape ({size},), not {vector.dtype} in shape "
-                f"{vector.shape}. For several vectors use jax.vmap, and for a complex one take its two parts."
-            )
-        return xp.pad(vector.astype(float), (0, self._chain.volumes.shape[-1] - size))
+        return xp.pad(check_vector(name, vector, size), (0, self._chain.volumes.shape[-1] - size))
 
     def _apply(self, name: str, vector: Any, back: bool) -> Array:
         # A loop that ends at the last real node has no reverse derivative.
@@ -79,6 +73,9 @@ class OnNodes(TransferOperator):
     @property
     def _signed(self) -> bool:
         return self._chain._signed
+
+    def _eigenpairs(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return eigenpairs(self, k)
 
     def _stationary(self, density: Callable[[Array], Any]) -> np.ndarray:
         """The masses of ρ. Separate attractors keep the shares that they have in the given `density`."""
@@ -129,43 +126,8 @@ def operators_near(plan: NodePlan, problem: Problem, from_finer: bool = False) -
             return
 
 
-def transfer_operator(
-    system: Map, noise: Any, tol: float = 1e-3, *, max_memory: float = MAX_MEMORY
-) -> TransferOperator:
-    """L on quadrature nodes that cover the whole domain, in any dimension whose nodes fit in memory.
-
-    It is the operator that `solve` uses, except that no part of the domain is left out. It has no error bar of its own:
-    to check a result, repeat it at a smaller `tol`. Chances of one step below about 1e-8 are too small in proportion,
-    or below 1e-30 on a line.
-
-    Args:
-        system: The map.
-        noise: Δ, in any of the forms that `solve` takes.
-        tol: Chooses nodes as fine as `solve` usually needs for this relative error in γ.
-        max_memory: In GiB. A larger operator is refused before it is built.
-
-    Examples:
-        >>> L = jp.transfer_operator(jp.lozi(), 0.1)
-        >>> masses = L.volumes
-        >>> for _ in range(50):
-        ...     masses = L.step(masses / masses.sum())
-        >>> f"{-jnp.log(masses.sum()):.5f}", L.leaks.shape == (len(L.points), 4)
-        ('0.06500', True)
-    """
-    problem, tol = make_problem(system, noise), fraction("tol", tol)
-    if is_traced(problem):
-        raise ValueError(
-            "system and noise must be concrete in transfer_operator. For derivatives in them, use refit."
-        )
-    hint_at_remainders(system)
-    *_, meshes = ways_to_mesh(
-        problem, Budget(positive("max_memory", max_memory)).granting(math.inf), everywhere=True
-    )
+def whole_chain(problem: Problem, tol: float, budget: Budget) -> OnNodes:
+    """With no part of the domain left out."""
+    *_, meshes = ways_to_mesh(problem, budget.granting(math.inf), everywhere=True)
     level = first_number(tol, problem.dim) + 1 + (not meshes.known.even and problem.dim <= 2)
-    try:
-        return _on_nodes(problem, meshes.mesh(level, radii_of(problem.dim)[0]), True)
-    except TooLarge:
-        raise ValueError(
-            f"noise is so weak that nodes all over the domain pass max_memory={max_memory} GiB. Raise that or tol, or "
-            "use a smaller domain or stronger noise."
-        ) from None
+    return _on_nodes(problem, meshes.mesh(level, radii_of(problem.dim)[0]), True)

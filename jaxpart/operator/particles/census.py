@@ -15,7 +15,8 @@ from ..._numerics.devices import on_cpu
 from ..._numerics.random import bits
 from ...gaussians.normal import rough_tail
 from ...systems.problem import Problem
-from ...systems.walkers import Clock, Step, leg, variances_at
+from ...systems.system import region_of
+from ...systems.walkers import Clock, Step, leg, states_after, variances_at
 
 # This many walkers are set aside at each step. Taking a few at every step gives each phase of a cycle its share.
 SET_ASIDE = 32
@@ -73,11 +74,15 @@ def each_population(function: Callable[[Any], Any], items: Any) -> Any:
 def near_faces(problem: Problem, faces: Any, x: Array, images: Array) -> tuple[Array, Array, Array]:
     """Along each axis of each walker: the chance that the kick ends beyond the nearer face, that face, and its side.
 
-    A face that the image has already passed has the chance 0 and the side 0, like one of a circle.
+    A face that the image has already passed has the chance 0 and the side 0, like one of a circle or of an axis
+    with a wall.
     """
     lower, upper = (jnp.asarray(face)[:, None] for face in faces)
     variances = variances_at(problem.noise, x)
-    high, noisy = images > (lower + upper) / 2, (variances > 0) & ~np.array(problem.system.periodic)[:, None]
+    high, noisy = (
+        images > (lower + upper) / 2,
+        (variances > 0) & region_of(problem.system).open_faces.all(0)[:, None],
+    )
     gaps = jnp.where(high, upper - images, images - lower) * jnp.where(noisy, variances, 1.0) ** -0.5
     counts = noisy & (gaps > 0)
     chances = jnp.where(counts, rough_tail(jnp.where(counts, gaps, 0.0).astype(jnp.float32)), 0.0)
@@ -103,12 +108,13 @@ def _advanced(problem: Problem, frame: Frame, pace: Pace, population: tuple[Walk
 
         count, now = step.clock.count, step.clock.count + pace.begun
         weight = step.survived * (1 - pace.taper * jnp.cos(2 * np.pi * (count + 0.5) / length))
-        u = jnp.where(step.survived, (step.after - frame.center[:, None]) * (1 / frame.width[:, None]), 0.0)
+        x = states_after(*problem, step)
+        u = jnp.where(step.survived, (x - frame.center[:, None]) * (1 / frame.width[:, None]), 0.0)
         more = 1.0 * step.started, weight * u, weight * u * u, weight
         few = partial(
             jax.lax.dynamic_slice_in_dim, start_index=now * SET_ASIDE % size, slice_size=SET_ASIDE, axis=1
         )
-        aside = jnp.concatenate([few(step.after), few(step.survived[None])])
+        aside = jnp.concatenate([few(x), few(step.survived[None])])
         faces = branch(pace.integrates, with_crossings, lambda: faces)
         return rows, (faces, tuple(map(jnp.add, totals, more)), kept.at[now % len(kept)].set(aside))
 

@@ -19,9 +19,19 @@ from ..._numerics.batches import fetching_loop
 from ..._numerics.columns import on_columns
 from ..._numerics.compiling import kernel
 from ..._numerics.random import bits, normal
-from ...systems.map import region_of
 from ...systems.problem import Problem
-from ...systems.walkers import Clock, Step, all_kicked, images_of, leg
+from ...systems.stepping import Stepped
+from ...systems.system import region_of
+from ...systems.walkers import (
+    Clock,
+    Step,
+    all_kicked,
+    all_within_walls,
+    images_of,
+    inset_at,
+    leg,
+    states_after,
+)
 from . import scores
 from .census import crossings, each_population, near_faces
 
@@ -59,6 +69,7 @@ class _Record(NamedTuple):
     """Whether the values count."""
     usable: Bool[Array, "steps n"]
     """Whether a step was taken, and the map was defined."""
+    count: Int[Array, " steps"]
 
 
 def as_vector(problem: Problem, moving: tuple[int, ...]) -> tuple[Array, Callable[[Array], Problem]]:
@@ -78,38 +89,45 @@ def _seen(problem: Problem, task: Task, constants: Any, step: Step) -> _Record:
             values += constants * (expected - passed).sum(0)
     else:
         counted, observable = step.survived, task.observable
-        values = jnp.where(counted, on_columns(lambda x: observable(x, *constants), step.after), 0.0)
-    return _Record(step.before, step.kicks, values, counted, step.started & jnp.isfinite(step.images.sum(0)))
+        values = jnp.where(
+            counted, on_columns(lambda x: observable(x, *constants), states_after(*problem, step)), 0.0
+        )
+    usable = step.started & jnp.isfinite(step.images.sum(0))
+    return _Record(step.before, step.kicks, values, counted, usable, jnp.asarray(step.clock.count))
 
 
 def _slopes_of_step(problem: Problem, task: Task, constants: Any, step: _Record, credits: Array) -> Array:
-    """The `credits`, of shape (horizons, outputs, n), hold this step's centred `values` and all that followed."""
+    """The `credits`, of shape (horizons, outputs, n), hold this step's `values` and all that followed, all centred."""
     vector, problem_at = as_vector(problem, task.moving)
     x = jnp.where(step.usable, step.before, step.before[:, jnp.argmax(step.usable), None])
     region, escape = region_of(problem.system), task.observable is None
+    halfway = isinstance(problem.system, Stepped) and not escape
 
-    def parts(vector: Array) -> tuple[tuple[Array, Array, Any], Array]:
+    def parts(vector: Array) -> tuple[tuple[Array, ...], Array]:
         moved = problem_at(vector)
-        images = images_of(moved.system, x)
-        ends = on_columns(
-            region.wrap, all_kicked(problem.noise, x, jax.lax.stop_gradient(images), step.kicks)
-        )
+        images = images_of(moved.system, x, step.count)
+        ends = all_kicked(problem.noise, x, jax.lax.stop_gradient(images), step.kicks)
+        ends = on_columns(region.wrap, all_within_walls(*problem, ends))
         own = scores.of_kicks(moved.noise, x, images, step.kicks) + scores.of_jumps(moved, x, step.kicks)
         chances = (
             near_faces(moved, problem.system.domain, x, images)[0]
             if escape and task.integrates
             else 0 * x[:1]
         )
-        return (own, scores.of_edges(moved, x, ends), chances.sum(0).astype(float)), region.inside(ends.T)
+        shift = scores.of_kicks(problem.noise, x, images, step.kicks) if halfway else 0 * own
+        survived = region.inside(ends.T, inset_at(*problem, ends))
+        return (own, scores.of_edges(moved, x, ends), chances.sum(0).astype(float), shift), survived
 
     _, pull, survived = jax.vjp(parts, vector, has_aux=True)
 
-    def slopes(credit: Array) -> Array:
+    def slopes(credit: Array, own: Array) -> Array:
         # A survivor that a moving edge adds is one escape fewer.
         at_edges = (credit - 1 if escape else credit) * survived
-        return pull(tuple(step.usable * part for part in (credit, at_edges, constants if escape else 0.0)))[0]
+        # A flow is seen halfway through the kick, where a shift of the image is √2 times as large beside it.
+        weights = credit, at_edges, constants if escape else 0.0, (2**0.5 - 1) * own
+        return pull(tuple(step.usable * weight for weight in weights))[0]
 
-    return jax.vmap(jax.vmap(slopes))(credits)
+    return jax.vmap(jax.vmap(slopes), (0, None))(credits, step.values)
 
 
 def _population(problem: Problem, task: Task, constants: Any, blocks: Any, start: tuple[Array, Array]) -> Any:
@@ -142,7 +160,9 @@ def _population(problem: Problem, task: Task, constants: Any, blocks: Any, start
 
         def one_step(_: Array, step: _Record, state: tuple[Array, Sums]) -> tuple[Array, Sums]:
             credits, sums = state[0] + step.values - mean * step.counted, state[1]
-            slopes = _slopes_of_step(problem, task, constants, step, credits)
+            slopes = _slopes_of_step(
+                problem, task, constants, step._replace(values=step.values - mean * step.counted), credits
+            )
             more = slopes, step.values.sum(1), (step.values**2).sum(1), step.counted.sum()
             return credits, Sums(*map(jnp.add, sums, more))
 
@@ -192,10 +212,16 @@ def credit(
 
 @kernel(static_argnames="moving")
 def unscored(problem: Problem, x: Float[Array, "d n"], moving: tuple[int, ...]) -> Bool[Array, " numbers"]:
-    """Which numbers move the state along a direction with no noise, or change the length of a circle."""
+    """Which numbers move the state along a direction with no noise, or change a circle or a reflection."""
     vector, problem_at = as_vector(problem, moving)
     defined = jnp.isfinite(images_of(problem.system, x)).all(0)
     x, z = jnp.where(defined, x, x[:, jnp.argmax(defined), None]), normal(0, (2, *x.shape)).astype(float)
     silent, like = jax.jacrev(lambda vector: scores.beyond_noise(problem_at(vector), x, z))(vector)
     circles = jax.grad(lambda vector: region_of(problem_at(vector).system).periods @ z[0, :, 0])(vector)
-    return (jnp.abs(silent) > _ROUNDING * jnp.abs(like)) | (circles != 0)
+
+    def reflections(vector: Array) -> Array:
+        return (all_within_walls(*problem_at(vector), x + problem.widths[:, None] * z[0] / 4) * z[1]).sum()
+
+    return (
+        (jnp.abs(silent) > _ROUNDING * jnp.abs(like)) | (circles != 0) | (jax.grad(reflections)(vector) != 0)
+    )

@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from ..._numerics.batches import loop_length
 from ..._numerics.budget import SECOND
-from ...systems.map import region_of
 from ...systems.problem import Problem
 from ...systems.switches import jump_switches
+from ...systems.system import region_of
 from ...systems.walkers import images_of
 from .credits import Sums, as_vector, credit, unscored
 from .estimate import ratio

@@ -15,10 +15,11 @@ from ..._numerics.batches import loop_length, on_ladder
 from ..._numerics.budget import MOST_WORK, SECOND, Budget
 from ..._numerics.devices import on_cpu
 from ..._numerics.threads import side_by_side
-from ...systems.map import region_of, unit_box
 from ...systems.problem import Problem
 from ...systems.programs import operations
+from ...systems.stepping import Stepped
 from ...systems.structure import thread_safe
+from ...systems.system import region_of, unit_box
 from ...systems.walkers import first_states, stride_for
 from ..stationary import Stationary
 from ..status import Status, judge
@@ -33,10 +34,14 @@ COUNT = 32
 _TOGETHER = 4
 # The walkers in a population: at least, and usually. A map with this many operations gets the least.
 _SIZES, _DEAR_MAP = (256, 2048), 10**4
+# A flow takes many steps to forget, and loses few walkers in each.
+_FLOW_SIZE = 512
 # A loose `tol` needs no more walkers than this over it.
 _SIZE_TIMES_TOL = 16
 # At most so many walkers of a population are kept, and so many numbers of them all.
 _KEPT, _KEPT_NUMBERS = 2**13, 2**22
+# A forced flow's walkers are kept at phase 0 of so many periods.
+_SNAPSHOTS = 8
 # The bytes held for each coordinate of each walker.
 _BYTES = 120
 # The work of a walker's step on two cores: in itself, for each coordinate, and for each operation of the map.
@@ -92,17 +97,23 @@ class Populations:
         self.budget = budget.granting(math.inf if budget.timed else MOST_WORK)
         self._closed, self._threads = region_of(problem.system).closed, thread_safe(*problem)
         self._streams, self._begun = itertools.count(seed << 40, COUNT), 0
+        system, stepped = problem.system, isinstance(problem.system, Stepped)
+        self._timing = (float(system.step), system.per_period) if stepped else (0.0, 0)
         self._largest = budget.bytes / (_BYTES * COUNT * problem.dim)
         size = min(
-            on_ladder(int(_SIZE_TIMES_TOL / tol), _SIZES[0], 2), _SIZES[self.work < _DEAR_MAP * _STEP_WORK[2]]
+            on_ladder(int(_SIZE_TIMES_TOL / tol), _SIZES[0], 2),
+            _FLOW_SIZE if stepped else _SIZES[self.work < _DEAR_MAP * _STEP_WORK[2]],
         )
         while size > max(self._largest, SET_ASIDE):
             size //= 2
         slots = max(min(_KEPT, 4 * size, _KEPT_NUMBERS // (COUNT * problem.dim)) // SET_ASIDE, 16)
         blank = np.zeros((COUNT, slots, problem.dim + 1, SET_ASIDE))
         self.walkers = Walkers(_starts(problem, size, np.random.default_rng(seed)), blank)
-        self.frame, self.stride, self.integrates = Frame(*jax.device_get(unit_box(problem.system))), 1, True
-        self.memory, self._tallies = _FIRST_WINDOW, list[Tally]()
+        self.frame, self.stride, self.integrates = Frame(*jax.device_get(unit_box(system))), 1, not stepped
+        self.memory, self._tallies = (
+            max(system.per_period, 4 * _FIRST_WINDOW) if stepped else _FIRST_WINDOW,
+            list[Tally](),
+        )
         self.mixes = self._settle()
 
     @property
@@ -136,7 +147,7 @@ class Populations:
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
     def _run(self, steps: float, taper: float = 0.0) -> tuple[Tally, np.ndarray, np.ndarray]:
-        legs = math.ceil(steps / self.stride)
+        legs = self.plan().whole_periods(math.ceil(steps / self.stride), self.stride)
         pace = Pace(legs, loop_length(self.stride), loop_length(int(self.integrates)), self._begun, taper)
         call, self._begun = (
             functools.partial(advance, self.problem, self.frame, pace),
@@ -163,6 +174,8 @@ class Populations:
         )
         longest = min(self.memory // 2, self.size // 8)
         self.stride = stride_for((tally.escapes.sum() + 1) / tally.steps.sum(), longest)
+        if per_period := self.plan().per_period:
+            self.stride = math.gcd(1 << self.stride.bit_length() - 1, per_period)
 
     def _remembers(self, early: np.ndarray, late: np.ndarray, origins: np.ndarray) -> bool:
         early = np.take_along_axis(early, origins[:, None], 2)
@@ -193,7 +206,7 @@ class Populations:
             self.memory *= 2
         self._tallies = [self._run(self.memory)[0] for _ in range(2)]
         seen = self._last = total(self._tallies)
-        self.integrates = bool(seen.expected.sum() > max(seen.escapes.sum() / 2, 1e-3))
+        self.integrates &= bool(seen.expected.sum() > max(seen.escapes.sum() / 2, 1e-3))
         return True
 
     def _evidence(self, tally: Tally) -> Any:
@@ -220,7 +233,15 @@ class Populations:
             return False
 
     def plan(self, steps: float = 0.0) -> ParticlePlan:
-        return ParticlePlan(self.size, self.stride, self.memory, math.ceil(steps), self.integrates)
+        return ParticlePlan(
+            self.size,
+            self.stride,
+            self.memory,
+            math.ceil(steps),
+            self.integrates,
+            *self._timing,
+            self.problem.system._walls,
+        )
 
     def _extend(self, work: float) -> None:
         """In calls of about a second, and none so long that its sums in single precision lose digits."""
@@ -276,4 +297,7 @@ class Populations:
             max(min(self.forecast(self.tol), float(tally.steps.sum()) * self.work), least) / per_step
         )
         swarm = make_swarm(self.walkers.kept, tally, self.frame, self.bias)
+        if plan.per_period:
+            later = [self._run(self.memory / 2) and self.walkers.x for _ in range(_SNAPSHOTS)]
+            swarm = swarm._replace(at_start=np.concatenate(later, 2).mT)
         return Stationary(float(evidence.escape_rate), float(evidence.error), status, math.nan, plan, swarm)

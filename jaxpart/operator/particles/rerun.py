@@ -14,8 +14,9 @@ from ..._numerics.batches import loop_length
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
 from ..._numerics.random import bits
-from ...systems.map import region_of
 from ...systems.problem import Problem
+from ...systems.stepping import in_steps
+from ...systems.system import region_of
 from ..stationary import Stationary
 from ..status import Evidence, Status, judge
 from .census import SET_ASIDE, Pace, Tally, Walkers, advance
@@ -31,7 +32,7 @@ _ROUND, _MOST_ROUNDS = 0.55, 10
 
 @kernel(hot=True, static_argnames="size")
 def _rerun(
-    problem: Problem, swarm: Swarm, pace: Pace, memory: int, tol: float, seed: int, size: int
+    problem: Problem, swarm: Swarm, pace: Pace, burn_in: int, memory: int, tol: float, seed: int, size: int
 ) -> tuple[Evidence, Swarm]:
     (count, kept, dim), closed = swarm.points.shape, region_of(problem.system).closed
 
@@ -41,7 +42,7 @@ def _rerun(
 
     def another(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, walkers, early, late = state
-        legs = jnp.where(number == 0, -(-_BURN_IN * memory // pace.stride), pace.legs)
+        legs = jnp.where(number == 0, burn_in, pace.legs)
         now = pace._replace(legs=legs, begun=number * pace.legs * pace.stride)
         streams = bits(seed, number * count + np.arange(count))
         walkers, tally, *_ = advance(problem, swarm.frame, now, walkers, streams)
@@ -60,17 +61,32 @@ def _rerun(
     _, walkers, early, late = jax.lax.while_loop(unfinished, another, (0, walkers, blank, blank))
     result, bias = evidence(early + late)
     result = result._replace(resolved=result.resolved & steady(early, late))
-    return result, make_swarm(walkers.kept, early + late, swarm.frame, bias)
+    at_start = None if swarm.at_start is None else walkers.x.mT
+    return result, make_swarm(walkers.kept, early + late, swarm.frame, bias)._replace(at_start=at_start)
 
 
 def rerun(start: Stationary, problem: Problem, tol: float, seed: int) -> Stationary:
     """Its Gaussians are still those of the `start`."""
     plan, swarm = start.plan, start.density
     assert isinstance(plan, ParticlePlan) and isinstance(swarm, Swarm)
-    legs = math.ceil(_ROUND * plan.steps / plan.stride)
+    problem = in_steps(problem, plan.step, plan.per_period, plan.walls) if plan.step else problem
+    legs, burn_in = (
+        plan.whole_periods(math.ceil(steps / plan.stride), plan.stride)
+        for steps in (_ROUND * plan.steps, _BURN_IN * plan.memory)
+    )
     pace = Pace(legs, loop_length(plan.stride), loop_length(int(plan.integrates)))
-    evidence, swarm = held(_rerun, problem, swarm, pace, plan.memory, tol, seed, size=plan.size)
+    evidence, swarm = held(_rerun, problem, swarm, pace, burn_in, plan.memory, tol, seed, size=plan.size)
     status = judge(evidence._replace(mixes=start.status != int(Status.SLOW_MIXING)), tol, Status.TOO_FAR)
-    plan = dataclasses.replace(plan, source=problem if is_traced(problem) else None)
+    plan = dataclasses.replace(
+        plan, walls=problem.system._walls, source=problem if is_traced(problem) else None
+    )
     rate = with_slopes(evidence.escape_rate, plan, swarm, None)
-    return start._replace(escape_rate=rate, error=evidence.error, status=status, plan=plan, density=swarm)
+    # The error of a flow's step is taken to be what it was.
+    step, (of_rate, of_moments) = problem.system.step if plan.step else 1.0, plan.step_errors
+    swarm, error = (
+        swarm._replace(bias=jnp.hypot(swarm.bias, of_moments)),
+        jnp.hypot(evidence.error / step, of_rate),
+    )
+    return start._replace(
+        escape_rate=rate / step, error=jax.lax.stop_gradient(error), status=status, plan=plan, density=swarm
+    )

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 
 from ..._numerics import linalg as la
 from ..._numerics.columns import on_columns
-from ...systems.map import region_of
 from ...systems.noise import Noise
 from ...systems.problem import Problem
 from ...systems.switches import jump_switches
-from ...systems.walkers import images_of, variances_at
+from ...systems.system import region_of
+from ...systems.walkers import images_of, inset_at, variances_at
 
 _held = jax.lax.stop_gradient
 # The depth of the shell beside a surface that moves, in σ.
@@ -108,10 +108,11 @@ def of_jumps(problem: Problem, x: Array, kicks: Array) -> Array | float:
 def of_edges(problem: Problem, x: Array, ends: Array) -> Float[Array, " n"]:
     """From faces and holes that move past the end of the step, for the walkers that survive it."""
     region, scales = region_of(problem.system), _scales(problem, x)
-    gaps = jnp.stack([ends - region.lower[:, None], region.upper[:, None] - ends]) / scales
-    total = _shell(gaps[:, ~np.array(region.periodic)].reshape(-1, ends.shape[1]), _SHELL)
+    inset = jnp.broadcast_to(inset_at(*problem, ends), ends.T.shape)
+    gaps = (jnp.stack([ends - region.lower[:, None], region.upper[:, None] - ends]) - inset.T) / scales
+    total = _shell(gaps[region.open_faces], _SHELL)
     if region.has_holes:
         middles, halves = region.holes.mean(1), (region.holes[:, 1] - region.holes[:, 0]) / 2
-        beyond = jnp.abs(_held(region).shortest(ends.T[:, None] - middles)) - halves
+        beyond = jnp.abs(_held(region).shortest(ends.T[:, None] - middles)) - halves - inset[:, None]
         total += _shell((beyond / scales[:, 0]).max(2).T, _SHELL)
     return total

@@ -1,5 +1,6 @@
 """Derivatives on particles: inside JAX's transformations at a fixed effort, and outside them to a tolerance."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -48,7 +49,7 @@ def check_scored(problem: Problem, moving: tuple[int, ...], lacking: Any) -> Non
 def make_task(plan: ParticlePlan, block: int, dim: int, **fields: Any) -> tuple[Task, int]:
     """For blocks of at least this length; and how many walkers of each population take part."""
     stride = min(1 << plan.stride.bit_length() - 1, 8)
-    legs, size = on_ladder(math.ceil(block / stride), 3, 2), plan.size
+    legs, size = plan.whole_periods(on_ladder(math.ceil(block / stride), 3, 2), stride), plan.size
     while (
         size > _LEAST_SIZE and 3 * legs * stride * size * (dim + 2) * (1 if on_cpu() else 8) > _HELD_NUMBERS
     ):
@@ -102,7 +103,7 @@ def with_slopes(
     """γ, or the average of an observable, with its derivatives in the plan's `source`."""
     if (problem := plan.source) is None or not is_traced(problem):
         return value
-    plan = ParticlePlan(plan.size, plan.stride, plan.memory, plan.steps, plan.integrates)
+    plan = dataclasses.replace(plan, source=None)
     if observable is None:
         loss = jax.lax.stop_gradient(-jnp.expm1(-value))
         return value + (_moving(plan, None, loss[None], problem, (swarm, 1.0))[0] - loss) / (1 - loss)

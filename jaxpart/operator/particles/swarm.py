@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics.batches import map_batched
 from ..._numerics.grids import module_of
 from ...systems.problem import Problem
+from ...systems.region import Walls, as_walls
 from .census import Frame, Tally
 from .estimate import centred
 
@@ -32,8 +33,23 @@ class ParticlePlan(eqx.Module):
     steps: int = eqx.field(static=True)
     """How many of each walker met `tol`."""
     integrates: bool = eqx.field(static=True)
+    step: float = eqx.field(static=True, default=0.0)
+    per_period: int = eqx.field(static=True, default=0)
+    """For a flow, as in `in_steps`. A map has 0."""
+    walls: Walls = eqx.field(static=True, default=())
+    step_errors: tuple[float, float] = eqx.field(static=True, default=(0.0, 0.0))
+    """What a flow's step leaves in γ, and in an average as a share of its standard deviation."""
     source: Problem | None = None
     """After a traced `refit`: the problem, from which averages get their derivatives."""
+
+    @property
+    def forced(self) -> bool:
+        return self.per_period > 0
+
+    def whole_periods(self, legs: Any, stride: int) -> Any:
+        """At least so many legs, after which a forced flow is at phase 0 again."""
+        grain = math.lcm(self.per_period or 1, stride) // stride
+        return -(-legs // grain) * grain
 
 
 class Swarm(NamedTuple):
@@ -50,6 +66,15 @@ class Swarm(NamedTuple):
     """Of the features, over the whole run."""
     bias: Float[Array, ""]
     """A bound on that of an average, in standard deviations of its observable."""
+    at_start: Float[Array, "populations n d"] | None = None
+    """For a forced flow the points are from all over the period, and these are from phase 0."""
+
+    @property
+    def shown(self) -> "Swarm":
+        """With the points that stand for the density."""
+        if self.at_start is None:
+            return self
+        return self._replace(points=self.at_start, alive=module_of(self).ones(self.at_start.shape[:2], bool))
 
     def _estimates(self, observable: Callable[[Array], Any]) -> tuple[Any, Any]:
         """The average by each population, and the observable's variance."""
@@ -88,7 +113,8 @@ class Swarm(NamedTuple):
         return jax.tree.map(error, *self._estimates(observable))
 
     def walkers(self, size: int) -> Float[Array, "populations d size"]:
-        return self.points[:, np.arange(size) % self.points.shape[1]].mT
+        points = self.shown.points
+        return points[:, np.arange(size) % points.shape[1]].mT
 
 
 def make_swarm(kept: Any, tally: Tally, frame: Frame, bias: Any) -> Swarm:
@@ -103,8 +129,14 @@ def make_swarm(kept: Any, tally: Tally, frame: Frame, bias: Any) -> Swarm:
 def swarm_to_arrays(plan: ParticlePlan, swarm: Swarm) -> tuple[dict[str, Any], dict[str, Any]]:
     """A header and named arrays. docs/files.md describes them."""
     header = {field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)[:-1]}
-    return header, swarm._asdict() | {"frame": np.stack(swarm.frame)}
+    return header, {name: x for name, x in swarm._asdict().items() if x is not None} | {
+        "frame": np.stack(swarm.frame)
+    }
 
 
 def swarm_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[ParticlePlan, Swarm]:
+    header = header | {
+        "walls": as_walls(header.get("walls", ())),
+        "step_errors": tuple(header.get("step_errors", (0.0, 0.0))),
+    }
     return ParticlePlan(**header), Swarm(**arrays | {"frame": Frame(*arrays["frame"])})

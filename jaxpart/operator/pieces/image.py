@@ -24,9 +24,10 @@ from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp, pdf_and_cdf
 from ...gaussians.reshaping import polynomials
 from ...gaussians.wrapping import Wrapping
-from ...systems.map import Map, region_of
+from ...systems.map import Map
 from ...systems.noise import Noise
 from ...systems.structure import Structure, affine_halves
+from ...systems.system import region_of
 from .splitting_rule import Rule
 
 # Differences at ±√3 σ are the three-point Gauss-Hermite rule.

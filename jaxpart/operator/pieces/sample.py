@@ -14,8 +14,8 @@ from ..._numerics.compiling import kernel
 from ..._numerics.random import bits
 from ...gaussians.mixture import TILE, Mixture, widening
 from ...gaussians.normal import quasi_normal
-from ...systems.map import region_of, unit_box
 from ...systems.noise import noisy_step
+from ...systems.system import region_of, unit_box
 from .image import overhang
 from .neighbours import choose_neighbours, tile_order
 from .shapes import Sizes

@@ -18,9 +18,10 @@ from ...gaussians.mixture import Mixture, whitened, whiteners
 from ...gaussians.normal import exp
 from ...gaussians.reshaping import polynomials
 from ...gaussians.wrapping import Wrapping
-from ...systems.map import Map, region_of
+from ...systems.map import Map
 from ...systems.noise import Noise
 from ...systems.structure import Structure
+from ...systems.system import region_of
 from .image import Pieces, image_at, make_pieces
 from .splitting_rule import Rule
 

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import ravel_floats
 from ..._numerics.random import bits
-from ...systems.map import region_of
 from ...systems.problem import Problem
+from ...systems.system import region_of
 from .exits import draw_exit, gaps_to_holes
 from .paths import (
     Paths,

@@ -10,10 +10,11 @@ import numpy as np
 from ..._checks import count, fraction, is_traced, random_key, warn
 from ..._display import Tabulated, progress_bar
 from ..._numerics.derivatives import ravel_floats
-from ...systems.map import Map, check_system, region_of
+from ...systems.map import Map, check_map
 from ...systems.noise import as_noise, noise_at, noise_list
 from ...systems.problem import Problem
 from ...systems.remainders import hint_at_remainders
+from ...systems.system import region_of
 from ..mixing import glimpse, mixing_doubt
 from ..population import Population
 from .estimate import Runs, estimate
@@ -138,7 +139,7 @@ def rare_escape(
         >>> f"{rare.log_escape_rate:.0f}", rare.converged
         ('-40', True)
     """
-    problem, scales, listed = _levels(check_system(system), noise)
+    problem, scales, listed = _levels(check_map(system, "rare_escape"), noise)
     tol, size, max_length = fraction("tol", tol), count("paths", paths, 8), count("max_length", max_length, 4)
     if region_of(system).closed:
         raise ValueError(

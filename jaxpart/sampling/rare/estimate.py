@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.threads import side_by_side
-from ...systems.map import region_of
 from ...systems.noise import noise_at
 from ...systems.problem import Problem
 from ...systems.structure import thread_safe
+from ...systems.system import region_of
 from .cooling import Reading, cooled, first_cloud, read, surviving
 
 _FIRST_LENGTH, _LENGTHENING = 12, 1.5

@@ -16,8 +16,8 @@ from ..._numerics import linalg as la
 from ..._numerics.batches import fetching_loop
 from ..._numerics.random import bits, normal
 from ...gaussians.normal import exp
-from ...systems.map import region_of
 from ...systems.problem import Problem
+from ...systems.system import region_of
 from .exits import Step, log_exit, rough_log_exits
 
 # One move lengthens or shortens a path by at most this many steps, so that none soon runs out of past or of room.

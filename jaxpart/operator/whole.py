@@ -1,0 +1,72 @@
+"""L on the whole domain, of a map or a flow."""
+
+from typing import Any
+
+from .._checks import fraction, is_traced, positive
+from .._numerics.budget import MAX_MEMORY, Budget
+from ..systems.flow import Flow
+from ..systems.map import Map, check_map
+from ..systems.problem import make_problem
+from ..systems.remainders import hint_at_remainders
+from .flows.evolution import whole_evolution
+from .nodes.mesh import TooLarge
+from .nodes.public import whole_chain
+from .transfer import TransferOperator
+
+
+def transfer_operator(
+    system: Map | Flow,
+    noise: Any,
+    tol: float = 1e-3,
+    *,
+    max_memory: float = MAX_MEMORY,
+    time_step: float | None = None,
+) -> TransferOperator:
+    """L on quadrature nodes that cover the whole domain, in any dimension whose nodes fit in memory.
+
+    It is the operator that `solve` uses, except that no part of the domain is left out. It has no error bar of its own:
+    to check a result, repeat it at a smaller `tol`. For a map, chances of one step below about 1e-8 are too small in
+    proportion, or below 1e-30 on a line.
+
+    Args:
+        system: The map; or a flow of up to three dimensions that is not forced, whose steps run on the CPU.
+        noise: Δ, in any of the forms that `solve` takes.
+        tol: Chooses nodes as fine as `solve` usually needs for this relative error in γ.
+        max_memory: In GiB. A larger operator is refused before it is built.
+        time_step: For a flow, the time that a step advances. By default, its shortest time scale.
+
+    Examples:
+        >>> L = jp.transfer_operator(jp.lozi(), 0.1)
+        >>> masses = L.volumes
+        >>> for _ in range(50):
+        ...     masses = L.step(masses / masses.sum())
+        >>> f"{-jnp.log(masses.sum()):.5f}", L.leaks.shape == (len(L.points), 4)
+        ('0.06500', True)
+    """
+    problem, tol, budget = (
+        make_problem(system, noise),
+        fraction("tol", tol),
+        Budget(positive("max_memory", max_memory)),
+    )
+    if is_traced(problem):
+        raise ValueError(
+            "system and noise must be concrete in transfer_operator. For derivatives in them, use refit."
+        )
+    if time_step is not None and not problem.continuous:
+        raise ValueError("time_step is for a Flow. Leave it out for a map.")
+    if problem.continuous and problem.dim > 3:
+        raise ValueError(
+            f"system has {problem.dim} dimensions, and a flow's nodes serve up to three. Use simulate."
+        )
+    try:
+        if problem.continuous:
+            return whole_evolution(
+                problem, tol, None if time_step is None else positive("time_step", time_step), budget
+            )
+        hint_at_remainders(check_map(system, "transfer_operator"))
+        return whole_chain(problem, tol, budget)
+    except TooLarge:
+        raise ValueError(
+            f"noise is so weak that nodes all over the domain pass max_memory={max_memory} GiB. Raise that or tol, or "
+            "use a smaller domain or stronger noise."
+        ) from None

@@ -1,0 +1,116 @@
+"""Steps of time along a flow: how long they may be, and the noisy map that they make."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.compiling import kernel
+from .flow import Flow, ito_drift
+from .map import Map
+from .noise import Noise
+from .problem import Problem
+from .region import Walls
+
+# The step, in units of the fastest time scale at all but this share of the states.
+_STEP, _RAREST = 0.1, 0.05
+# Above this dimension the fastest rate comes from this many steps of the power method, which form no Jacobian.
+_DENSE, _POWERS = 16, 32
+
+
+def drifted(drift: Callable[[Array, Array], Array], x: Array, t: Array, h: Array) -> Array:
+    """The classical step of Runge and Kutta."""
+    first = drift(x, t)
+    second = drift(x + h / 2 * first, t + h / 2)
+    third = drift(x + h / 2 * second, t + h / 2)
+    return x + h / 6 * (first + 2 * (second + third) + drift(x + h * third, t + h))
+
+
+class _Interval(NamedTuple):
+    flow: Flow
+    noise: Noise
+    """A constant one has no part in the drift, and is left empty."""
+    step: Any
+    phase: Any
+
+
+def _advanced(x: Array, interval: _Interval) -> Array:
+    flow, noise, step, phase = interval
+    return drifted(partial(ito_drift, flow, noise), x, phase * step, step)
+
+
+class Stepped(Map):
+    """The drift for one step of time. With the noise of that time as its kick, it follows the flow.
+
+    Halfway through each kick it is at half a kick, the drift and half a kick from the last such state. So those states
+    are right to second order in the step, if the noise is constant and no face is near.
+    """
+
+    per_period: int = eqx.field(static=True)
+    """The steps in a period of the forcing. With 0 they are all those of phase 0, and keep the given length."""
+
+    def __init__(self, flow: Flow, noise: Noise, step: Any, per_period: int, walls: Walls):
+        step = jnp.asarray(flow.period / per_period if per_period else step, float)
+        self.f, self.params = (
+            _advanced,
+            _Interval(flow, noise if noise.function else Noise(None, None), step, 0),
+        )
+        self.domain, self.periodic, self._walls = flow.domain, flow.periodic, walls or flow._walls
+        self._holes, self._moving_holes = flow.holes, None
+        self._reverse_only, self._expense, self.per_period = False, flow._expense, per_period
+
+    @property
+    def step(self) -> Array:
+        return self.params.step
+
+    def after(self, count: Any) -> "Stepped":
+        """The step that follows so many."""
+        return (
+            eqx.tree_at(lambda s: s.params.phase, self, count % self.per_period) if self.per_period else self
+        )
+
+
+def in_steps(problem: Problem, step: Any, per_period: int, walls: Walls = ()) -> Problem:
+    """A flow's problem as that of a map; with these `walls`, if there are any, in place of its own."""
+    system = Stepped(*problem, step, per_period, walls)
+    return Problem(system, problem.noise.times(system.step))
+
+
+@kernel
+def _rates(flow: Flow, noise: Noise, x: Float[Array, "n d"]) -> tuple[Array, Array]:
+    """A matrix with the Jacobian's spectral radius, and the rate at which drift and noise cross the domain.
+
+    They are taken at scattered phases of a forcing.
+    """
+
+    def radius(x: Array, t: Array) -> Array:
+        def power(vector: Array, _: None) -> tuple[Array, Array]:
+            image = jax.jvp(lambda x: flow(x, t), (x,), (vector,))[1]
+            return image / jnp.linalg.norm(image), jnp.log(jnp.linalg.norm(image))
+
+        gains = jax.lax.scan(power, jnp.cos(np.arange(flow.dim) ** 2), length=_POWERS)[1]
+        return jnp.exp(gains[_POWERS // 2 :].mean()).reshape(1, 1)
+
+    half, times = (
+        (flow.domain[1] - flow.domain[0]) / 2,
+        jnp.linspace(0, 1, len(x)) * (0 if flow._period is None else flow.period),
+    )
+    spreading = jax.vmap(lambda x: jnp.diag(noise(x)))(x) / half**2
+    speeds = (jnp.abs(jax.vmap(flow)(x, times)) / half + 16 * spreading).max(1)
+    return jax.vmap(flow.jacobian if flow.dim <= _DENSE else radius)(x, times), speeds
+
+
+def step_for(flow: Flow, noise: Noise, x: Float[np.ndarray, "d n"]) -> float:
+    """A time step that resolves the motion at nearly all of these states."""
+    jacobians, speeds = (np.nan_to_num(part, posinf=0, neginf=0) for part in _rates(flow, noise, x.T))
+    rate = np.quantile(np.maximum(np.abs(np.linalg.eigvals(jacobians)).max(1), speeds), 1 - _RAREST)
+    if flow._period is None and not rate > 0:
+        raise ValueError(
+            "v is zero or undefined nearly all over the domain. Give a domain in which the flow moves."
+        )
+    return _STEP / max(rate, 0 if flow._period is None else np.pi / float(flow.period))
