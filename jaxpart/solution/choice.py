@@ -192,7 +192,7 @@ class _FlowChoice(Choice):
         if self.sampled:
             return None
         trial = self.auto and node_axes(self.problem.system) == _NODES_DIM
-        budget = self.budget.granting(2 * _TRIAL if trial and self.settings.particle_tol else MOST_WORK)
+        budget = self.budget.granting(2 * _TRIAL if self.auto and self.settings.particle_tol else MOST_WORK)
         try:
             accepted = trial * self.settings.tol_on_grid(self.problem.system)
             return find_flow_state(self.problem, self.settings.tol, budget, accepted)

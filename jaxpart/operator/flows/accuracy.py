@@ -49,6 +49,8 @@ STANDARDS = {
 _LOOSER = 10.0
 # Features below this share of the density's width count in proportion to their size, or a pole would never be resolved.
 _FEATURE = 1e-3
+# Beside a corner the error falls only as a power of the order, and is some times the change between two.
+_MARGIN = 4.0
 # The least width of a density, and the relative error that rounding leaves.
 _LEAST_WIDTH, _ROUNDING = 1e-7, 1e-10
 # The relative error that is sought in the tails.
@@ -95,8 +97,8 @@ class Comparison:
         return max(aim * loss, self.floor * (loss < self.floor + 3 * self.error))
 
     def evidence(self, wait: float, tol: float, closed: bool) -> Evidence:
-        loss, error = (0.0, 0.0) if closed else (self.fine.loss, self.error)
-        if nil := abs(loss) + error <= 2 * self.floor and not error < tol * loss:
+        loss, error = (0.0, 0.0) if closed else (self.fine.loss, _MARGIN * self.error)
+        if nil := abs(loss) + error / _MARGIN <= 2 * self.floor and not error < tol * loss:
             loss, error = 0.0, 2 * self.floor * (not closed)
         resolved = max(self.distance / _LOOSER, self.moments, self.shares) <= tol
         mixes = self.unseen.max() <= tol and len(self.unseen) <= MOST_WELLS

@@ -19,7 +19,7 @@ from ...systems.problem import Problem
 from .element import Element, element, pairs
 from .grid import LOST, WALL, Grid
 
-_POINTS_PER_CALL = 2**12
+POINTS_PER_CALL = 2**12
 # A face is looked at from this share of its cell's width within, so that each side of a jump has its own value.
 _WITHIN = 1e-11
 # Beside upwinding, a face damps a jump of ρ at this share of the cell's speed. It then has an equation where v is nil.
@@ -44,7 +44,7 @@ def coefficients(problem: Problem, u: Float[Array, "n d"]) -> tuple[Array, Array
     return jax.vmap(at)(u)
 
 
-_coefficients = kernel(coefficients)
+compiled_coefficients = kernel(coefficients)
 
 
 def points_of(grid: Grid, order: int) -> Float[Array, "n all d"]:
@@ -130,10 +130,17 @@ def at_nodes(grid: Grid, order: int, *values: Any) -> Sampled:
     return Sampled(*(x.reshape(len(grid.cells), -1, *x.shape[1:])[:, : order**grid.dim] for x in values))
 
 
+def not_finite(cause: str, problem: Problem, u: np.ndarray) -> ValueError:
+    x = [float(f"{value:.4g}") for value in problem.point(u[-problem.dim :].round(9))]
+    return ValueError(
+        f"{cause} at x = {x}, inside the domain. Mend it, or give a domain or holes that leave that place out."
+    )
+
+
 def generator_on(problem: Problem, grid: Grid, order: int) -> tuple[Generator, Sampled]:
     """On the host, with the coefficients checked."""
     points = points_of(grid, order).reshape(-1, grid.dim)
-    drifts, spreads = in_batches(partial(_coefficients, problem), _POINTS_PER_CALL, points)
+    drifts, spreads = in_batches(partial(compiled_coefficients, problem), POINTS_PER_CALL, points)
     negative = (spreads.diagonal(axis1=1, axis2=2) < 0).any(1)
     faults = {
         "noise is not a finite covariance": ~np.isfinite(spreads).all((1, 2)) | negative,
@@ -141,9 +148,5 @@ def generator_on(problem: Problem, grid: Grid, order: int) -> tuple[Generator, S
     }
     for cause, wrong in faults.items():
         if wrong.any():
-            x = np.asarray(problem.point(points[np.argmax(wrong), -problem.dim :]))
-            raise ValueError(
-                f"{cause} at x = {[float(f'{value:.4g}') for value in x]}, inside the domain. Mend it, or give a "
-                "domain or holes that leave that place out."
-            )
+            raise not_finite(cause, problem, points[np.argmax(wrong)])
     return make_generator(grid, order, drifts, spreads), at_nodes(grid, order, drifts, spreads)

@@ -14,11 +14,12 @@ from ..stationary import Stationary
 from ..status import Status, judge
 from .accuracy import STANDARDS, Comparison, blame, rough_tails
 from .generator import Sampled, generator_on
-from .grid import Grid, breaks_of, even_lines, make_grid, refined, space_of
+from .grid import WALL, Grid, breaks_of, even_lines, make_grid, refined, space_of
 from .patchwork import make_patchwork
 from .plan import FlowPlan
+from .poles import check_poles
 from .resolvent import Resolvent, forecast
-from .settling import BRIEF, QUICK, find_wells, settle
+from .settling import BRIEF, MOST_WELLS, QUICK, find_wells, settle
 
 # The wait in units of the flow's own time. Where wells settle slowly it grows by the second, up to the third.
 _WAIT, _LONGER, _LONGEST = 100.0, 30.0, 1e7
@@ -72,7 +73,7 @@ class _Level:
         self.problem, self.grid, self.aim = (
             problem,
             grid,
-            max(standards.aim * tol, min(tol / 2, standards.least_aim)),
+            max(standards.aim * tol, min(tol / 5, standards.least_aim)),
         )
         generator, self.sampled = generator_on(problem, grid, standards.orders[0])
         self.wait = wait / (pace or pace_of(grid, self.sampled, grid.widths.prod(1)))
@@ -94,6 +95,18 @@ class _Level:
     def slow(self) -> bool:
         """Whether a longer wait would help."""
         return self.fine.steps > QUICK and self.fine.loss < BRIEF and self.seen.distance < 1
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether there are too many wells, or mass piles up on a wall that no noise takes it away from."""
+        across = np.repeat(self.sampled.variances.max(1), 2, 1)
+        outwards = np.stack([-self.sampled.drifts.min(1), self.sampled.drifts.max(1)], 2).reshape(
+            across.shape
+        )
+        stuck = ((self.grid.links == WALL) & (across == 0) & (outwards > 0)).any(1)
+        return len(self.fine.shares) > MOST_WELLS or (
+            self.lingering @ stuck > _UNRESOLVED**2 and self.seen.distance > _UNRESOLVED
+        )
 
     def following(self) -> Iterator[Grid]:
         """The grid that is wanted next, and then more modest ones. None, if there is nothing to gain."""
@@ -139,7 +152,8 @@ def find_flow_state(problem: Problem, tol: float, budget: Budget, accepted: floa
     """
     problem = problem._replace(system=with_seals(*problem))
     space = jax.device_get(space_of(problem))
-    standards, pace, wait, best = STANDARDS[space.dim], None, _WAIT, None
+    check_poles(problem, space)
+    standards, pace, wait, effort, best = STANDARDS[space.dim], None, _WAIT, 1.0, None
     grids, records, stale = (
         iter([make_grid(space, even_lines(space, standards.intervals))]),
         np.full(3, np.inf),
@@ -148,28 +162,17 @@ def find_flow_state(problem: Problem, tol: float, budget: Budget, accepted: floa
     for number in range(_MOST_GRIDS):
         met = best is not None and best.status != Status.GRID_LIMIT
         room = budget.bytes, min(budget.work, standards.spare - budget.spent) if met else budget.work
-        costs = ((grid, np.array(forecast(grid, standards.orders[0])) * [1, _BOTH]) for grid in grids)
+        costs = (
+            (grid, np.array(forecast(grid, standards.orders[0])) * [1, _BOTH * effort]) for grid in grids
+        )
         grid, cost = next((pair for pair in costs if (pair[1] <= room).all()), (None, None))
         if grid is None or cost is None or (best and budget.late) or stale >= _MOST_STALE[not met]:
             break
         budget.report()
         level = _Level(problem, grid, pace, wait, tol)
-        budget.spend(cost[1] * level.effort)
-        import os
-
-        if os.environ.get("DBG"):
-            fine, seen = level.fine, level.seen
-            print(
-                [len(l) - 1 for l in grid.lines],
-                grid.count,
-                f"wells {len(fine.shares)} steps {fine.steps} wait {level.wait:.0e} g {fine.loss / level.wait:.6g} err {seen.error / level.wait:.1e} lost {np.abs(fine.lost).max() / level.wait:.0e} dist {seen.distance:.0e} mom {seen.moments:.0e} sh {seen.shares:.0e} drift {fine.drift:.0e} excess {level.blame.excess:.1e} tails {level.tails.max():.0e}",
-                level.status.name,
-                f"{cost[0] / 2**30:.2g}G {cost[1] / 1.5e9:.2g}s",
-                __import__("time").strftime("%M:%S"),
-                flush=True,
-            )
+        budget.spend(cost[1] / effort * (effort := level.effort))
         best = best if best and best.status == Status.CONVERGED != level.status else level
-        if accepted and number and not level.seen.distance < 5 * _UNRESOLVED:
+        if number and (level.hopeless or (accepted and not level.seen.distance < 5 * _UNRESOLVED)):
             break
         errors = np.array([level.blame.excess, level.seen.error / level.wait, level.tails.max()])
         stale = 0 if (errors < records / 2).any() or level.seen.distance > _UNRESOLVED else stale + 1

@@ -68,7 +68,7 @@ class Resolvent:
 
         Of a node that two cells share only the sum of the `outer` rows counts. `back` takes the transpose.
         """
-        self.effort += 1 / _USUAL_SOLVES
+        self.effort += (3 + inner.shape[2]) / 4 / _USUAL_SOLVES
         kept, taken = self._cells.down(inner, back)
         traces = self._faces.solve((outer - taken).reshape(self._sides, -1, inner.shape[2]), back).reshape(
             taken.shape

@@ -115,7 +115,7 @@ def settle(
     # From one cell, so that the tails are built up and never have to be drained.
     parts = np.kron(np.arange(len(labels)) == np.argmax(wells * lingering, 1)[:, None], weights)
     state, change = None, np.inf
-    for steps in range(1, _MOST_STEPS + 1):
+    for steps in range(1, max(_MOST_STEPS // len(cores), QUICK + 4) + 1):
         heed()
         images = resolvent.step(parts)
         fluxes = np.vstack([cores @ images.T * (1 - np.eye(len(cores))), parts @ leaves])

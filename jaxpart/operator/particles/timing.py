@@ -19,6 +19,7 @@ from ...systems.walkers import first_states, walk
 from ..stationary import Stationary
 from ..status import Evidence, Status, judge
 from .derivatives import Sampled, differentiate
+from .differences import MOST_NUMBERS, by_differences
 from .estimate import RARE
 from .populations import Populations
 from .swarm import ParticlePlan, Swarm
@@ -132,7 +133,7 @@ def _per_time(
         return Sampled(*scaled)._replace(contradicted=found.contradicted)
 
     return timed(
-        differentiate(
+        (by_differences if len(vector) <= MOST_NUMBERS else differentiate)(
             populations, steps_at, vector, observable, lambda found: unit * _OF_SLOPES * allowed(timed(found))
         )
     )

@@ -1,0 +1,45 @@
+"""A search for places inside the domain where the drift is infinite, which no grid would happen to sample."""
+
+from functools import partial
+
+import numpy as np
+
+from ..._numerics.batches import in_batches
+from ..._numerics.grids import product_grid
+from ...systems.problem import Problem
+from ...systems.region import Region
+from .generator import POINTS_PER_CALL, compiled_coefficients, not_finite
+
+# So many peaks are followed, if they stand this far above the samples two places away on both sides.
+_PEAKS, _PROMINENT = 8, 1.5
+# Each is looked at so often, ever more closely by the second factor. A pole then grows by more than the third.
+_LOOKS, _CLOSER, _UNBOUNDED = 20, 3.0, 1e4
+
+
+def check_poles(problem: Problem, space: Region) -> None:
+    def speeds(u: np.ndarray) -> np.ndarray:
+        drifts = in_batches(partial(compiled_coefficients, problem), POINTS_PER_CALL, space.clamp(u))[0]
+        return np.where(
+            space.inside(u, 1e-6), np.nan_to_num(np.abs(drifts).max(1), nan=np.inf, posinf=np.inf), 0.0
+        )
+
+    count = round(POINTS_PER_CALL ** (1 / space.dim))
+    points = product_grid([(np.arange(count) + 0.5) / count] * space.dim)
+    table = speeds(points).reshape([count] * space.dim)
+    ratios = np.max(
+        [table / np.maximum(np.roll(table, 2, axis), np.roll(table, -2, axis)) for axis in range(space.dim)],
+        0,
+    )
+    peaks = np.argsort(-np.nan_to_num(ratios.ravel()))[:_PEAKS]
+    if not (peaks := peaks[ratios.ravel()[peaks] > _PROMINENT]).size:
+        return
+    u, rng = points[peaks], np.random.default_rng(0)
+    for look in range(_LOOKS):
+        near = u[:, None] + rng.uniform(-1, 1, (POINTS_PER_CALL // _PEAKS, space.dim)) / (
+            count * _CLOSER**look
+        )
+        found = speeds(near.reshape(-1, space.dim)).reshape(len(u), -1)
+        u = near[np.arange(len(u)), found.argmax(1)]
+    # One on a face is the user's to have, and ends there.
+    if (poles := ~(found.max(1) < _UNBOUNDED * table.ravel()[peaks]) & space.inside(u, 2e-6)).any():
+        raise not_finite("v is not finite", problem, u[np.argmax(poles)])
