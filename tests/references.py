@@ -29,6 +29,8 @@ RING = jp.Flow(
     {"mu": 0.1, "omega": 1.0},
     ([-1, -1], [1, 1]),
 )
+# Ornstein and Uhlenbeck's process, whose variance is Δ/2k.
+SPRING = jp.Flow(lambda x, p: -p["k"] * x, {"k": 2.0}, (-4, 4))
 RING_SECTION = jp.Section([0, 1])
 
 

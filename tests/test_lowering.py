@@ -1,4 +1,5 @@
-"""Every jitted kernel lowers for CUDA, with no host callback, and the branches for a GPU give what the CPU's do.
+"""Every jitted kernel lowers for CUDA, with no host callback but for a flow's linear solves, and the branches for a GPU
+give what the CPU's do.
 
 No GPU is here, so the package is told that the CPU is one.
 """
@@ -51,7 +52,7 @@ def gpu(monkeypatch):
 
 def assert_lowers(kernel, *arguments, **keywords):
     text = kernel.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text and "lapack_" not in text
+    assert ("callback" in text) == (kernel.__name__ == "rebuild_flow") and "lapack_" not in text
 
 
 @pytest.mark.slow
@@ -114,6 +115,11 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.return_map(RING, RING_SECTION, 1e-5)
     relay = jp.Flow(lambda x, p, t: -x + jnp.sign(x + jnp.sin(t)), None, (-3, 3), period=2 * np.pi)
     jp.return_map(relay, None, 1e-3, check=False)
+    tilted = jp.Flow(lambda x, p: -p * x, 1.0, ([-1, -1], [1, 1]))
+    on_cells = jp.solve(tilted, lambda x: 0.5 + x**2)
+    on_cells.marginal(on_cells.sample(0, 4)[:, :1], [0])
+    jax.eval_shape(lambda: jp.refit(on_cells, tilted, 0.5))
+    jp.response(tilted, 1.0, tol=0.5, operator="particles")
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

@@ -72,7 +72,7 @@ def escape_paths(
     ax = axes_or_new(ax)
     shown = plane(ax, coordinates, paths.shape[-1], "steps to the escape")
     if solution is not None:
-        behind = {"color": "0.6"} if len(shown) == 1 else {"cmap": "Greys"}
+        behind: Any = {"color": "0.6"} if len(shown) == 1 else {"cmap": "Greys"}
         density(solution, ax=ax.twinx() if len(shown) == 1 else ax, coordinates=shown, **behind)
     x = paths[..., shown[0]]
     y = paths[..., shown[1]] if len(shown) == 2 else 0 * x + np.arange(1 - x.shape[1], 1)

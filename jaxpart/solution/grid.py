@@ -14,7 +14,7 @@ from ..fit.settings import check_settings
 from ..operator import Density, NodePlan, OnNodes, TooLarge, find_stationary, operators_near
 from ..operator.modes import correlations, eigenpairs
 from ..operator.status import Status
-from ..systems.map import Map
+from ..systems.map import Map, check_map
 from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders
 from ..systems.system import check_observable
@@ -91,7 +91,7 @@ def solve_on_grid(
         >>> f"{jp.solve_on_grid(jp.lozi(), 0.1).escape_rate:.6f}"
         '0.065005'
     """
-    problem = make_problem(system, noise)
+    problem = make_problem(check_map(system, "solve_on_grid"), noise)
     tol, max_entries = max(fraction("tol", tol), _LEAST_TOL), count("max_entries", max_entries)
     if system.dim > 2:
         raise ValueError(

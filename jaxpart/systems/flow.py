@@ -41,7 +41,7 @@ class Flow(System):
 
     v: Callable[..., Any] = eqx.field(static=True)
     _period: float | Callable[[Any], Any] | None = eqx.field(static=True)
-    stratonovich: bool = eqx.field(static=True, default=False)
+    stratonovich: bool = eqx.field(static=True)
 
     def __init__(
         self,

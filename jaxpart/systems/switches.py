@@ -204,7 +204,9 @@ def drift_switches(flow: Flow, z: Float[Array, " d+1"], noise: Noise | None = No
         return flow(z[:-1], z[-1])
 
     # A quotient makes a jump of a kink, as in x / |x|.
-    functions = [drift] if noise is None else [drift, lambda z: noise.variances(z[:-1])]
+    functions: list[Callable[[Array], Array]] = (
+        [drift] if noise is None else [drift, lambda z: noise.variances(z[:-1])]
+    )
     found = _switches_in(functions, z, _ENDS if "div" in primitives(drift, z) else (*_ENDS, *_KINKS))
     if found is None:
         warn(

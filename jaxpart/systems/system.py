@@ -104,7 +104,7 @@ class System(eqx.Module):
     _holes: Float[Array, "holes 2 d"] | None
     _moving_holes: Callable[[Any], Any] | None = eqx.field(static=True)
     _expense: Expense = eqx.field(static=True)
-    _walls: Walls = eqx.field(static=True, default=())
+    _walls: Walls = eqx.field(static=True)
 
     def _place(self, params: Any, domain: Any, periodic: Any, holes: Any, walls: Any) -> int:
         """Checks and keeps these arguments of a constructor. Returns the dimension."""

@@ -36,7 +36,10 @@ def test_a_flow_is_a_pytree_with_the_textbook_divergence():
         (lambda: jp.Flow(lambda x, p: np.array(x), None, BOX), "v cannot be traced"),
         (lambda: jp.Flow(lambda x, p: x, None, BOX, period=1), r"v\(x, params, t\) failed"),
         (lambda: jp.Flow(lambda x, p, t: x, None, BOX, period=-1), "period must be a positive"),
-        (lambda: jp.Flow(lambda x, p: x, None, BOX, periodic=True), "periodic axes need a forced"),
+        (
+            lambda: jp.find_orbits(jp.Flow(lambda x, p: x, None, BOX, periodic=True), 1),
+            "periodic axes.*find_orbits",
+        ),
         (lambda: jp.Flow(lambda x, p: x), "domain must be"),
         (lambda: jp.lorenz(rho=np.nan), "params must hold finite"),
         (lambda: jp.Section([0, 0], 1), "normal must be"),
@@ -48,7 +51,7 @@ def test_a_flow_is_a_pytree_with_the_textbook_divergence():
             "section misses the domain",
         ),
         (lambda: jp.find_orbits(jp.lozi(), section=jp.Section([0, 1])), "section is for a Flow"),
-        (lambda: jp.solve(jp.lorenz(), 0.1), "use return_map"),
+        (lambda: jp.optimal_partition(jp.lorenz(), 0.1), "use solve or return_map"),
         (lambda: jp.return_map(jp.lozi(), jp.Section([0, 1]), 0.1), "flow must be a Flow"),
         (
             lambda: jp.return_map(jp.lorenz(), jp.Section([0, 0, 1], 27), 0.1, domain=(0, 1)),

@@ -51,6 +51,8 @@ _FURTHER, _FINER = 2, 1.5
 class Evolution(TransferOperator):
     points: Float[Array, "n d"]
     volumes: Float[Array, " n"]
+    leaks: Float[Array, "n exits"]
+    """Only one on the whole domain has them."""
     _grid: Grid
     _domain: tuple[Float[Array, " d"], Float[Array, " d"]]
     _steps: "_Steps" = eqx.field(static=True)
@@ -58,10 +60,6 @@ class Evolution(TransferOperator):
     @property
     def time_step(self) -> float:
         return self._steps.count * self._steps.resolvent.wait / _WAIT
-
-    @property
-    def leaks(self) -> Float[Array, "n exits"]:  # type: ignore[override]
-        return self._steps.leaks()
 
     @property
     def _signed(self) -> bool:
@@ -124,7 +122,7 @@ class _Steps:
     """So many stages, on the host."""
 
     def __init__(self, resolvent: Resolvent, count: int, exits: int):
-        self.resolvent, self.count, self.exits, self._leaks = resolvent, count, exits, None
+        self.resolvent, self.count, self.exits = resolvent, count, exits
 
     def _series(self, back: bool, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         heed()
@@ -139,15 +137,13 @@ class _Steps:
             rows = self._series(back, rows, np.append(0, _WEIGHTS))
         return rows.reshape(np.shape(vector))
 
-    def leaks(self) -> Any:
+    def leaks(self) -> np.ndarray:
         """What the powers do not keep, found without subtracting."""
-        if self._leaks is None:
-            ways = [self.resolvent.generator.places == EXIT - way for way in range(self.exits)]
-            total = stage = self._series(True, self.resolvent.chances(ways), np.cumsum(_WEIGHTS[::-1])[::-1])
-            for _ in range(self.count - 1):
-                total = stage + self._series(True, total, np.append(0, _WEIGHTS))
-            self._leaks = total.T
-        return self._leaks
+        ways = [self.resolvent.generator.places == EXIT - way for way in range(self.exits)]
+        total = stage = self._series(True, self.resolvent.chances(ways), np.cumsum(_WEIGHTS[::-1])[::-1])
+        for _ in range(self.count - 1):
+            total = stage + self._series(True, total, np.append(0, _WEIGHTS))
+        return total.T
 
 
 def _evolution(
@@ -159,7 +155,14 @@ def _evolution(
     points, volumes = whole_cells(grid.boxes, order)
     points, volumes = problem.point(points.reshape(-1, grid.dim)), volumes.ravel() * problem.widths.prod()
     steps = _Steps(resolvent, stages, 2 * grid.dim + len(problem.system.holes))
-    return Evolution(*jax.device_put((points, volumes)), grid, jax.device_get(problem.system.domain), steps)
+    return Evolution(
+        jax.device_put(points),
+        jax.device_put(volumes),
+        None,
+        grid,
+        jax.device_get(problem.system.domain),
+        steps,
+    )
 
 
 def _own_time(plan: FlowPlan, problem: Problem) -> float:
@@ -208,4 +211,5 @@ def whole_evolution(problem: Problem, tol: float, time: float | None, budget: Bu
         raise TooLarge
     grid, time = refined(grid, jax.device_get(space_of(problem, plan.walls)), parts), time or own
     stages = math.ceil(max(_LEAST_STAGES, time / own * (1e-2 / tol) ** (1 / 5)))
-    return _evolution(problem, grid, STANDARDS[grid.dim].orders[0], time, stages, budget)
+    operator = _evolution(problem, grid, STANDARDS[grid.dim].orders[0], time, stages, budget)
+    return dataclasses.replace(operator, leaks=jax.device_put(operator._steps.leaks()))

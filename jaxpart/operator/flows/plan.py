@@ -44,14 +44,9 @@ def flow_to_arrays(plan: FlowPlan, density: Patchwork) -> tuple[dict[str, Any], 
 
 
 def flow_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[FlowPlan, Patchwork]:
-    grid, numbers = Grid(*(arrays[name] for name in Grid._fields)), (arrays[name] for name in _NUMBERS)
-    fields = {name: arrays.get(f"density.{name}") for name in Patchwork._fields}
-    if fields["over_period"] is not None:
+    fields: Any = {name: arrays.get(f"density.{name}") for name in Patchwork._fields}
+    if forced := fields["over_period"] is not None:
         fields["over_period"] = Cloud(arrays["density.boxes"], fields["over_period"])
-    return FlowPlan(
-        grid,
-        *numbers,
-        wells=header["wells"],
-        walls=as_walls(header["walls"]),
-        forced="density.boxes" in arrays,
-    ), Patchwork(**fields)
+    grid, numbers = Grid(*(arrays[name] for name in Grid._fields)), {name: arrays[name] for name in _NUMBERS}
+    plan = FlowPlan(grid, **numbers, wells=header["wells"], walls=as_walls(header["walls"]), forced=forced)
+    return plan, Patchwork(**fields)

@@ -36,7 +36,7 @@ def check_poles(problem: Problem, space: Region) -> None:
     u, rng = points[peaks], np.random.default_rng(0)
     for look in range(_LOOKS):
         near = u[:, None] + rng.uniform(-1, 1, (POINTS_PER_CALL // _PEAKS, space.dim)) / (
-            count * _CLOSER**look
+            count * _CLOSER ** (look - 1)
         )
         found = speeds(near.reshape(-1, space.dim)).reshape(len(u), -1)
         u = near[np.arange(len(u)), found.argmax(1)]

@@ -48,7 +48,7 @@ def _resolvent(grid: Grid, generator: Generator, wait: Any) -> Resolvent:
         if known.wait == wait and all(map(np.array_equal, known.generator, generator)):
             return known
     totals = np.cumsum([known.generator.fields.size for known in _recent])
-    del _recent[max(np.searchsorted(totals, _KEPT_NUMBERS), 1) :]
+    del _recent[max(int(np.searchsorted(totals, _KEPT_NUMBERS)), 1) :]
     _recent.insert(0, made := Resolvent(grid, generator, float(wait)))
     return made
 
@@ -151,7 +151,7 @@ def _settled(closed: bool, plan: FlowPlan, generators: list[Generator], tol: flo
         STANDARDS[grid.dim].least_hop * plan.pace,
     )
     both = [settle(_resolvent(plan.grid, each, plan.wait), *wells, _STEADY, faint) for each in generators]
-    seen = Comparison(grid, *both, float(plan.pace))
+    seen = Comparison(grid, both[0], both[1], float(plan.pace))
     parts = [
         pad_rows(one.parts.T, each.volumes.size, blank=True).T
         for one, each in zip(both, generators, strict=True)

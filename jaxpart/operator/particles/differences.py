@@ -155,7 +155,7 @@ def by_differences(
 
     middle, runs = (
         _Runs(populations, [problem_at(vector)], observable),
-        {k: begun(k) for k in np.flatnonzero(offsets > 0)},
+        {k: begun(k) for k in np.flatnonzero(offsets > 0).tolist()},
     )
     (value, square), (error, _) = ratio(middle.sums[0, :, :2], middle.sums[0, :, 2, 0])
     unseen, bias = (

@@ -239,7 +239,8 @@ class Populations:
             self.memory,
             math.ceil(steps),
             self.integrates,
-            *self._timing,
+            self._timing[0],
+            self._timing[1],
             self.problem.system._walls,
         )
 
