@@ -1,5 +1,5 @@
 site_name: jaxpart
-site_description: Stationary densities and escape rates of noisy chaotic maps, in JAX
+site_description: Stationary densities and escape rates of noisy maps and flows, in JAX
 theme:
   name: readthedocs
   highlightjs: false
@@ -10,9 +10,10 @@ nav:
   - The fit on nodes: nodes.md
   - The fit by pieces: pieces.md
   - Particles: particles.md
-  - Circles, holes and ODE maps: domains.md
+  - Circles, holes, walls and ODE maps: domains.md
   - Rare escape: rare.md
   - Flows: flows.md
+  - Sections and orbits of a flow: sections.md
   - Cycle expansions and Lyapunov exponents: noiseless.md
   - Derivatives and fitting: derivatives.md
   - Sweeps, GPUs and clusters: clusters.md

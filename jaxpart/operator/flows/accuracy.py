@@ -40,7 +40,7 @@ class Standards(NamedTuple):
 
 
 STANDARDS = {
-    1: Standards((8, 7), 16, 1e-3, 1e-8, 0.3 * SECOND, 3.0, 1e-100, 1e-250, 1e-100, 1e-30, 0.0),
+    1: Standards((8, 7), 32, 1e-3, 1e-8, 0.3 * SECOND, 4.0, 1e-100, 1e-250, 1e-100, 1e-30, 0.0),
     2: Standards((8, 7), 8, 0.1, 1e-6, 4 * SECOND, 2.5, 1e-16, 1e-40, 1e-20, 1e-7, 1.0),
     3: Standards((6, 5), 4, 1.0, 0.0, 0.0, 1.5, 1e-6, 1e-14, 1e-8, 1.0, 1e3),
 }
