@@ -9,9 +9,12 @@ from . import plot, steps
 from ._checks import ConvergenceWarning
 from ._version import __version__
 from .analysis.distance import distance
+from .analysis.evolving import Evolution, evolve
+from .analysis.exits import Exits, first_exit
 from .analysis.inverse import fit_escape_rate, fit_samples
 from .analysis.reduction import return_map, return_time, time_average
 from .analysis.scoring import Estimate
+from .analysis.series import fit_series, log_likelihood
 from .analysis.spectrum import Spectrum, autocorrelation, spectrum
 from .fit.paper import cost
 from .operator import transfer_operator
@@ -54,6 +57,8 @@ __all__ = [
     "ConvergenceWarning",
     "CycleExpansion",
     "Estimate",
+    "Evolution",
+    "Exits",
     "Flow",
     "FlowOrbit",
     "FlowSimulation",
@@ -79,12 +84,16 @@ __all__ = [
     "coupled_lozi",
     "cycle_expansion",
     "distance",
+    "evolve",
     "find_orbits",
+    "first_exit",
     "fit_escape_rate",
     "fit_samples",
+    "fit_series",
     "henon",
     "ikeda",
     "load",
+    "log_likelihood",
     "lorenz",
     "lozi",
     "lyapunov_exponents",

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import equinox
 import jax
 import numpy as np
 
@@ -19,7 +20,12 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Issue a warning that points at the caller's line, outside this package."""
-    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    # Equinox wraps the methods of its modules.
+    package, frame, level = (
+        tuple(str(Path(file).parent) for file in (__file__, equinox.__file__)),
+        inspect.currentframe(),
+        1,
+    )
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

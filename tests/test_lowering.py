@@ -23,6 +23,7 @@ import jaxpart as jp
 from jaxpart._numerics import devices
 from jaxpart._numerics.batches import scan_chunks
 from jaxpart._numerics.compiling import Kernel
+from jaxpart.analysis import series
 from jaxpart.fit.pieces.gauss_newton import Fit, descend
 from jaxpart.gaussians.mixture import Mixture
 from jaxpart.operator.pieces.sample import draw_sample
@@ -31,6 +32,7 @@ from jaxpart.operator.pieces.splitting_rule import first_rule
 from jaxpart.operator.pieces.terms import Operator, make_terms
 from jaxpart.orbits.newton import iterate
 from jaxpart.systems.noise import as_noise
+from jaxpart.systems.problem import make_problem
 from jaxpart.systems.structure import find_structure
 
 CARD = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**31})
@@ -120,6 +122,13 @@ def test_every_kernel(monkeypatch, tmp_path):
     on_cells.marginal(on_cells.sample(0, 4)[:, :1], [0])
     jax.eval_shape(lambda: jp.refit(on_cells, tilted, 0.5))
     jp.response(tilted, 1.0, tol=0.5, operator="particles")
+    exits = jp.first_exit(LINE, 0.1)
+    jax.eval_shape(lambda: exits.refit(LINE, 0.1).mean_time(0.0))
+    problem = make_problem(LINE, 0.1)
+    record = series._record(problem, [0.1, 0.2], observe := lambda y, x, p: -((y - x) ** 2), None, None)
+    jax.eval_shape(lambda: jp.log_likelihood(LINE, 0.1, [0.1, 0.2], observe))
+    jax.eval_shape(lambda: series.smoothed(problem, record, counts=(4,)))
+    jax.eval_shape(lambda: series._scores(problem, problem, record, counts=(4,)))
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

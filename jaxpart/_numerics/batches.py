@@ -1,7 +1,7 @@
 """Runs kernels on data of any length, at fixed shapes and in bounded memory."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .devices import on_cpu
+from .grids import module_of
 from .threads import side_by_side
 
 # Numbers in one intermediate array: a CPU wants them in its cache, and a GPU wants all its lanes busy.
@@ -119,6 +120,13 @@ def branch(choice: Any, chosen: Callable[[], Any], other: Callable[[], Any]) -> 
         if isinstance(choice, int)
         else jax.lax.cond(choice > 0, chosen, other)
     )
+
+
+def repeated(turn: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
+    """`state = turn(state, k)` so many times: in Python if the start is NumPy's, and otherwise as a scan."""
+    if module_of(start) is np or not count:
+        return reduce(turn, range(count), start)
+    return jax.lax.scan(lambda state, k: (turn(state, k), None), start, np.arange(count))[0]
 
 
 def on_ladder(size: int, least: int, ratio: int) -> int:

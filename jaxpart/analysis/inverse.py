@@ -70,7 +70,7 @@ def fit_samples(
         density = solution.density(samples)
         return jnp.log(density + _FLOOR * jax.lax.stop_gradient(density.mean()))
 
-    def local(model: Model, x: np.ndarray) -> Local:
+    def local(x: np.ndarray) -> Local:
         values, scores = model.differentiate(log_density, x, suits)
         centred = scores - scores.mean(0)
         return Local(-values.sum(), -scores.sum(0), centred.T @ centred)
@@ -86,9 +86,8 @@ def fit_samples(
         "tol": tol,
         "operator": "nodes" if isinstance(system, Flow) else "auto" if system.dim <= 2 else "pieces",
     }
-    return estimate(
-        (system, noise, free, bool(fit_noise), options), local, suits, optimizer, max_steps, progress
-    )
+    model = Model(system, noise, free, bool(fit_noise), options)
+    return estimate(model, local, lambda _: model.doubt(suits), optimizer, max_steps, progress)
 
 
 def fit_escape_rate(
@@ -130,7 +129,7 @@ def fit_escape_rate(
     def suits(solution: Solution) -> Any:
         return solution.converged
 
-    def local(model: Model, x: np.ndarray) -> Local:
+    def local(x: np.ndarray) -> Local:
         misfit, slope = model.differentiate(lambda solution: jnp.log(solution.escape_rate / target), x, suits)
         if model.solution.operator != "particles":
             unit, scatter = settings.tol, 0.0
@@ -140,11 +139,5 @@ def fit_escape_rate(
         misfit, slope = misfit / unit, slope / unit
         return Local(misfit**2 / 2, misfit * slope, np.outer(slope, slope), min(scatter, 1.0))
 
-    return estimate(
-        (system, noise, free, False, {"tol": tol, "operator": operator}),
-        local,
-        suits,
-        optimizer,
-        max_steps,
-        progress,
-    )
+    model = Model(system, noise, free, False, {"tol": tol, "operator": operator})
+    return estimate(model, local, lambda _: model.doubt(suits), optimizer, max_steps, progress)

@@ -1,4 +1,4 @@
-"""Fisher's scoring through `refit`: the descent that the inverse problems share."""
+"""Fisher's scoring: the descent that the inverse problems share."""
 
 import dataclasses
 import math
@@ -22,8 +22,6 @@ from ..solution.solve import solve
 from ..systems.noise import Noise, as_noise
 from ..systems.system import System, altered
 
-# The fit ends when the next step is below this many standard errors.
-_SETTLED = 0.3
 # In one step a parameter changes by at most this share of its size, and the noise by five times that.
 _MAX_STEP = 0.1
 _HALVINGS = 4
@@ -31,7 +29,7 @@ _HALVINGS = 4
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate(Tabulated):
-    """Parameters found by `fit_samples` or `fit_escape_rate`."""
+    """Parameters found by `fit_samples`, `fit_escape_rate` or `fit_series`."""
 
     params: Any
     """The system's parameters, the fitted ones among them."""
@@ -46,13 +44,17 @@ class Estimate(Tabulated):
     system: Any
     """The map or the flow at the fitted parameters."""
     solution: Solution
-    """Its solution."""
+    """Its solution. After `fit_series` it may be None, or may not have converged."""
     converged: bool
     """False if a warning was issued."""
     losses: np.ndarray
     """The loss at each step."""
     renewals: int
     """How often the basis had moved too far and was built afresh."""
+    states: np.ndarray | None = None
+    """After `fit_series`: the mean of the state at each row given the whole series, of shape (rows, d)."""
+    states_error: np.ndarray | None = None
+    """Its standard deviation, at the fitted parameters."""
 
     def _rows(self) -> list[tuple[str, str]]:
         values = dict(jax.tree.leaves_with_path(self.params))
@@ -81,6 +83,9 @@ class Local(NamedTuple):
 class Model:
     """Solutions as a differentiable function of a vector, on a basis that is renewed when it no longer suits."""
 
+    settled = 0.3
+    """A fit ends when the next step is below this many standard errors."""
+
     def __init__(
         self,
         system: System,
@@ -107,7 +112,8 @@ class Model:
             raise ValueError(
                 "noise is a function, which cannot be fitted here. Pass fit_noise=False, or use refit."
             )
-        self.base, self.renewals = self._solve(self.start), 0
+        self.base: Solution | None = None
+        self.renewals = 0
 
     def problem(self, x: Any) -> tuple[Any, Noise]:
         values = self.unravel(x[: len(x) - self.fit_noise])
@@ -127,15 +133,20 @@ class Model:
         """The function's value and Jacobian at `x`. `self.solution` is then the solution there."""
 
         def both(x: Array) -> tuple[Array, tuple[Array, Solution]]:
+            assert self.base is not None
             solution = refit(self.base, *self.problem(x))
             value = function(solution)
             return value, (value, solution)
 
+        self.base = self._solve(x) if self.base is None else self.base
         jacobian, (value, self.solution) = jax.jacfwd(both, has_aux=True)(jnp.asarray(x))
         if not suits(self.solution):
             self.base, self.renewals = self._solve(x), self.renewals + 1
             jacobian, (value, self.solution) = jax.jacfwd(both, has_aux=True)(jnp.asarray(x))
         return np.asarray(value), np.asarray(jacobian)
+
+    def doubt(self, suits: Callable[[Solution], Any]) -> str:
+        return "" if suits(self.solution) else f"at the last parameters, {self.solution.message.rstrip('.')}"
 
 
 def _minimize(
@@ -160,7 +171,7 @@ def _minimize(
                     "the data do not determine the parameters here. Free fewer, or start elsewhere",
                 )
             direction = np.linalg.solve(here.information, here.gradient)
-            if direction @ here.gradient < max(_SETTLED, here.scatter) ** 2:
+            if direction @ here.gradient < max(model.settled, here.scatter) ** 2:
                 return x, here, losses, ""
             update, state = optimizer.update(jnp.asarray(direction), state, jnp.asarray(x))
             step = np.asarray(update) / max(1.0, np.abs(update / model.limits).max())
@@ -184,22 +195,21 @@ def _minimize(
 
 
 def estimate(
-    arguments: tuple[Any, ...],
-    local: Callable[[Model, np.ndarray], Local],
-    suits: Callable[[Solution], Any],
+    model: Model,
+    local: Callable[[np.ndarray], Local],
+    conclude: Callable[[np.ndarray], str],
     optimizer: Any,
     max_steps: Any,
     progress: bool | None,
 ) -> Estimate:
+    """`conclude` is called at the last point, and gives any doubt of the model there."""
     max_steps = count("max_steps", max_steps)
     with warnings.catch_warnings():
         # Only the last solution matters, and it is judged below.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model = Model(*arguments)
-        x, here, losses, doubt = _minimize(model, lambda x: local(model, x), optimizer, max_steps, progress)
-    if not doubt and not suits(model.solution):
-        doubt = f"at the last parameters, {model.solution.message.rstrip('.')}"
-    if doubt:
+        x, here, losses, doubt = _minimize(model, local, optimizer, max_steps, progress)
+        last = conclude(x)
+    if doubt := doubt or last:
         warn(f"The fit did not converge: {doubt}.")
     regular = np.isfinite(here.information).all() and np.linalg.det(here.information) > 0
     covariance = np.linalg.inv(here.information) if regular else np.full_like(here.information, np.inf)

@@ -12,7 +12,7 @@ from jax import Array
 from .._checks import count, fraction, points, positive, warn
 from .._display import Tabulated, with_progress
 from .._numerics.budget import Budget
-from ..operator import Evolution, FlowPlan, NodePlan, OnNodes, evolutions_near, operators_near
+from ..operator import FlowPlan, NodePlan, OnCells, OnNodes, evolutions_near, operators_near
 from ..operator.modes import correlations
 from ..operator.pieces.shapes import Numerics
 from ..operator.status import Status
@@ -49,7 +49,7 @@ class Discretized(Protocol):
 
 
 class _Matrix:
-    def __init__(self, operator: OnNodes | Evolution):
+    def __init__(self, operator: OnNodes | OnCells):
         self.operator, self.x, self.volume = (
             operator,
             np.asarray(operator.points),

@@ -3,7 +3,11 @@
 The rest of the package takes the nodes, a flow's grid and the particles from here, and never from their own folders.
 """
 
-from .flows.evolution import Evolution, evolutions_near
+from .courses.covers import check_reach, patchwork_on, too_large
+from .courses.filtering import Filtered, Record, features, filter_cost, log_terms, run_filter, smoothed
+from .courses.leaving import MARGIN, ExitPlan, Leaving, find_exits, leave_again
+from .courses.marching import Course, follow
+from .flows.evolution import OnCells, evolutions_near
 from .flows.patchwork import Patchwork
 from .flows.plan import FlowPlan, flow_from_arrays, flow_to_arrays
 from .flows.rebuilding import rebuild_flow
@@ -30,7 +34,9 @@ __all__ = [
     "RARE", "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "ParticlePlan", "Populations", "Swarm",
     "TooLarge", "Unreached", "density_from", "differentiate", "find_stationary", "first_attempt", "from_arrays",
     "from_version_2", "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
-    "to_arrays", "transfer_operator", "with_slopes", "without_slopes", "Evolution", "FlowPlan", "Patchwork",
+    "to_arrays", "transfer_operator", "with_slopes", "without_slopes", "OnCells", "FlowPlan", "Patchwork",
     "evolutions_near", "find_flow_state", "flow_from_arrays", "flow_to_arrays", "rebuild_flow", "differentiate_flow",
-    "sample_flow",
+    "sample_flow", "MARGIN", "Course", "ExitPlan", "Filtered", "Leaving", "Record", "check_reach", "features",
+    "filter_cost", "find_exits", "follow", "leave_again", "log_terms", "patchwork_on", "run_filter", "smoothed",
+    "too_large",
 ]  # fmt: skip

@@ -5,8 +5,6 @@ fluxes between the parts make a small chain, whose eigenvector gives their share
 All of it works in NumPy or JAX.
 """
 
-from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics.batches import repeated
 from .._numerics.grids import module_of
 
 LEAST = 1e-290
@@ -51,12 +50,6 @@ def _held(values: Any) -> Any:
     return values if module_of(values) is np else jax.lax.stop_gradient(values)
 
 
-def _repeated(turn: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
-    if module_of(start) is np:
-        return reduce(turn, range(count), start)
-    return jax.lax.scan(lambda state, k: (turn(state, k), None), start, np.arange(count))[0]
-
-
 def shares_of(rates: Rates) -> Float[Array, " wells"]:
     """The leading eigenvector of the small chain.
 
@@ -75,13 +68,13 @@ def shares_of(rates: Rates) -> Float[Array, " wells"]:
 
     left = xp.concatenate([_log(rates.fluxes, _NO_FLUX), _log(rates.leaks, _NO_LEAK)[None]])
     right = np.where(np.eye(size + 1, size), 0.0, size * _NO_LEAK)
-    inverse = _repeated(eliminate, xp.concatenate([left, right], 1), size)[:-1, size:]
+    inverse = repeated(eliminate, xp.concatenate([left, right], 1), size)[:-1, size:]
 
     def square(power: Array, _: Any) -> Array:
         power = power @ power
         return power / power.sum()
 
-    power = _repeated(square, xp.exp(inverse - _held(inverse.max())), _SQUARINGS)
+    power = repeated(square, xp.exp(inverse - _held(inverse.max())), _SQUARINGS)
     return xp.maximum(power.sum(1) / power.sum(), LEAST)
 
 

@@ -134,16 +134,21 @@ def power_steps(
 
 
 def implicit(
-    operator: TransferOperator, frozen: TransferOperator, parts: Parts, cores: Parts, basis: int = BASIS
+    operator: TransferOperator,
+    frozen: TransferOperator,
+    parts: Parts,
+    cores: Parts,
+    basis: int = BASIS,
+    relative: bool = True,
 ) -> Parts:
     """The settled `parts`, with derivatives of every order in the operator. They are NaN if a solve fails.
 
-    `frozen` is the same operator, and need have no derivatives.
+    `frozen` is the same operator, and need have no derivatives. Unless `relative`, the tails do not matter.
     """
     parts, frozen = jax.lax.stop_gradient((parts, frozen))
     # Solving for relative changes keeps the precision of the tails, on which a rare γ depends.
     faint = _faint(frozen, parts)
-    tails_matter = (faint > (_LEAST_SIGNED if frozen._signed else LEAST)) | (len(parts) > 1)
+    tails_matter = relative & ((faint > (_LEAST_SIGNED if frozen._signed else LEAST)) | (len(parts) > 1))
     unit = jnp.abs(parts) + jnp.where(tails_matter, faint, 1 / (frozen.volumes > 0).sum())
 
     def following(images: Parts, leaks: Array) -> Parts:

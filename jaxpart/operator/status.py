@@ -61,8 +61,8 @@ _MESSAGES = {
         "Raise tol, or give max_seconds to let them run on; for a small γ use rare_escape."
     ),
     Status.GRID_LIMIT: (
-        "the flow's grid did not resolve the density within max_memory and a few minutes, because the noise is very "
-        "weak or the drift jumps. Raise tol or max_memory, or use stronger noise."
+        "the grid did not resolve the problem within max_memory and a few minutes, because the noise is very weak "
+        "or the system jumps. Raise tol or max_memory, or use stronger noise."
     ),
 }
 

@@ -59,6 +59,11 @@ class TransferOperator(eqx.Module):
         return 1.0
 
     @property
+    def _dwell(self) -> Float[Array, " n"]:
+        """The mean time in the domain during a step. A map's last step counts whole."""
+        return 1 + 0 * self.leaks[:, 0]
+
+    @property
     def _leaves(self) -> Float[Array, " n"]:
         return self.leaks.sum(-1)
 
@@ -71,3 +76,18 @@ class TransferOperator(eqx.Module):
     def _signed(self) -> bool:
         """Whether the kernel has negative parts, which limit the precision of the tails."""
         return False
+
+
+class Matrix(TransferOperator):
+    """Each of its rows says where the mass of one point goes. Vectors may have further axes in front."""
+
+    points: Float[Array, "n d"]
+    volumes: Float[Array, " n"]
+    leaks: Float[Array, "n exits"]
+    rows: Float[Array, "n n"]
+
+    def step(self, masses: Array) -> Array:
+        return masses @ self.rows
+
+    def step_back(self, values: Array) -> Array:
+        return values @ self.rows.T

@@ -3,6 +3,7 @@
 Above two dimensions, `coordinates` picks the plane to show. Matplotlib is imported on first use.
 """
 
+from .courses import evolution, exits, series, survival
 from .curves import convergence, sweep
 from .escapes import barrier, escape_paths
 from .fields import bifurcation, density, difference
@@ -16,7 +17,11 @@ __all__ = [
     "difference",
     "ellipses",
     "escape_paths",
+    "evolution",
+    "exits",
     "orbits",
     "partition",
+    "series",
+    "survival",
     "sweep",
 ]

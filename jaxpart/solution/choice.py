@@ -131,7 +131,12 @@ class Choice:
         if not self.auto:
             raise ValueError(
                 f"noise is too weak or too uneven for the nodes to fit in max_memory={self.budget.max_memory} GiB "
-                'and a few minutes. Raise that or tol, or use stronger noise or operator="auto".'
+                "and a few minutes. Raise that or tol, or use stronger noise, "
+                + (
+                    'or operator="particles".'
+                    if self.problem.continuous
+                    else 'operator="pieces" or "particles".'
+                )
             ) from None
 
     def falls_short(self, state: Stationary | None) -> bool:

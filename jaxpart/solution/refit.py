@@ -19,7 +19,7 @@ from ..systems.system import altered, region_of
 from .solution import Solution, check_solution, make_solution
 
 
-def _hoisted(system: Map | Flow, noise: Noise) -> Problem:
+def hoisted(system: Map | Flow, noise: Noise) -> Problem:
     """Turns traced values that the user's functions close over into leaves, where `stop_gradient` sees them."""
     x, params, name = jnp.zeros(system.dim), system.params, "v" if isinstance(system, Flow) else "f"
     period = getattr(system, "_period", None)
@@ -73,7 +73,7 @@ def refit(solution: Solution, system: Map | Flow, noise: Any) -> Solution:
     """
     system, noise = make_problem(system, noise)
     check_solution(solution, system)
-    state = carried(solution, _hoisted(system, noise))
+    state = carried(solution, hoisted(system, noise))
     state = state._replace(history=state.residual[None][: solution._fitted])
     result = make_solution(state, Problem(system, noise), solution.partition, solution.settings)
     if not is_traced(result.status) and not result.converged:

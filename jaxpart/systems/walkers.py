@@ -179,7 +179,8 @@ def states_after(system: Map, noise: Noise, step: Step) -> Float[Array, "d n"]:
     """Where the survivors are. In the steps of a flow, that is halfway through the kick."""
     if not isinstance(system, Stepped):
         return step.after
-    x = all_within_walls(system, noise, all_kicked(noise, step.before, step.images, step.kicks * 0.5**0.5))
+    before, *_, images, kicks = step
+    x = all_within_walls(system, noise, all_kicked(noise, before, images, kicks * 0.5**0.5))
     region = region_of(system)
     x = on_columns(region.wrap, x) if region.wraps else x
     return jnp.where(region.inside(x.T), x, step.after)

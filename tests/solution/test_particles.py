@@ -65,8 +65,10 @@ def test_the_density_is_as_good_as_it_says():
 
 @slow
 def test_gradients_of_a_refit():
+    start = cube()
+
     def measured(a, noise):
-        solution = jp.refit(cube(), CUBE.with_params(a=a), noise)
+        solution = jp.refit(start, CUBE.with_params(a=a), noise)
         return jnp.array([solution.escape_rate, solution.average(lambda x: a * x[0] ** 2)])
 
     def exact(a, noise):

@@ -137,7 +137,7 @@ class Blame(NamedTuple):
     """Cells below 1 may be left out."""
 
 
-def _roughness(cell: Element, values: np.ndarray) -> Float[np.ndarray, "k n d"]:
+def roughness(cell: Element, values: np.ndarray) -> Float[np.ndarray, "k n d"]:
     return np.stack([np.abs(values @ tail.T).mean(-1) for tail in cell.tails], -1)
 
 
@@ -162,7 +162,7 @@ def blame(
     )
     (wells, order), weights = (len(fine.shares), seen.standards.orders[0]), seen.weights(aim, closed)
     parts = fine.parts.reshape(wells, *volumes.shape)
-    rough, sizes = _roughness(cell, parts / cell.weights), np.abs(parts).sum(2)
+    rough, sizes = roughness(cell, parts / cell.weights), np.abs(parts).sum(2)
     rough += sizes[..., None] * _hidden_jumps(resolvent.generator, seen.grid.dim)
     cores = np.repeat(1.0 * (labels == np.arange(wells)[:, None]), volumes.shape[1], 1)
     chances = np.vstack([resolvent.step_back(cores) if wells > 1 else 0 * cores, resolvent.leaks[0]])
@@ -176,7 +176,7 @@ def blame(
         chances[-1] = origins / (origins @ fine.masses)
         importance += (fine.shares @ sizes) * np.abs(chances[-1]).reshape(volumes.shape).max(1) / aim
     speeds = (np.abs(sampled.drifts).max(1) + order * sampled.variances.max(1) / widths) * order / widths
-    pulls = np.tensordot(weights, _roughness(cell, chances.reshape(-1, *volumes.shape)), (0, 0))
+    pulls = np.tensordot(weights, roughness(cell, chances.reshape(-1, *volumes.shape)), (0, 0))
     changes = weights[:-1] * np.abs(fine.fluxes - seen.coarse.fluxes)[:-1]
     of_rate = abs(fine.loss - seen.coarse.loss) / seen.allowed(aim)
     of_fluxes = max(changes.sum(), of_rate * (not closed), seen.shares / aim)
@@ -197,4 +197,4 @@ def rough_tails(seen: Comparison, resolvent: Resolvent) -> Float[np.ndarray, "n 
     values = seen.fine.masses.reshape(volumes.shape) / volumes
     sizes = np.abs(values).max(1) + seen.standards.tails * np.abs(seen.fine.masses) @ np.abs(values.ravel())
     counts = seen.discounts * (seen.grid.links != LOST).all(1)
-    return _roughness(resolvent.generator.element, values) * (counts / sizes / _TAIL_ERROR)[:, None]
+    return roughness(resolvent.generator.element, values) * (counts / sizes / _TAIL_ERROR)[:, None]

@@ -1,4 +1,4 @@
-"""L over a fixed time, e^(tG), as a polynomial in one resolvent."""
+"""A flow's stages as the public operator, in the user's coordinates."""
 
 import dataclasses
 import math
@@ -10,13 +10,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import comb, factorial
 
 from ..._checks import is_traced
 from ..._numerics.batches import pad_rows
 from ..._numerics.budget import Budget
-from ..._numerics.grids import whole_cells
-from ..._numerics.threads import heed
 from ...systems.problem import Problem
 from ...systems.stepping import step_for
 from ..modes import eigenpairs
@@ -24,20 +21,13 @@ from ..nodes.mesh import TooLarge
 from ..status import Status
 from ..transfer import TransferOperator, check_vector
 from .accuracy import STANDARDS
-from .generator import generator_on
-from .grid import EXIT, Grid, refined, space_of
+from .grid import Grid, refined, space_of
 from .patchwork import Patchwork
 from .plan import FlowPlan
 from .refinement import find_flow_state
 from .resolvent import Resolvent, forecast
+from .stages import POWERS, WAIT_SHARE, Stages, stages_on, weights_for
 
-# With a wait of this share of the step, six powers make an L-stable step of order five (Hairer and Wanner, Solving
-# Ordinary Differential Equations II, table IV.6.4).
-_WAIT, _POWERS = 0.184, np.arange(1, 7)
-_WEIGHTS = np.linalg.solve(
-    comb(_POWERS + _POWERS[:, None] - 2, _POWERS[:, None] - 1),
-    _WAIT ** (1.0 - _POWERS) / factorial(_POWERS - 1),
-)
 # A stage keeps up to 0.16 of a very fast mode, so a smaller multiplier than this may not be a slow mode's.
 _FAITHFUL = 0.25
 # The flow's own time, in steps of a simulation.
@@ -48,18 +38,18 @@ _LEAST_STAGES = 8
 _FURTHER, _FINER = 2, 1.5
 
 
-class Evolution(TransferOperator):
+class OnCells(TransferOperator):
     points: Float[Array, "n d"]
     volumes: Float[Array, " n"]
     leaks: Float[Array, "n exits"]
     """Only one on the whole domain has them."""
     _grid: Grid
     _domain: tuple[Float[Array, " d"], Float[Array, " d"]]
-    _steps: "_Steps" = eqx.field(static=True)
+    _steps: "_Host" = eqx.field(static=True)
 
     @property
     def time_step(self) -> float:
-        return self._steps.count * self._steps.resolvent.wait / _WAIT
+        return self._steps.stages.time_step
 
     @property
     def _signed(self) -> bool:
@@ -90,14 +80,18 @@ class Evolution(TransferOperator):
         """Those of G. Newton's method undoes the polynomial of the one stage, so they have no error in time."""
         multipliers, vectors = eigenpairs(self, k)
         if np.abs(multipliers).min() < _FAITHFUL:
-            old = self._steps.resolvent
-            shorter = _Steps(Resolvent(self._grid, old.generator, old.wait / 4), 1, self._steps.exits)
+            old = self._steps.stages.once
+            shorter = _Host(
+                dataclasses.replace(
+                    self._steps.stages, once=Resolvent(self._grid, old.generator, old.wait / 4)
+                )
+            )
             return dataclasses.replace(self, _steps=shorter)._eigenpairs(k)
         z = np.log(multipliers.astype(complex))
         for _ in range(8):
-            base = 1 / (1 - _WAIT * z[:, None])
-            z = z - (base**_POWERS @ _WEIGHTS - multipliers) / (
-                base ** (_POWERS + 1) @ (_WAIT * _POWERS * _WEIGHTS)
+            base = 1 / (1 - WAIT_SHARE * z[:, None])
+            z = z - (base**POWERS @ weights_for() - multipliers) / (
+                base ** (POWERS + 1) @ (WAIT_SHARE * POWERS * weights_for())
             )
         return z / self.time_step, vectors
 
@@ -115,54 +109,25 @@ class Evolution(TransferOperator):
 
     def __repr__(self) -> str:
         size, dim = self.points.shape[-2:]
-        return f"TransferOperator on {size} points in {dim}-d, with {self._steps.exits} exits, for {self.time_step:.3g}"
+        return f"TransferOperator on {size} points in {dim}-d, with {self._steps.stages.exits} exits, for {self.time_step:.3g}"
 
 
-class _Steps:
-    """So many stages, on the host."""
+class _Host:
+    """It compares by identity, so that the stages on the host can be static."""
 
-    def __init__(self, resolvent: Resolvent, count: int, exits: int):
-        self.resolvent, self.count, self.exits = resolvent, count, exits
-
-    def _series(self, back: bool, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        heed()
-        total = weights[-1] * rows
-        for weight in weights[-2::-1]:
-            total = weight * rows + (self.resolvent.step_back if back else self.resolvent.step)(total)
-        return total
+    def __init__(self, stages: Stages):
+        self.stages = stages
 
     def __call__(self, back: bool, vector: Any) -> np.ndarray:
-        rows = np.atleast_2d(vector)
-        for _ in range(self.count):
-            rows = self._series(back, rows, np.append(0, _WEIGHTS))
-        return rows.reshape(np.shape(vector))
-
-    def leaks(self) -> np.ndarray:
-        """What the powers do not keep, found without subtracting."""
-        ways = [self.resolvent.generator.places == EXIT - way for way in range(self.exits)]
-        total = stage = self._series(True, self.resolvent.chances(ways), np.cumsum(_WEIGHTS[::-1])[::-1])
-        for _ in range(self.count - 1):
-            total = stage + self._series(True, total, np.append(0, _WEIGHTS))
-        return total.T
+        return (self.stages.step_back if back else self.stages.step)(np.asarray(vector))
 
 
-def _evolution(
-    problem: Problem, grid: Grid, order: int, time: float, stages: int, budget: Budget
-) -> Evolution:
+def _evolution(problem: Problem, grid: Grid, order: int, time: float, stages: int, budget: Budget) -> OnCells:
     if forecast(grid, order).bytes > budget.bytes:
         raise TooLarge
-    resolvent = Resolvent(grid, generator_on(problem, grid, order)[0], _WAIT * time / stages)
-    points, volumes = whole_cells(grid.boxes, order)
-    points, volumes = problem.point(points.reshape(-1, grid.dim)), volumes.ravel() * problem.widths.prod()
-    steps = _Steps(resolvent, stages, 2 * grid.dim + len(problem.system.holes))
-    return Evolution(
-        jax.device_put(points),
-        jax.device_put(volumes),
-        None,
-        grid,
-        jax.device_get(problem.system.domain),
-        steps,
-    )
+    inner = stages_on(problem, grid, order, WAIT_SHARE * time / stages, stages)
+    points, volumes = jax.device_put((problem.point(inner.points), inner.volumes * problem.widths.prod()))
+    return OnCells(points, volumes, None, grid, jax.device_get(problem.system.domain), _Host(inner))
 
 
 def _own_time(plan: FlowPlan, problem: Problem) -> float:
@@ -177,7 +142,7 @@ def _own_time(plan: FlowPlan, problem: Problem) -> float:
     return _OWN_TIME * step_for(*problem, problem.point(rng.uniform(lower, upper)).T)
 
 
-def evolutions_near(plan: FlowPlan, problem: Problem, time: float | None) -> Iterator[Evolution]:
+def evolutions_near(plan: FlowPlan, problem: Problem, time: float | None) -> Iterator[OnCells]:
     """Where ρ has its mass, ever finer from a solution's own grid, while they fit in memory.
 
     With no `time` each is one stage, whose eigenvalues are those of the slowest modes.
@@ -198,7 +163,7 @@ def evolutions_near(plan: FlowPlan, problem: Problem, time: float | None) -> Ite
             return
 
 
-def whole_evolution(problem: Problem, tol: float, time: float | None, budget: Budget) -> Evolution:
+def whole_evolution(problem: Problem, tol: float, time: float | None, budget: Budget) -> OnCells:
     """On the whole domain, nowhere much coarser than where ρ has its mass."""
     state = find_flow_state(problem, tol, budget.granting())
     assert isinstance(plan := state.plan, FlowPlan)
@@ -212,4 +177,4 @@ def whole_evolution(problem: Problem, tol: float, time: float | None, budget: Bu
     grid, time = refined(grid, jax.device_get(space_of(problem, plan.walls)), parts), time or own
     stages = math.ceil(max(_LEAST_STAGES, time / own * (1e-2 / tol) ** (1 / 5)))
     operator = _evolution(problem, grid, STANDARDS[grid.dim].orders[0], time, stages, budget)
-    return dataclasses.replace(operator, leaks=jax.device_put(operator._steps.leaks()))
+    return dataclasses.replace(operator, leaks=jax.device_put(operator._steps.stages.leaks))

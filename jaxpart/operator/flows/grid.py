@@ -7,6 +7,8 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
@@ -115,10 +117,10 @@ def make_grid(space: Region, lines: list[np.ndarray], wanted: Bool[np.ndarray, "
     return Grid(edges, cells, np.stack(links, 1), len(cells))
 
 
-def even_lines(space: Region, count: int) -> list[np.ndarray]:
+def even_lines(space: Region, counts: int | list[int]) -> list[np.ndarray]:
     """About so many intervals along each axis, which end on every hole."""
     lines = []
-    for breaks in np.sort(breaks_of(space), 0).T:
+    for breaks, count in zip(np.sort(breaks_of(space), 0).T, np.broadcast_to(counts, space.dim), strict=True):
         breaks = np.append(breaks[:-1][np.diff(breaks) > 100 * NARROWEST], 1.0)
         parts = zip(breaks[:-1], breaks[1:], strict=True)
         lines.append(
@@ -160,3 +162,14 @@ def refined(
         first, last = np.searchsorted(before, after[:-1], "right") - 1, np.searchsorted(before, after[1:]) - 1
         wanted = wanted.take(first, axis) | wanted.take(last, axis)
     return make_grid(space, lines, wanted)
+
+
+def stretched(grid: Grid, breaks: Float[np.ndarray, "breaks d"], space: Region) -> tuple[Grid, Any]:
+    """So that it ends on the holes of `space` as it did on the `breaks`; and whether it could be. Pure."""
+    if not space.has_holes:
+        return grid, np.True_
+    old, new = (jnp.take_along_axis(each, jnp.argsort(breaks, 0), 0).T for each in (breaks, breaks_of(space)))
+    holds = ((jnp.diff(new) > 1e-12) == (jnp.diff(old) > 1e-12)) & (jnp.diff(new) > -1e-12)
+    return grid._replace(
+        edges=jnp.where(grid.edges < 1, jax.vmap(jnp.interp)(grid.edges, old, new), 1.0)
+    ), holds.all()

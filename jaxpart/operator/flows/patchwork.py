@@ -1,6 +1,6 @@
 """A flow's ρ, as a polynomial on each cell. All of it is pure, and in unit coordinates."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +59,13 @@ class Patchwork(NamedTuple):
     def at(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
         """Never negative."""
         return jnp.maximum(self.signed(points), 0)
+
+    def point_mass(self, u: Float[Array, " d"]) -> Float[Array, " all"]:
+        """Masses that give every polynomial its value at one point. In NumPy or JAX."""
+        xp, boxes = module_of(self, u), self.boxes[: self.count]
+        lower, upper = boxes[cell := xp.argmin(xp.maximum(boxes[:, 0] - u, u - boxes[:, 1]).max(1))]
+        own = reduce(xp.kron, lagrange(self.order, (u - lower) / (upper - lower)))
+        return ((np.arange(len(boxes)) == cell)[:, None] * own).ravel()
 
     def marginal(
         self, points: Float[Array, "n k"], shown: tuple[int, ...], region: Region

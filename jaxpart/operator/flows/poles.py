@@ -16,6 +16,7 @@ _PEAKS, _PROMINENT = 8, 1.5
 _LOOKS, _CLOSER, _UNBOUNDED = 20, 3.0, 1e4
 
 
+@np.errstate(all="ignore")
 def check_poles(problem: Problem, space: Region) -> None:
     def speeds(u: np.ndarray) -> np.ndarray:
         drifts = in_batches(partial(compiled_coefficients, problem), POINTS_PER_CALL, space.clamp(u))[0]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._numerics.budget import SECOND
+from ..._numerics.threads import heed
 from .dissection import Dissection, Elimination, eliminate, front_sizes
 from .generator import Generator
 from .grid import EXIT, LOST, Grid
@@ -68,6 +69,7 @@ class Resolvent:
 
         Of a node that two cells share only the sum of the `outer` rows counts. `back` takes the transpose.
         """
+        heed()
         self.effort += (3 + inner.shape[2]) / 4 / _USUAL_SOLVES
         kept, taken = self._cells.down(inner, back)
         traces = self._faces.solve((outer - taken).reshape(self._sides, -1, inner.shape[2]), back).reshape(

@@ -124,7 +124,7 @@ def _slopes_of_step(problem: Problem, task: Task, constants: Any, step: _Record,
         # A survivor that a moving edge adds is one escape fewer.
         at_edges = (credit - 1 if escape else credit) * survived
         # A flow is seen halfway through the kick, where a shift of the image is √2 times as large beside it.
-        weights = credit, at_edges, constants if escape else 0.0, (2**0.5 - 1) * own
+        weights = credit, at_edges, constants if escape else 0.0, (2**0.5 - 1) * own.astype(float)
         return pull(tuple(step.usable * weight for weight in weights))[0]
 
     return jax.vmap(jax.vmap(slopes), (0, None))(credits, step.values)

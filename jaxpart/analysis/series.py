@@ -1,0 +1,335 @@
+"""The likelihood of a time series whose state is seen only in part, and the parameters that maximise it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .._checks import is_traced, positive, warn
+from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.compiling import kernel
+from .._numerics.derivatives import concrete
+from ..operator import (
+    Filtered,
+    Record,
+    check_reach,
+    features,
+    filter_cost,
+    log_terms,
+    run_filter,
+    smoothed,
+    too_large,
+)
+from ..solution.solve import solve
+from ..systems.flow import Flow
+from ..systems.map import Map
+from ..systems.problem import Problem, make_problem
+from ..systems.system import real_program
+from .evolving import check_law, check_point
+from .scoring import Estimate, Local, Model, estimate
+
+Counts = tuple[int, ...]
+
+# By dimension, for a map and for a flow: the cells along each axis where nothing is known of the parameters.
+_BLIND = {1: (128, 48), 2: (12, 10), 3: (4, 3)}
+# Otherwise a cell first holds so many of the narrowest features.
+_FEATURES = {1: 4.0, 2: 4.5, 3: 7.0}
+# From this `tol` on, it holds twice as many.
+_LOOSE = 1e-2
+# A value may take so many seconds. Below the second number, the error is taken on to the last share of `tol`.
+_MOST_SECONDS, _QUICK, _AIM = 120.0, 1.0, 1e-2
+# The fit takes the curvature from differences, over the first share of a standard error, once it is within the second.
+_NUDGE, _NEAR = 0.01, 2.0
+# The stationary solution of a fitted model gets so many seconds.
+_SOLVE_SECONDS = 20.0
+
+
+def _as_rows(series: Any) -> Any:
+    if is_traced(series):
+        return jnp.asarray(series, float)
+    try:
+        if hasattr(series, "to_numpy") and hasattr(series, "isna"):
+            series = series.to_numpy(dtype=float, na_value=np.nan)
+        rows = np.ma.filled(np.ma.asarray(series, float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "series must hold numbers, in rows of one length, with NaN or None for a gap."
+        ) from error
+    if not rows.ndim or np.isnan(rows).all():
+        raise ValueError("series must have at least one row that was observed.")
+    return rows
+
+
+def _record(problem: Problem, series: Any, observe: Any, start: Any, interval: Any) -> Record:
+    rows, system = _as_rows(series), problem.system
+    seen = ~jnp.isnan(rows).reshape(len(rows), -1).all(1)
+    rows = jnp.asarray(rows)[jnp.where(seen, np.arange(len(rows)), jnp.argmax(seen))]
+    if not callable(observe):
+        raise ValueError(
+            f"observe must be a function observe(y, x, params) that gives ln p(y | x), not {observe!r}."
+        )
+    real_program("observe", lambda x, params: observe(rows[0], x, params), problem.dim, system.params)
+    if interval is not None and not problem.continuous:
+        raise ValueError("interval is for a Flow. The rows of a map are one step apart; mark a gap with NaN.")
+    if callable(start):
+        check_law(start, problem.dim)
+    point = None if start is None or callable(start) else check_point("start", start, problem)
+    remedy = "holes of a flow must be concrete here: give them as numbers, and build the flow outside jit and vmap."
+    with jax.core.eval_context():
+        holes = (
+            concrete(problem.region.holes, remedy).ravel().tolist()
+            if problem.continuous and len(system.holes)
+            else ()
+        )
+    interval = (
+        1.0 if interval is None else interval if is_traced(interval) else positive("interval", interval)
+    )
+    return Record(rows, seen, interval, point, observe, start if callable(start) else None, tuple(holes))
+
+
+def _rung(size: float) -> int:
+    """The least of 4, 6, 8, 12, 16, … that holds it, so that nearby problems share compiled code."""
+    return min(count for k in range(1, 40) for count in (2 << k, 3 << k) if count >= size)
+
+
+def _known(tree: Any) -> Any:
+    """The values, or None under `jit` or `vmap`."""
+    try:
+        return concrete(tree, "")
+    except ValueError:
+        return None
+
+
+def _refined(
+    problem: Problem, record: Record, tol: float, budget: Budget, least: Counts = ()
+) -> tuple[Counts, Filtered]:
+    """From the `least` cells, on ever more until the error is small, or on a fixed number if it cannot be seen."""
+    if (sizes := _known(features(problem, record))) is None:
+        counts = (_BLIND[problem.dim][problem.continuous],) * problem.dim
+        return counts, run_filter(problem, record, counts=counts)
+
+    def seconds(counts: Counts) -> float:
+        size, time = filter_cost(problem, counts, len(record.seen))
+        return time if size <= budget.bytes else np.inf
+
+    counts = least or tuple(map(_rung, sizes / _FEATURES[problem.dim] / (2 if tol >= _LOOSE else 1)))
+    if seconds(counts) > _MOST_SECONDS:
+        # The count of features is cautious.
+        counts = tuple(_rung(count / 2) for count in counts)
+    if seconds(counts) > _MOST_SECONDS:
+        raise too_large("log_likelihood", budget)
+    failures = 0
+    while True:
+        result = run_filter(problem, record, counts=counts)
+        terms, error = _known(result) or (np.zeros(1), 0.0)
+        more, failures = (
+            tuple(_rung(count * (2 if problem.dim == 1 else 1.2)) for count in counts),
+            failures + (not np.isfinite(terms).all()),
+        )
+        if (
+            error <= (_AIM * tol if seconds(more) < _QUICK else tol)
+            or seconds(more) > _MOST_SECONDS
+            or failures > 1
+        ):
+            return counts, result
+        counts = more
+
+
+def _check_rows(terms: np.ndarray, record: Record) -> None:
+    if not np.isfinite(terms).all():
+        row = int(np.argmin(np.isfinite(terms)))
+        value = np.asarray(jax.lax.stop_gradient(record.rows[row])).tolist() if record.seen[row] else "a gap"
+        if np.isneginf(terms[row]):
+            raise ValueError(
+                f"series has {value} in row {row}, which the model makes impossible. Mend or blank that row, widen the "
+                "domain, or let observe allow for it."
+            )
+        raise ValueError(
+            f"series has {value} in row {row}, whose chance is not a number. Check that observe is defined for it all "
+            "over the domain, and that it is no far outlier."
+            + " If ρ is slow to settle, give start."
+            * (row == 0)
+        )
+
+
+def log_likelihood(
+    system: Map | Flow,
+    noise: Any,
+    series: Any,
+    observe: Callable[[Array, Array, Any], Array],
+    start: Any = None,
+    *,
+    interval: Any = None,
+    tol: float = 1e-3,
+    near: tuple[Map | Flow, Any] | None = None,
+    max_memory: float = MAX_MEMORY,
+) -> Float[Array, ""]:
+    """The log chance of a series, and of not escaping meanwhile. It has no sampling error; jit, grad and vmap work.
+
+    The nodes move with the parameters, and only their number is fixed under `jit` or `vmap`. So they hold wherever the
+    domain spans no more of the narrowest features, of a step or of an observation, than that number resolves: without
+    `near`, about 600 for a map on a line and 60 along each axis in the plane. Two orders are compared in every call.
+    Where they differ by more than `tol`, the result is NaN under those transformations, and otherwise warns.
+
+    Args:
+        system: A map, or a flow that is not forced, of up to three dimensions.
+        noise: Δ, in any of the forms that `solve` takes.
+        series: The observations y, in rows: a list, an array or a pandas column. A row of NaN was not observed. An
+            impossible row raises an error that names it, or gives −∞ under `jit` or `vmap`.
+        observe: `observe(y, x, params)` is ln p(y | x), for one row and one state. An array that it returns is summed.
+        start: The state at the first row: a point, or a density as a function of one point. By default, ρ.
+        interval: For a flow, the time between two rows; 1 by default.
+        tol: The absolute error allowed.
+        near: A concrete `(system, noise)` for which the number of nodes is chosen, with a margin.
+        max_memory: In GiB, as in `solve`.
+
+    Examples:
+        >>> walk = jp.Map(lambda x, a: a * x, 0.5, (-8, 8))
+        >>> observe = lambda y, x, a: jax.scipy.stats.norm.logpdf(y, x[0], 1.0)
+        >>> slope = jax.grad(lambda noise: jp.log_likelihood(walk, noise, [0.0, None], observe))(0.75)
+        >>> f"{slope:.4f}"
+        '-0.3333'
+    """
+    tol, budget = positive("tol", tol), Budget(positive("max_memory", max_memory))
+    problem = check_reach(make_problem(system, noise), "log_likelihood")
+    record = _record(problem, series, observe, start, interval)
+    if near is None:
+        result = _refined(problem, record, tol, budget)[1]
+    else:
+        if not isinstance(near, tuple | list) or len(near) != 2 or is_traced((near, series, start, interval)):
+            raise ValueError(
+                "near must be a concrete pair (system, noise), and needs a concrete series and start."
+            )
+        with jax.core.eval_context():
+            there = check_reach(make_problem(*near), "log_likelihood")
+            counts = _refined(there, _record(there, series, observe, start, interval), _AIM * tol, budget)[0]
+        result = run_filter(problem, record, counts=counts)
+    if (seen := _known(result)) is None:
+        return result.terms.sum() * jnp.where(result.error <= tol, 1.0, jnp.nan)
+    _check_rows(seen.terms, record)
+    if not seen.error <= tol:
+        remedy = "Give a start if there are wells that seldom meet; or raise tol or max_memory, or use a smaller domain."
+        warn(f"The likelihood did not converge: its error is {seen.error:.0e}. {remedy}")
+    return result.terms.sum()
+
+
+@kernel(hot=True, static_argnames="counts")
+def _scores(problem: Problem, change: Problem, record: Record, counts: Counts) -> Float[Array, " rows"]:
+    """The change of each row's term."""
+    return jax.jvp(lambda problem: log_terms(problem, record, counts, True), (problem,), (change,))[1]
+
+
+class _SeriesModel(Model):
+    settled = 0.05
+    record: Record
+    counts: Counts = ()
+
+    def at(self, x: Any) -> Problem:
+        return Problem(*self.problem(x))
+
+    def scores(self, x: np.ndarray) -> Float[np.ndarray, "rows numbers"]:
+        changes = (jax.jvp(self.at, (x,), (unit,)) for unit in np.eye(len(x)))
+        return np.stack([_scores(*pair, self.record, counts=self.counts) for pair in changes], 1)
+
+    def local(self, x: np.ndarray) -> Local:
+        blank = Local(np.inf, 0 * x, np.eye(len(x)))
+        try:
+            counts, (terms, self.error) = _refined(
+                self.at(x), self.record, self.options["tol"], Budget(), self.counts
+            )
+        except ValueError:
+            if not self.counts:
+                raise
+            return blank
+        if not self.counts:
+            _check_rows(np.asarray(terms), self.record)
+        self.counts, self.renewals = counts, self.renewals + (self.counts not in ((), counts))
+        if not np.isfinite(terms).all():
+            return blank
+        scores = self.scores(x)
+        gradient, centred = -scores.sum(0), scores - scores.mean(0)
+        information = centred.T @ centred
+        if np.isfinite(scores).all() and gradient @ np.linalg.pinv(information) @ gradient < _NEAR**2:
+            nudges = np.minimum(_NUDGE / np.sqrt(information.diagonal() + 1e-300), _NUDGE * self.limits)
+            rows = [(scores - self.scores(x + nudge)).sum(0) / nudge.sum() for nudge in np.diag(nudges)]
+            curvature = (np.array(rows) + np.transpose(rows)) / 2
+            information = (
+                curvature
+                if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0
+                else information
+            )
+        return Local(-float(terms.sum()), gradient, information)
+
+    def conclude(self, x: np.ndarray) -> str:
+        try:
+            self.solution = (
+                solve(*self.problem(x), progress=False, max_seconds=_SOLVE_SECONDS)
+                if self.options["solves"]
+                else None
+            )  # type: ignore[assignment]
+        except ValueError:
+            self.solution = None  # type: ignore[assignment]
+        return (
+            ""
+            if self.error <= self.options["tol"]
+            else f"the likelihood has an error of {self.error:.0e}. Use a smaller domain"
+        )
+
+
+def fit_series(
+    system: Map | Flow,
+    noise: Any,
+    series: Any,
+    observe: Callable[[Array, Array, Any], Array],
+    free: Sequence[str] | None = None,
+    *,
+    start: Any = None,
+    interval: float | None = None,
+    fit_noise: bool | None = None,
+    tol: float = 1e-2,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 100,
+    solution: bool = True,
+    progress: bool | None = None,
+) -> Estimate:
+    """The parameters and noise under which a time series is most likely, with the smoothed states.
+
+    The standard errors come from the curvature of `log_likelihood` at the optimum nearest to the start. The nodes are
+    renewed as the parameters move.
+
+    Args:
+        system: The map or the flow, at the starting parameters. Those of `observe` are among them.
+        noise: The starting Δ. Its size is fitted, and its shape is kept.
+        series: As in `log_likelihood`.
+        observe: As in `log_likelihood`.
+        free: Names of the parameters to fit; by default all of `system.params`.
+        start: As in `log_likelihood`.
+        interval: As in `log_likelihood`.
+        fit_noise: Whether to fit the size of the noise; by default, unless it is a function.
+        tol: The absolute error allowed in the likelihood.
+        optimizer: As in `fit_samples`.
+        max_steps: The most steps.
+        solution: Whether to `solve` the fitted system as well, which may take longer than the fit.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+    """
+    problem = check_reach(make_problem(system, noise), "fit_series")
+    if is_traced(problem):
+        raise ValueError(
+            "system and noise must be concrete in fit_series. Under jit, grad or vmap, use log_likelihood."
+        )
+    fit_noise, options = (
+        not callable(noise) if fit_noise is None else bool(fit_noise),
+        {"tol": positive("tol", tol), "solves": solution},
+    )
+    model = _SeriesModel(system, noise, free, fit_noise, options)
+    model.record = _record(problem, series, observe, start, interval)
+    result = estimate(model, model.local, model.conclude, optimizer, max_steps, progress)
+    means, deviations = jax.device_get(
+        smoothed(make_problem(result.system, result.noise), model.record, counts=model.counts)
+    )
+    return dataclasses.replace(result, states=means, states_error=deviations)
