@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint docs notebooks
 
 # Two workers share the cores, and idle BLAS threads would spin.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --durations=10
 
 demo: $(VENV)/plot
 	mkdir -p output
@@ -26,7 +26,7 @@ docs: $(VENV)/dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/dev
-	ls -r notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute
+	ls -r notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute --startup_timeout=3600
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit("jaxpart needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'

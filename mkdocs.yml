@@ -15,6 +15,7 @@ nav:
   - Flows: flows.md
   - Sections and orbits of a flow: sections.md
   - Cycle expansions and Lyapunov exponents: noiseless.md
+  - From a given start: starts.md
   - Derivatives and fitting: derivatives.md
   - Sweeps, GPUs and clusters: clusters.md
   - Files and the command line: files.md

@@ -4,7 +4,6 @@ pip install ".[bench]"
 python experiments/from_a_start.py [decision] [fit] [filter] [length] [coverage]
 """
 
-import resource
 import sys
 import warnings
 from functools import partial
@@ -12,6 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from benchmark import peak_gibibytes
 from continuous import timed
 from jax.scipy.stats import poisson
 
@@ -50,9 +50,10 @@ def section_decision():
         )
         seconds, solved = timed(model.solve, 2)
         decided = (solved.cdf("correct") + solved.cdf("error"))[:: round(0.1 / dt)]
+        error = abs(1 - decided - exact).max()
         density = abs(np.diff(decided) + np.diff(exact)).max() / abs(np.diff(exact)).max()
         print(
-            f"PyDDM, dx {dx}: {seconds / ours:.2g} times as long, error {abs(1 - decided - exact).max():.0e}, in the density {density:.0e}"
+            f"PyDDM, dx {dx}: {seconds / ours:.2g} times as long, error {error:.0e}, in the density {density:.0e}"
         )
 
 
@@ -89,7 +90,7 @@ def section_filter():
     seconds, values = np.transpose(runs)
     needed = seconds.min() * (values.std(ddof=1) / 0.01) ** 2
     print(
-        f"a bootstrap filter's value alone, scaled from {size} particles: {needed:.1f} s, {needed / ours:.0f} times the last"
+        f"a bootstrap filter, scaled from {size} particles: {needed:.1f} s, {needed / ours:.0f} times the last"
     )
 
 
@@ -97,9 +98,7 @@ def section_length():
     for rows in (1000, 10_000):
         both = jax.jit(jax.value_and_grad(partial(likelihood, counts(1, rows), tol=0.01)))
         seconds, (value, _) = timed(lambda both=both: jax.block_until_ready(both(jnp.array([3.8, 0.09]))), 2)
-        print(
-            f"{rows} rows: {seconds:.2f} s, {value:.2f}, peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB"
-        )
+        print(f"{rows} rows: {seconds:.2f} s, {value:.2f}, peak {peak_gibibytes():.1f} GiB")
 
 
 def section_coverage():

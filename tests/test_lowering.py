@@ -128,7 +128,9 @@ def test_every_kernel(monkeypatch, tmp_path):
     record = series._record(problem, [0.1, 0.2], observe := lambda y, x, p: -((y - x) ** 2), None, None)
     jax.eval_shape(lambda: jp.log_likelihood(LINE, 0.1, [0.1, 0.2], observe))
     jax.eval_shape(lambda: series.smoothed(problem, record, counts=(4,)))
-    jax.eval_shape(lambda: series._scores(problem, problem, record, counts=(4,)))
+    jax.eval_shape(
+        lambda: series._scores(problem, jax.tree.map(lambda x: x[None], problem), record, counts=(4,))
+    )
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

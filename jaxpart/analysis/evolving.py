@@ -212,7 +212,7 @@ def evolve(
     fine, coarse, error = courses_from(problem, start, times, True, tol, budget, "evolve")
     if not error <= tol:
         warn(
-            f"The densities did not converge: their error is {error:.0e}. Raise tol or max_memory, or leave out the earliest times."
+            f"The densities did not converge: their error is {error:.0e}. Raise tol, or leave out early times."
         )
     survival, other = (np.minimum(np.exp(course.log_survival), 1) for course in (fine, coarse))
     region, point = jax.device_get(region_of(problem.system)), None if callable(start) else start

@@ -30,7 +30,7 @@ _ROUNDING, _ENDLESS = 1e-10, 1e280
 class Exits(Tabulated, eqx.Module):
     """The result of `first_exit`. It is a pytree, and its methods but for `survival` are pure.
 
-    The exits are the lower and the upper face of axis 0, those of axis 1, and so on, and then the holes. A step of a map
+    The exits are the lower and the upper face of axis 0, those of axis 1, and so on, and then the holes. A map's step
     that passes several counts for the first. Outside the domain the time is 0, and the chances are NaN.
     """
 

@@ -44,7 +44,7 @@ _LOOSE = 1e-2
 # A value may take so many seconds. Below the second number, the error is taken on to the last share of `tol`.
 _MOST_SECONDS, _QUICK, _AIM = 120.0, 1.0, 1e-2
 # The fit takes the curvature from differences, over the first share of a standard error, once it is within the second.
-_NUDGE, _NEAR = 0.01, 2.0
+_NUDGE, _NEAR = 0.01, 0.5
 # The stationary solution of a fitted model gets so many seconds.
 _SOLVE_SECONDS = 20.0
 
@@ -55,7 +55,7 @@ def _as_rows(series: Any) -> Any:
     try:
         if hasattr(series, "to_numpy") and hasattr(series, "isna"):
             series = series.to_numpy(dtype=float, na_value=np.nan)
-        rows = np.ma.filled(np.ma.asarray(series, float), np.nan)
+        rows: np.ndarray = np.ma.filled(np.ma.asarray(series, float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "series must hold numbers, in rows of one length, with NaN or None for a gap."
@@ -213,15 +213,21 @@ def log_likelihood(
         return result.terms.sum() * jnp.where(result.error <= tol, 1.0, jnp.nan)
     _check_rows(seen.terms, record)
     if not seen.error <= tol:
-        remedy = "Give a start if there are wells that seldom meet; or raise tol or max_memory, or use a smaller domain."
+        remedy = "Give start if there are wells that seldom meet; or raise tol, or use a smaller domain."
         warn(f"The likelihood did not converge: its error is {seen.error:.0e}. {remedy}")
     return result.terms.sum()
 
 
 @kernel(hot=True, static_argnames="counts")
-def _scores(problem: Problem, change: Problem, record: Record, counts: Counts) -> Float[Array, " rows"]:
-    """The change of each row's term."""
-    return jax.jvp(lambda problem: log_terms(problem, record, counts, True), (problem,), (change,))[1]
+def _scores(
+    problem: Problem, changes: Problem, record: Record, counts: Counts
+) -> Float[Array, "rows changes"]:
+    """The change of each row's term, for each of the stacked `changes`."""
+
+    def along(change: Problem) -> Array:
+        return jax.jvp(lambda problem: log_terms(problem, record, counts, True), (problem,), (change,))[1]
+
+    return jax.vmap(along, out_axes=1)(changes)
 
 
 class _SeriesModel(Model):
@@ -233,8 +239,8 @@ class _SeriesModel(Model):
         return Problem(*self.problem(x))
 
     def scores(self, x: np.ndarray) -> Float[np.ndarray, "rows numbers"]:
-        changes = (jax.jvp(self.at, (x,), (unit,)) for unit in np.eye(len(x)))
-        return np.stack([_scores(*pair, self.record, counts=self.counts) for pair in changes], 1)
+        changes = jax.vmap(lambda unit: jax.jvp(self.at, (x,), (unit,))[1])(np.eye(len(x)))
+        return np.asarray(_scores(self.at(x), changes, self.record, counts=self.counts))
 
     def local(self, x: np.ndarray) -> Local:
         blank = Local(np.inf, 0 * x, np.eye(len(x)))

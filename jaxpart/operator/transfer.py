@@ -1,7 +1,7 @@
 """All that the rest of the package knows of a discretised L."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,9 +41,14 @@ class TransferOperator(eqx.Module):
             it counts for the first.
     """
 
-    points: eqx.AbstractVar[Float[Array, "n d"]]
-    volumes: eqx.AbstractVar[Float[Array, " n"]]
-    leaks: eqx.AbstractVar[Float[Array, "n exits"]]
+    if TYPE_CHECKING:
+        # A field or a property may give each.
+        def __getattr__(self, name: Literal["points", "volumes", "leaks"]) -> Any: ...  # type: ignore[misc]
+
+    else:
+        points: eqx.AbstractVar[Float[Array, "n d"]]
+        volumes: eqx.AbstractVar[Float[Array, " n"]]
+        leaks: eqx.AbstractVar[Float[Array, "n exits"]]
 
     @abc.abstractmethod
     def step(self, masses: Float[Array, " n"]) -> Float[Array, " n"]:

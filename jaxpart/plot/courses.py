@@ -102,7 +102,7 @@ def evolution(evolution: Evolution, *, ax: "Axes | None" = None, coordinate: int
             ax.plot(x, values[k], **{"color": colour, "label": f"$t$ = {evolution.times[k]:g}", **style})
         ax.legend()
         return ax
-    look = {
+    look: dict[str, Any] = {
         "cmap": SEQUENTIAL,
         "rasterized": True,
         **({} if {"vmin", "vmax"} & set(style) else {"norm": PowerNorm(0.5, 0)}),

@@ -119,6 +119,7 @@ def test_a_known_start_and_the_chance_of_not_escaping():
     )
 
 
+@slow
 def test_an_impossible_row_is_named():
     def counted(y, x, p):
         return poisson.logpmf(y, jnp.exp(x[0]))
@@ -127,6 +128,7 @@ def test_an_impossible_row_is_named():
         jp.log_likelihood(line(0.7), 0.5, np.array([1, 0, -1, 2]), counted, 0.0)
 
 
+@slow
 def test_a_pandas_column_with_gaps():
 
     values = [

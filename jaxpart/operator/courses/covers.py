@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,6 @@ from ..flows.stages import Stages, stages_on
 from ..nodes.mesh import TooLarge
 from .direct import Direct, direct_cost
 from .spacing import even_in, lines_for, map_demands
-
-Outcome = TypeVar("Outcome")
 
 # By dimension: the widths of the narrowest feature in a map's first cells, and the growth of their number.
 _FEATURES, _GROWTH = {1: 4.0, 2: 7.0, 3: 8.0}, {1: 1.6, 2: 1.3, 3: 1.2}
@@ -224,13 +222,13 @@ def refine_cover(
     tol: float,
     budget: Budget,
     attempt: Callable[[Cover, Callable[[float], bool]], Attempt | None],
-) -> tuple[Cover, Attempt]:
-    """The best of the attempts. Each is given a function that it asks before so many steps, and gives None if refused."""
+) -> Attempt:
+    """The best of the attempts. Each asks a function before it takes so many steps, and gives None if refused."""
     order, above = STANDARDS[problem.dim].orders[0], problem.dim > 1
     aim, best, stale, last = max(_AIM[above] * tol, min(tol / 5, 1e-9)), None, 0, 0.0
     for _ in range(_MOST_COVERS):
         size, making, per_step = cover.cost(order)
-        met = best is not None and best[1].error <= tol
+        met = best is not None and best.error <= tol
         if (
             size > budget.bytes
             or budget.over
@@ -249,8 +247,8 @@ def refine_cover(
         if (made := attempt(cover, allowed)) is None:
             break
         error, last = np.nan_to_num(made.error, nan=np.inf), budget.spent - before
-        stale = 0 if best is None or error < best[1].error / 2 or not error < _RESOLVED else stale + 1
-        best = (cover, made._replace(error=error)) if best is None or error <= best[1].error else best
+        stale = 0 if best is None or error < best.error / 2 or not error < _RESOLVED else stale + 1
+        best = made._replace(error=error) if best is None or error <= best.error else best
         if error <= aim:
             break
         cover = cover.finer(problem, made.fields, min(error, 1e3) / aim)

@@ -173,7 +173,7 @@ class Direct(TransferOperator):
         variances = noises.diagonal(axis1=1, axis2=2)
         sigmas = xp.sqrt(xp.where(variances > 0, variances, 1e-60))
 
-        kept, leaks = 1.0 * defined, []
+        kept, leaks = 1.0 * defined, list[Any]()
         for axis, image, sigma in zip(axes, images.T, sigmas.T, strict=True):
             lower, upper, inside = axis.leaks(image, sigma)
             leaks, kept = [*leaks, kept * lower, kept * upper], kept * inside

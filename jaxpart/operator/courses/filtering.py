@@ -172,10 +172,8 @@ class Filtered(NamedTuple):
 
 @kernel(hot=True, static_argnames="counts")
 def run_filter(problem: Problem, record: Record, counts: tuple[int, ...]) -> Filtered:
-    fine, coarse = (
-        log_terms(problem, record, counts, True),
-        log_terms(*jax.lax.stop_gradient((problem, record)), counts, False),
-    )
+    fine, held = log_terms(problem, record, counts, True), jax.lax.stop_gradient((problem, record))
+    coarse = log_terms(held[0], held[1], counts, False)
     gaps = jnp.where(jnp.isneginf(fine) & jnp.isneginf(coarse), 0.0, jax.lax.stop_gradient(fine - coarse))
     return Filtered(fine, jnp.hypot(gaps.sum(), jnp.linalg.norm(gaps)))
 

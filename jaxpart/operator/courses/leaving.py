@@ -63,7 +63,7 @@ def find_exits(problem: Problem, tol: float, budget: Budget) -> tuple[ExitPlan, 
     """With the error."""
 
     def attempt(cover: Cover, allowed: Callable[[float], bool]) -> Attempt | None:
-        found = []
+        found: list[Any] = []
         for order in STANDARDS[problem.dim].orders[::-1]:
             operator = cover.operator(problem, order)
             if (one := plan_passage(operator, tol / 1e3, allowed)) is None:
@@ -88,8 +88,8 @@ def find_exits(problem: Problem, tol: float, budget: Budget) -> tuple[ExitPlan, 
             np.array([*relative, *chances]) * grid.widths.prod(1)[:, None] ** 0.5,
         )
 
-    best = refine_cover(problem, first_cover(problem), tol, budget, attempt)[1]
-    return *best.outcome, best.error
+    (plan, leaving), error, _ = refine_cover(problem, first_cover(problem), tol, budget, attempt)
+    return plan, leaving, error
 
 
 @kernel(static_argnames="plan")

@@ -102,7 +102,7 @@ def _march(
         if change < _STEADY and now > _RETRY * tried and times[-1] > _RETRY * now:
             tried, counts = now, (times[len(results) :] - now) / stride.length
             for there, fall in among_wells(
-                stride.operator, masses, counts, min(taken, 2 * now / stride.length), aim, allowed
+                stride.operator, masses, counts, min(taken, int(2 * now / stride.length)), aim, allowed
             ):
                 results.append((there, log + fall))
         del stride
@@ -218,5 +218,6 @@ def follow(
         # Rare escapes and hops then matter, whose far tails the stationary state's grid has resolved.
         lines = find_flow_state(problem, tol, budget.granting(budget.work / 4)).plan.grid.lines  # type: ignore[union-attr]
         cover = cover._replace(grid=make_grid(jax.device_get(space_of(problem)), lines))
-    best = refine_cover(problem, cover, tol, budget, attempt)[1]
-    return *best.outcome, best.error
+    assert cover is not None
+    (fine, coarse), error, _ = refine_cover(problem, cover, tol, budget, attempt)
+    return fine, coarse, error

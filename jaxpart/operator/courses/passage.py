@@ -33,7 +33,7 @@ class Passage(NamedTuple):
 
 
 def _small_chain(hops: Any, losses: Any, gains: Any) -> Any:
-    """The U with U = gains + hops U, where each row of `hops` falls short of 1 by its loss. Its diagonal is not read."""
+    """The U with U = gains + hops U, where each row of `hops` falls short of 1 by its loss. No diagonal is read."""
     xp, size = module_of(hops, gains), len(losses)
     table = xp.concatenate([hops, losses[:, None], gains], 1)
     for p in range(size):
@@ -85,7 +85,7 @@ def find_pins(operator: TransferOperator, allowed: Callable[[float], bool]) -> P
             marks, masses = operator.step_back(marks), operator.step(masses)
         steps, rest, pins = steps + max(steps, 2), marks * live / (np.abs(marks).max() + 1e-300), list[int]()
         if not np.abs(marks).max() > _GONE:
-            return Passage(steps, np.argmax(live)[None], 1.0 * live[None])
+            return Passage(steps, np.flatnonzero(live)[:1], 1.0 * live[None])
         while (sizes := np.abs(rest).max(0)).max() > _SETTLED and len(pins) < count - 1:
             pins.append(pin := int(np.argmax(np.abs(masses) * sizes * (sizes > sizes.max() / 4))))
             rest = rest - np.outer(rest[:, pin], rest[:, pin] @ rest) / (rest[:, pin] @ rest[:, pin])
@@ -100,7 +100,7 @@ def find_pins(operator: TransferOperator, allowed: Callable[[float], bool]) -> P
 def plan_passage(
     operator: TransferOperator, tol: float, allowed: Callable[[float], bool]
 ) -> tuple[Passage, Any, float] | None:
-    """With the result of `pass_through`. `allowed` is asked before any steps of a vector are taken, with their number."""
+    """With the result of `pass_through`. `allowed` is asked before so many steps of a vector are taken."""
     plan, best = find_pins(operator, allowed), None
     while (
         plan
@@ -117,7 +117,7 @@ def plan_passage(
 
 
 def _after(hops: np.ndarray, losses: np.ndarray, count: float) -> np.ndarray:
-    """The chances to be in each well so many steps later. By squaring, in which the diagonal is implied while it is large."""
+    """The chances to be in each well so many steps later. By squaring, with a large diagonal implied."""
     squarings, eye = max(math.ceil(math.log2(count + 1)), 0) + 10, np.eye(len(losses))
     power, losses = hops * (1 - eye) * count / 2.0**squarings, losses * count / 2.0**squarings
     power = power + np.diag(1 - losses - power.sum(1))
@@ -132,7 +132,7 @@ def among_wells(
     operator: TransferOperator,
     masses: np.ndarray,
     counts: np.ndarray,
-    steps: float,
+    steps: int,
     aim: float,
     allowed: Callable[[float], bool],
 ) -> list[tuple[np.ndarray, float]]:
@@ -143,22 +143,19 @@ def among_wells(
     plan = find_pins(
         operator, lambda cost: cost <= steps * (_MARKS[operator.points.shape[1] > 1] + 1) and allowed(cost)
     )
-    if plan is None or not allowed(2 * (steps := max(plan.steps, int(steps))) * len(plan.pins)):
+    if plan is None or not allowed(2 * (steps := max(plan.steps, steps)) * len(plan.pins)):
         return []
-    shapes, duals, leaves = (
-        plan.cores * masses + (plan.pins[:, None] == np.arange(len(masses))) * 1e-100,
-        plan.cores,
-        operator._leaves,
-    )
+    shapes, duals, leaves = 1.0 * (plan.pins[:, None] == np.arange(len(masses))), plan.cores, operator._leaves
     for _ in range(steps):
         shapes, duals = operator.step(shapes), operator.step_back(duals)
         shapes, duals = shapes / shapes.sum(1, keepdims=True), duals / np.abs(duals).max(1, keepdims=True)
     later, reading = operator.step(shapes), np.linalg.solve(duals @ shapes.T, duals).T
     hops, losses, amounts = later @ reading, shapes @ leaves, masses @ reading
     ways = np.abs(losses) + np.abs(hops * (1 - np.eye(len(hops)))).sum(1)
-    # A rare escape takes longer to settle than ρ.
-    unsettled = np.abs(later @ leaves - hops @ losses).max() > aim / steps * ways.max() + 1e-300
-    if unsettled or not np.abs(masses - amounts @ shapes).sum() < aim:
+    # A rare escape or hop takes longer to settle than ρ.
+    others = (operator.step(later) @ reading - hops @ hops) * (1 - np.eye(len(hops)))
+    misfits = np.abs(later @ leaves - hops @ losses) + np.abs(others).sum(1)
+    if not ((misfits <= aim / steps * ways + 1e-300).all() and np.abs(masses - amounts @ shapes).sum() < aim):
         return []
     if len(ways) == 1:
         fall = np.log1p(-losses[0]) if losses[0] < 0.5 else np.log(later.sum())

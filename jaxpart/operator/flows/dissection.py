@@ -13,6 +13,9 @@ from jaxtyping import Float
 from ..._numerics.threads import heed
 from .grid import WALL, Grid
 
+# On a line, so many cells are quicker as one block.
+_ONE_BLOCK = 256
+
 
 class Elimination(NamedTuple):
     """Of the first unknowns of each of a stack of matrices. `back` stands for their transposes."""
@@ -40,6 +43,8 @@ def eliminate(matrices: np.ndarray, first: int) -> tuple[Elimination, Float[np.n
 
 def _tree(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Each bit of a cell's key says on which side of one cut it lies. With the height of each face's cut."""
+    if grid.dim == 1 and grid.count <= _ONE_BLOCK:
+        return np.zeros(grid.count, int), 1 * (grid.links >= WALL)
     cells = grid.cells - grid.cells.min(0)
     spans = cells.max(0) + 1.0
     rests, keys = (cells + 0.5) / spans, np.zeros(len(cells), int)

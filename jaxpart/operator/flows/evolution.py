@@ -109,7 +109,7 @@ class OnCells(TransferOperator):
 
     def __repr__(self) -> str:
         size, dim = self.points.shape[-2:]
-        return f"TransferOperator on {size} points in {dim}-d, with {self._steps.stages.exits} exits, for {self.time_step:.3g}"
+        return f"TransferOperator on {size} points in {dim}-d, with {self._steps.stages.exits} exits"
 
 
 class _Host:

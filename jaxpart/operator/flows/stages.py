@@ -38,7 +38,7 @@ def weights_for(share: float = 1.0, size: int = len(POWERS)) -> np.ndarray:
 
 
 class Stages(TransferOperator):
-    """So many stages; or with a `count` of 0, one wait. In unit coordinates. Vectors may have a further axis in front."""
+    """So many stages; or with a `count` of 0, one wait. In unit coordinates. Vectors may be rows of a matrix."""
 
     points: Float[Array, "n d"]
     volumes: Float[Array, " n"]
@@ -75,7 +75,7 @@ class Stages(TransferOperator):
         )
 
     @property
-    def leaks(self) -> Float[Array, "n exits"]:  # type: ignore[override]
+    def leaks(self) -> Float[Array, "n exits"]:
         return self._gathered(
             self.once.chances([self.once.generator.places == EXIT - way for way in range(self.exits)])
         ).T

@@ -68,15 +68,15 @@ class Waiting(TransferOperator):
     wait: Any
 
     @property
-    def points(self) -> None:  # type: ignore[override]
+    def points(self) -> None:
         return None
 
     @property
-    def volumes(self) -> Float[Array, " all"]:  # type: ignore[override]
+    def volumes(self) -> Float[Array, " all"]:
         return (self.generator.volumes * (np.arange(len(self.grid.cells)) < self.grid.count)[:, None]).ravel()
 
     @property
-    def leaks(self) -> Float[Array, "all 1"]:  # type: ignore[override]
+    def leaks(self) -> Float[Array, "all 1"]:
         return self.chances([self.generator.places <= EXIT]).T
 
     @property
