@@ -1,7 +1,7 @@
 """Faces that a flow cannot cross, because its noise vanishes there. They act as walls.
 
 No trajectory passes such a face if the drift points inwards, or if the drift vanishes too and the variance does so as
-the square of the distance (W. Feller, Ann. Math. 55, 1952). Left open, it would leak through rounding and time steps.
+the square of the distance, by Feller's test. Left open, it would leak through rounding and time steps.
 """
 
 import jax

@@ -194,6 +194,12 @@ def test_a_flow_evolves_as_its_gaussian():
     plt.close("all")
 
 
+def test_a_narrow_packet_keeps_its_shape_in_a_wind():
+    moving, x = jp.evolve(jp.Flow(ROD.v, 1.0, ROD.domain), 1e-3, 0.1, [0.7]), np.linspace(0.7, 0.9, 9)
+    assert moving.converged
+    np.testing.assert_allclose(moving.density(x)[0], norm.pdf(x, 0.8, 7e-4**0.5), atol=1e-3)
+
+
 def test_a_map_evolves_from_a_density_and_loses_what_escapes():
     moving = jp.evolve(LINE, 0.1, lambda x: jnp.exp(-((x - 0.2) ** 2) / 0.02), [0, 1, 10**9])
     assert (

@@ -59,7 +59,8 @@ def check_reach(problem: Problem, caller: str) -> Problem:
         raise ValueError(
             f"noise is both singular and correlated, which {caller} does not take for a map. Turn the axes. {advice}"
         )
-    if not problem.continuous or is_traced(problem):
+    corner = problem.system.domain[0]
+    if not problem.continuous or is_traced((problem, problem.system(corner), problem.noise(corner))):
         return problem
     problem = problem._replace(system=with_seals(*problem))
     check_poles(problem, jax.device_get(space_of(problem)))

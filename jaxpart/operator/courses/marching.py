@@ -30,6 +30,8 @@ _PARTS = {1: 64, 2: 4, 3: 2}
 # A flow's stages are at most this share of the time so far, once there have been as many; and at first this many of a
 # simulation's steps.
 _LEAST_STAGES, _FIRST_STAGE = 8, 4.0
+# Stages that prove too long are begun again, at most so often.
+_MOST_RESTARTS = 6
 # A time is long if it is this many of a flow's own.
 _LONG = 1e4
 # A new length of stage costs about this many steps.
@@ -62,11 +64,18 @@ def _of_flow(
     build: Callable[[float], Any], length: float, masses: np.ndarray, aim: float, allowed: Any
 ) -> Iterator[Stride]:
     """A stage is halved or doubled as its difference from one of lower order asks."""
-    operator, taken = build(length), 0.0
-    leaves = operator._leaves
+    for restart in range(_MOST_RESTARTS + 1):
+        # The first stages damp what the grid cannot resolve, so only the last of them shows whether they are too long.
+        operator, trial, error = build(length), masses, 0.0
+        for _ in range(_LEAST_STAGES * allowed(_RENEWAL + 6 * _LEAST_STAGES)):
+            within, error = partial_stage(operator, trial)
+            trial = within(1.0)
+        if not error > aim**0.5 / 10 or restart == _MOST_RESTARTS:
+            break
+        length /= 4
+    leaves, taken = operator._leaves, 0.0
     while allowed(6):
         within, error = partial_stage(operator, masses)
-        # At first the error is that of damping what the grid cannot resolve.
         factor = 0.5 if error > aim and taken >= _LEAST_STAGES else 1.0
         if factor == 1:
             yield Stride(operator, leaves, length, end := within(1.0), within)
@@ -110,7 +119,7 @@ def _march(
 
 
 def projected(density: Callable[[Any], Any], boxes: Any, order: int, parts: int) -> Any:
-    """Masses at the nodes of the boxes that have a density's integral against every polynomial. In NumPy or JAX."""
+    """Masses at the nodes of the boxes that have a density's integral against every polynomial."""
     (unit, weights), dim = unit_rule(order, 1), boxes.shape[2]
     line = ((np.arange(parts)[:, None] + unit[:, 0]) / parts).ravel()
     matrix = reduce(np.kron, [lagrange(order, line) * np.tile(weights, parts)[:, None] / parts] * dim)
@@ -154,6 +163,9 @@ def _course(
             times[times > 0].min(initial=1) / _LEAST_STAGES,
             _FIRST_STAGE * step_for(*problem, problem.point(near).T),
         )
+        # The orders differ in their stages too, so that the error in time shows.
+        longer = 1 + (order == STANDARDS[grid.dim].orders[1]) / 2
+        length, aim = length * longer / 2, aim * longer**5
         strides = _of_flow(
             lambda length: stages_on(problem, grid, order, WAIT_SHARE * length, 1),
             length,

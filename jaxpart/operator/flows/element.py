@@ -1,8 +1,8 @@
 """The matrices of one cell, on the unit box.
 
-The scheme is the hybridised discontinuous Galerkin method (Cockburn, Gopalakrishnan and Lazarov, SIAM J. Numer. Anal.
-47, 2009). A cell holds ρ at its Gauss-Legendre nodes, and then on each face: lower 0, upper 0, lower 1, and so on.
-Its rows are the rate at which each node gains mass, and then the flux out through each node of a face.
+The scheme is the hybridised discontinuous Galerkin method. A cell holds ρ at its Gauss-Legendre nodes, and then on
+each face: lower 0, upper 0, lower 1, and so on. Its rows are the rate at which each node gains mass, and then the flux
+out through each node of a face.
 """
 
 import itertools

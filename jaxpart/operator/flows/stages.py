@@ -22,8 +22,7 @@ from .resolvent import Resolvent
 from .waiting import Waiting
 
 WAIT_SHARE, POWERS = 0.184, np.arange(1, 7)
-"""With a wait of this share of a stage, these powers make an L-stable stage of order five (Hairer and Wanner, Solving
-Ordinary Differential Equations II, table IV.6.4)."""
+"""With a wait of this share of a stage, these powers make an L-stable stage of order five."""
 
 
 @cache
