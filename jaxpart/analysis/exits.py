@@ -35,7 +35,7 @@ class Exits(Tabulated, eqx.Module):
     """
 
     error: Float[Array, ""]
-    """The mean over the domain of the time's relative error, or of the chances' error if that is larger."""
+    """The mean over the domain of the time's relative error, or of the chances' if that is larger; in 3-d, the median."""
     converged: Bool[Array, ""]
     """Whether that is within `tol`."""
     status: Int[Array, ""]

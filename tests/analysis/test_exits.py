@@ -211,6 +211,14 @@ def test_a_map_evolves_from_a_density_and_loses_what_escapes():
     assert abs(moving.average(lambda x: x[0])[2]) < 1e-6 and moving.average_error(jnp.square).max() < 1e-5
 
 
+@slow
+def test_a_delay_evolves_without_a_ripple():
+    delay = jp.Map(lambda x, p: jnp.array([0.8 * x[0] - 0.4 * x[1], x[0]]), None, ([-4, -4], [4, 4]))
+    moving, x = jp.evolve(delay, [0.25, 0], [1.0, 0.0], [1, 2]), np.random.default_rng(0).normal(size=(50, 2))
+    exact = norm.pdf(x[:, 1], 0.8, 0.5) * norm.pdf(x[:, 0], 0.8 * x[:, 1] - 0.4, 0.5)
+    assert moving.converged and np.abs(moving.density(x)[1] - exact).max() < 1e-3
+
+
 def test_wells_trade_their_masses_at_the_rate_of_the_barrier():
     time = climb(0.02, 1.0)
     moving = jp.evolve(WELLS, 0.02, -1.0, [time / 2, 1e30])

@@ -35,7 +35,7 @@ _FEATURES, _GROWTH = {1: 4.0, 2: 7.0, 3: 8.0}, {1: 1.6, 2: 1.3, 3: 1.2}
 _PRODUCTS = 1.2e10, 2e9
 # A flow's wait, in units of its own time all over the domain; and the solves that its forecast allows for.
 _WAIT, _USUAL_SOLVES = 300.0, 40
-# Refining ends after so many covers, or so many that do not halve an error that is below the third number.
+# Refining ends after so many covers, or so many that do not halve the error; for a flow, one below the third.
 _MOST_COVERS, _MOST_STALE, _RESOLVED = 60, 4, 0.03
 # Once `tol` is met, this share of it is sought, on a line and otherwise, until the work has reached the last numbers.
 _AIM, _SPARE = (1e-3, 0.1), (0.5 * SECOND, 4 * SECOND)
@@ -79,15 +79,21 @@ class MapCover(NamedTuple):
     """Its `demands`."""
     scale: float
     diagonal: bool
+    alike: bool = False
+
+    def aligned(self) -> "MapCover":
+        """With the same cells along every axis. A delay then takes nodes to nodes, and leaves no ripple in ρ."""
+        common = np.append(0, np.cumsum(np.diff(self.running).max(0)))
+        return self._replace(running=np.tile(common, (len(self.running), 1)), alike=True)
 
     @property
     def counts(self) -> list[int]:
         return [max(math.ceil(total * self.scale), 3) for total in self.running[:, -1]]
 
     def lines(self, problem: Problem) -> list[Any]:
-        return lines_for(
-            problem, [even_in(row, count) for row, count in zip(self.running, self.counts, strict=True)]
-        )
+        even = [even_in(row, count) for row, count in zip(self.running, self.counts, strict=True)]
+        lines = lines_for(problem, even)
+        return [np.unique(np.concatenate(lines))] * len(lines) if self.alike else lines
 
     def operator(self, problem: Problem, order: int) -> Direct:
         return Direct(problem, self.lines(problem), order)
@@ -248,7 +254,11 @@ def refine_cover(
         if (made := attempt(cover, allowed)) is None:
             break
         error, last = np.nan_to_num(made.error, nan=np.inf), budget.spent - before
-        stale = 0 if best is None or error < best.error / 2 or not error < _RESOLVED else stale + 1
+        stale = (
+            0
+            if best is None or error < best.error / 2 or (problem.continuous and not error < _RESOLVED)
+            else stale + 1
+        )
         best = made._replace(error=error) if best is None or error <= best.error else best
         if error <= aim:
             break

@@ -49,7 +49,9 @@ class Leaving(NamedTuple):
         relative = xp.where(
             xp.isinf(fine[0]) & xp.isinf(coarse[0]), 0.0, gaps[0] / (times + _SHORT * xp.median(times))
         )
-        return MARGIN * xp.maximum(relative.mean(), gaps[1:].sum(0).mean()) + self.drift
+        # In space no grid resolves the edges between two exits.
+        usual = xp.mean if self.problem.dim < 3 else xp.median
+        return MARGIN * xp.maximum(usual(relative), usual(gaps[1:].sum(0))) + self.drift
 
 
 def _at(leaving: Leaving, u: Array, plan: ExitPlan, finer: bool) -> Array:

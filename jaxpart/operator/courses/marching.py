@@ -18,7 +18,7 @@ from ..flows.grid import Grid, make_grid, space_of
 from ..flows.refinement import find_flow_state
 from ..flows.stages import WAIT_SHARE, partial_stage, stages_on
 from ..transfer import TransferOperator
-from .covers import Attempt, Cover, FlowCover, first_cover, refine_cover
+from .covers import Attempt, Cover, FlowCover, MapCover, first_cover, refine_cover
 from .leaving import MARGIN
 from .passage import among_wells
 
@@ -231,5 +231,11 @@ def follow(
         lines = find_flow_state(problem, tol, budget.granting(budget.work / 4)).plan.grid.lines  # type: ignore[union-attr]
         cover = cover._replace(grid=make_grid(jax.device_get(space_of(problem)), lines))
     assert cover is not None
+    if (
+        isinstance(cover, MapCover)
+        and shaped.any()
+        and not problem.noise.variances(problem.point(np.full(problem.dim, 0.5))).all()
+    ):
+        cover = cover.aligned()
     (fine, coarse), error, _ = refine_cover(problem, cover, tol, budget, attempt)
     return fine, coarse, error
