@@ -35,7 +35,7 @@ class Exits(Tabulated, eqx.Module):
     """
 
     error: Float[Array, ""]
-    """The mean over the domain of the time's relative error, or of the chances' if that is larger; in 3-d, the median."""
+    """The time's relative error, or the chances' if larger: the mean over the domain, or in 3-d the median."""
     converged: Bool[Array, ""]
     """Whether that is within `tol`."""
     status: Int[Array, ""]

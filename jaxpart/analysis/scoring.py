@@ -83,8 +83,8 @@ class Local(NamedTuple):
 class Model:
     """Solutions as a differentiable function of a vector, on a basis that is renewed when it no longer suits."""
 
-    settled = 0.3
-    """A fit ends when the next step is below this many standard errors."""
+    settled, slack = 0.3, 1.0
+    """A fit ends when the next step is below so many standard errors. A rise of the loss below the second is noise."""
 
     def __init__(
         self,
@@ -176,10 +176,9 @@ def _minimize(
             update, state = optimizer.update(jnp.asarray(direction), state, jnp.asarray(x))
             step = np.asarray(update) / max(1.0, np.abs(update / model.limits).max())
             for halving in range(_HALVINGS):
-                # A rise of less than one unit is within the numerical noise of the loss.
-                if (there := local(x + step / 2**halving)).loss < here.loss + 1 + 3 * here.scatter * (
-                    1 + math.sqrt(2 * abs(here.loss))
-                ):
+                if (
+                    there := local(x + step / 2**halving)
+                ).loss < here.loss + model.slack + 3 * here.scatter * (1 + math.sqrt(2 * abs(here.loss))):
                     break
             else:
                 return (

@@ -231,7 +231,8 @@ def _scores(
 
 
 class _SeriesModel(Model):
-    settled = 0.05
+    settled, slack = 0.05, 0.01
+    gap, curved = np.inf, False
     record: Record
     counts: Counts = ()
 
@@ -260,7 +261,11 @@ class _SeriesModel(Model):
         scores = self.scores(x)
         gradient, centred = -scores.sum(0), scores - scores.mean(0)
         information = centred.T @ centred
-        if np.isfinite(scores).all() and gradient @ np.linalg.pinv(information) @ gradient < _NEAR**2:
+        gap = gradient @ np.linalg.pinv(information) @ gradient if np.isfinite(scores).all() else np.inf
+        # Where the scores misjudge the curvature, their steps stop gaining.
+        stalled, self.gap = self.gap / 4 < gap < (4 * _NEAR) ** 2, gap
+        self.curved = gap < _NEAR**2 or stalled or (self.curved and gap < (4 * _NEAR) ** 2)
+        if self.curved:
             nudges = np.minimum(_NUDGE / np.sqrt(information.diagonal() + 1e-300), _NUDGE * self.limits)
             rows = [(scores - self.scores(x + nudge)).sum(0) / nudge.sum() for nudge in np.diag(nudges)]
             curvature = (np.array(rows) + np.transpose(rows)) / 2
