@@ -39,7 +39,7 @@ Counts = tuple[int, ...]
 _BLIND = {1: (128, 48), 2: (12, 10), 3: (4, 3)}
 # Otherwise a cell first holds so many of the narrowest features.
 _FEATURES = {1: 4.0, 2: 4.5, 3: 7.0}
-# From this `tol` on, it holds twice as many.
+# From this `tol` on no more than it is sought, and above the line a cell first holds twice as many.
 _LOOSE = 1e-2
 # A value may take so many seconds. Below the second number, the error is taken on to the last share of `tol`.
 _MOST_SECONDS, _QUICK, _AIM = 120.0, 1.0, 1e-2
@@ -117,7 +117,9 @@ def _refined(
         size, time = filter_cost(problem, counts, len(record.seen))
         return time if size <= budget.bytes else np.inf
 
-    counts = least or tuple(map(_rung, sizes / _FEATURES[problem.dim] / (2 if tol >= _LOOSE else 1)))
+    counts = least or tuple(
+        map(_rung, sizes / _FEATURES[problem.dim] / (2 if tol >= _LOOSE and problem.dim > 1 else 1))
+    )
     if seconds(counts) > _MOST_SECONDS:
         # The count of features is cautious.
         counts = tuple(_rung(count / 2) for count in counts)
@@ -132,7 +134,7 @@ def _refined(
             failures + (not np.isfinite(terms).all()),
         )
         if (
-            error <= (_AIM * tol if seconds(more) < _QUICK else tol)
+            error <= (_AIM * tol if seconds(more) < _QUICK and tol < _LOOSE else tol)
             or seconds(more) > _MOST_SECONDS
             or failures > 1
         ):

@@ -196,7 +196,7 @@ def spectrum(
     if solution._continuous and abs(values[0] + solution.escape_rate) <= errors[0] + slack:
         values[0], errors[0] = -solution.escape_rate, solution.escape_rate_error
     errors = np.maximum(errors, slack * (np.arange(len(errors)) > 0))
-    if converged and (lost := errors[1:] > np.abs(values[1:]) / 2).any():
+    if converged and solution._continuous and (lost := errors[1:] > np.abs(values[1:]) / 2).any():
         converged = False
         warn(f"Rate {1 + np.argmax(lost)} is too slow to resolve. Take γ of a domain that holds one well.")
     samples = functions(form.x) * (form.volume > 0)[:, None]

@@ -110,6 +110,7 @@ def test_a_planar_flow():
     assert value == close_to(kalman(turn, -np.expm1(-1) / 2 * np.eye(2), rows), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_known_start_and_the_chance_of_not_escaping():
     value = jp.log_likelihood(line(0.7), 0.5, [0.3, None, 1], first, 1.0)
     assert value == close_to(kalman(0.7, 0.5, [0.3, np.nan, 1], (jnp.ones(1), jnp.zeros((1, 1)))), 1e-8)

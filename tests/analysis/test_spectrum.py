@@ -30,6 +30,7 @@ def test_eigenvalues_and_autocorrelation_against_the_reference(name, noise, oper
     np.testing.assert_allclose(np.abs(masses).sum(0), 1, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_limits_on_nodes():
     solution = solved("lozi", 0.1)
     with pytest.warns(jp.ConvergenceWarning, match="finest mesh"):

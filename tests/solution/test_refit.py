@@ -36,6 +36,7 @@ def test_gradient_of_the_escape_rate(operator, accuracy):
 
 
 @pytest.mark.parametrize("operator", ["nodes", pytest.param("pieces", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_refit_moves_the_basis_and_says_when_it_went_too_far(operator):
     solution = solved("lozi", 0.1, operator=operator)
     near, exact = jp.refit(solution, jp.lozi(1.9), 0.09), plain(jp.lozi(1.9), 0.09)

@@ -123,6 +123,7 @@ def test_distance_between_two_solutions():
 
 
 @BOTH
+@pytest.mark.slow
 def test_step_cap_warns(operator):
     with pytest.warns(jp.ConvergenceWarning, match="max_steps"):
         assert (

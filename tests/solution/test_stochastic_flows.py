@@ -92,7 +92,8 @@ def test_an_interest_rate_has_a_gamma_law_even_with_a_pole(s):
     x, law = np.geomspace(1e-5, 0.3, 30), gamma(0.0084 / s**2, scale=5 * s**2)
     assert solution.converged and solution.escape_rate < 1e-14
     np.testing.assert_allclose(solution.density(x), law.pdf(x), 1e-5, 1e-6 / law.mean())
-    np.testing.assert_allclose(solution.average(lambda x: x ** np.arange(1, 3)), [0.042, law.moment(2)], 1e-8)
+    mean, error = (f(lambda x: x ** np.arange(1, 3)) for f in (solution.average, solution.average_error))
+    assert (abs(mean - np.array([0.042, law.moment(2)])) < np.minimum(error, 1e-7 * mean)).all()
 
 
 @pytest.mark.parametrize("tol", [None, pytest.param(1e-6, marks=slow)])

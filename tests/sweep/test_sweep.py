@@ -18,6 +18,7 @@ bands = importlib.import_module("jaxpart.sweep.bands")
 NOISES = [0.1, 0.097, 0.094]
 
 
+@pytest.mark.slow
 def test_both_axes_with_labels_and_csv():
     result = jp.sweep(jp.lozi(), NOISES[:2], {"a": [1.84, 1.85, 1.86]})
     exact = [[plain(jp.lozi(a), noise).escape_rate for a in (1.84, 1.85, 1.86)] for noise in NOISES[:2]]

@@ -43,7 +43,7 @@ class Leaving(NamedTuple):
         return (_compiled_at if is_traced((self, u)) else _at)(self, u, plan=plan, finer=finer)
 
     def error(self, plan: ExitPlan) -> Any:
-        """The mean over the domain: of the time's in proportion, or of the chances'."""
+        """The usual one in the domain: of the time in proportion, or of the chances."""
         fine, coarse = (_at(self, plan.probes, plan, finer) for finer in (True, False))
         xp, gaps, times = module_of(fine), abs(fine - coarse), abs(fine[0])
         relative = xp.where(
