@@ -15,6 +15,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ..._checks import is_traced
+from ..._numerics import linalg as la
 from ..._numerics.grids import module_of, unit_rule
 from ...systems.problem import Problem
 from ...systems.region import Region
@@ -119,11 +120,18 @@ def _tensor(parts: list[Any]) -> Any:
     return xp.stack(xp.meshgrid(*parts, indexing="ij"), -1).reshape(-1, len(parts))
 
 
+def whitening(noises: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
+    """The inverse of each one's lower root. JAX's own batched factorisations can hang; see `linalg`."""
+    if module_of(noises) is np:
+        return np.linalg.inv(np.linalg.cholesky(noises))
+    return la.invert_lower(la.cholesky(noises.transpose(1, 2, 0))).transpose(2, 0, 1)
+
+
 def _correlated(axes: list[_Axis], images: Any, noises: Any) -> Any:
     """The chance of landing at each node of the box."""
     xp = module_of(images, noises, [axis.edges for axis in axes])
-    root, (places, weights) = xp.linalg.cholesky(noises), zip(*(axis.nodes for axis in axes), strict=True)
-    whiten, total = xp.linalg.inv(root), 0.0
+    places, weights = zip(*(axis.nodes for axis in axes), strict=True)
+    whiten, total = whitening(noises), 0.0
     for copies in itertools.product(*(axis.copies(y, 1) for axis, y in zip(axes, places, strict=True))):
         gaps = [
             y - axis.reduced(image)[:, None]
@@ -133,11 +141,8 @@ def _correlated(axes: list[_Axis], images: Any, noises: Any) -> Any:
             -sum(sum(whiten[:, i, j, None] * gaps[j] for j in range(i + 1)) ** 2 for i in range(len(axes)))
             / 2
         )
-    return (
-        total
-        * _tensor(list(weights)).prod(1)
-        / (root.diagonal(axis1=1, axis2=2) * (2 * np.pi) ** 0.5).prod(1, keepdims=True)
-    )
+    peaks = (whiten.diagonal(axis1=1, axis2=2) / (2 * np.pi) ** 0.5).prod(1, keepdims=True)
+    return total * peaks * _tensor(list(weights)).prod(1)
 
 
 class Direct(TransferOperator):

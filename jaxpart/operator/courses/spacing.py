@@ -16,6 +16,7 @@ from ...systems.switches import switches
 from ..flows.generator import coefficients
 from ..flows.grid import breaks_of
 from ..nodes.survey import local_values
+from .direct import whitening
 
 # By dimension: the points on each line that is looked along, the lines, and the most kinks that an axis follows.
 _PROBES = {1: (2048, 1, 8), 2: (256, 16, 2), 3: (64, 32, 1)}
@@ -44,11 +45,7 @@ def _of_map(problem: Problem, points: Array, axis: int) -> Array:
     images, region = images.reshape(points.shape), problem.region
     # Correlated noise is narrower across its long axis than along any coordinate.
     plain = noises.diagonal(axis1=1, axis2=2)
-    narrow = (
-        plain
-        if problem.noise.diagonal
-        else jnp.nan_to_num(1 / jnp.linalg.inv(noises).diagonal(axis1=1, axis2=2))
-    )
+    narrow = plain if problem.noise.diagonal else jnp.nan_to_num(1 / (whitening(noises) ** 2).sum(1))
     variances = _usable(jnp.broadcast_to(narrow, (points[..., 0].size, problem.dim)).reshape(points.shape))
     near = region.in_box(region.mirrored(images), -_REACH * variances**0.5)
     slopes = region.shortest(jnp.diff(images, axis=1)) * (points.shape[1] - 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.batches import map_batched
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import module_of, product_grid, unit_rule, whole_cells
-from ...gaussians.mixture import Mixture
+from ...gaussians.mixture import Mixture, factors_of
 from ...systems.region import Region
 from ..cloud import Cloud
 from .element import element, lagrange
@@ -88,7 +88,8 @@ class Patchwork(NamedTuple):
         )
         shares = shares / shares.sum(1, keepdims=True)
         gaps = unit - (means := shares @ unit)[:, None]
-        factors = xp.linalg.cholesky((shares[..., None] * gaps).mT @ gaps) * (upper - lower)[..., None]
+        root = np.linalg.cholesky if xp is np else factors_of
+        factors = root((shares[..., None] * gaps).mT @ gaps) * (upper - lower)[..., None]
         mixture = Mixture(masses.sum(1) / masses.sum(), lower + (upper - lower) * means, factors)
         return mixture if xp is jnp else Mixture(*(field[mixture.active] for field in mixture))
 

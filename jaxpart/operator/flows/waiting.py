@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from ..._numerics.batches import pad_rows
@@ -136,5 +137,12 @@ class Waiting(TransferOperator):
         """Each row is the step of one node. It is found in JAX alone."""
         sources = jax.vmap(self._as_rows)(jnp.eye(len(self.volumes)) / self.wait)
         matrix = jax.jacfwd(self._product)(sources[0]).reshape(2 * [sources[0].size])
-        solved = jnp.linalg.solve(matrix, sources.reshape(len(sources), -1).T).T.reshape(sources.shape)
+        # Under `vmap` it is inverted one at a time, since two batched factorisations at once can hang.
+        inverse = sequential_vmap(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))
+        solved = jax.lax.custom_linear_solve(
+            lambda rows: rows @ matrix.T,
+            sources.reshape(len(sources), -1),
+            lambda _, rows: rows @ inverse.T,
+            lambda _, rows: rows @ inverse,
+        ).reshape(sources.shape)
         return solved[..., : self._nodes].reshape(len(sources), -1) * self.volumes
