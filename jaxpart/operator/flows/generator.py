@@ -82,6 +82,12 @@ class Generator(NamedTuple):
         return (moved + (faces * self.damping) @ cell.jumps) * self.gains
 
 
+def _largest(values: Array) -> Array:
+    """Along axis 1. JAX differentiates `max` by finding what equals it, which gives NaN if XLA computes the values
+    twice and rounds them differently."""
+    return module_of(values).take_along_axis(values, values.argmax(1)[:, None], 1)[:, 0]
+
+
 def make_generator(grid: Grid, order: int, drifts: Array, spreads: Array) -> Generator:
     """From the `coefficients` at the `points_of` the grid."""
     xp, dim, cell, widths = module_of(grid, drifts), grid.dim, element(order, grid.dim), grid.widths
@@ -99,10 +105,9 @@ def make_generator(grid: Grid, order: int, drifts: Array, spreads: Array) -> Gen
     facing = xp.where(links >= 0, links * faces + (face ^ 1) * (faces // (2 * dim)) + node, own)
     on_faces = nodes + np.arange(faces)
     outwards, across = (2 * (face % 2) - 1) * drifts[:, on_faces, axes], spreads[:, on_faces, axes, axes]
-    speeds = (
-        xp.abs(drifts[:, :nodes]).max(1) + spreads[:, :nodes, np.arange(dim), np.arange(dim)].max(1) / widths
-    )
-    least = _DAMPING * (speeds + 1e-9 * widths * (speeds / widths).max(1, keepdims=True))
+    variances = spreads[:, :nodes, np.arange(dim), np.arange(dim)]
+    speeds = _largest(xp.abs(drifts[:, :nodes])) + _largest(variances) / widths
+    least = _DAMPING * (speeds + 1e-9 * widths * _largest(speeds / widths)[:, None])
     damping = xp.maximum(outwards, 0) + across / widths[:, axes] + (links >= WALL) * least[:, axes]
     both = (across > 0) & ((beyond := across.ravel()[facing]) > 0)
     gains = xp.clip(xp.where(both, beyond, 1.0) / xp.where(both, across, 1.0), 1e-12, 1e12) ** 0.5
