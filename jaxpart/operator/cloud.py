@@ -24,7 +24,7 @@ _THIRD = 2**0.5 - 1
 
 @cache
 def _fine_rule(most: int, dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points of the unit box, their weights, and the matrix that interpolates from the nodes to them.
+    """Points of the unit box, their weights, and the matrix from values at one axis's nodes to Chebyshev's series.
 
     They are a Fibonacci lattice, in which no two share a coordinate, crowded towards the faces.
     """
@@ -33,12 +33,16 @@ def _fine_rule(most: int, dim: int, order: int) -> tuple[np.ndarray, np.ndarray,
         step, count = count, step + count
     third = next(k for k in itertools.count(round(count * _THIRD)) if math.gcd(k, count) == 1)
     angles = np.pi * (np.outer(np.arange(count), [1, step, third][:dim]) % count + 0.5) / count
-    weights, vandermonde = np.sin(angles).prod(1), np.polynomial.legendre.legvander
-    lines = vandermonde(-np.cos(angles), order - 1) @ np.linalg.inv(
-        vandermonde(2 * unit_rule(order, 1)[0][:, 0] - 1, order - 1)
-    )
-    matrix = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(count, -1), lines.swapaxes(0, 1))
-    return (1 - np.cos(angles)) / 2, weights / weights.sum(), matrix
+    weights, nodes = np.sin(angles).prod(1), unit_rule(order, 1)[0][:, 0]
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, order - 1))
+    return (1 - np.cos(angles)) / 2, weights / weights.sum(), to_series
+
+
+def _interpolation(points: np.ndarray, to_series: np.ndarray) -> Float[Array, "points nodes"]:
+    """From the nodes of the unit box to the `points`. As a constant it would put 16 MB into each compiled average."""
+    angles = jax.lax.optimization_barrier(jnp.asarray(np.arccos(2 * points.T - 1)))
+    lines = jnp.cos(angles[..., None] * np.arange(len(to_series))) @ to_series
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(points), -1), lines)
 
 
 class Cloud(NamedTuple):
@@ -62,12 +66,12 @@ class Cloud(NamedTuple):
         dim = self.boxes.shape[-1]
         unit, volumes = unit_rule(self.order, dim)
         if not smooth:
-            fine, shares, interpolate = _fine_rule(
+            fine, shares, to_series = _fine_rule(
                 min(max(_FINE_POINTS[dim > 1] // len(self.boxes), 89), _MOST_ENTRIES // len(unit)),
                 dim,
                 self.order,
             )
-            unit = np.concatenate([unit, fine])
+            unit, interpolate = np.concatenate([unit, fine]), _interpolation(fine, to_series)
 
         def over(cell: tuple[Array, Array]) -> Any:
             box, weights = cell
