@@ -5,7 +5,7 @@ escape. This is the sequential Monte Carlo sampler of Del Moral, Doucet and Jasr
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,11 +63,13 @@ class Cloud(NamedTuple):
 
 
 def _plain(
-    problem: Problem, library: Array, scale: Array, stream: Array | int, length: int, size: int
+    problem: Problem, library: Array, scale: Array, stream: Array | int, stop: Any, shape: tuple[int, int]
 ) -> Walk:
+    """The `shape` is the number of points and that of paths. Only the points before `stop` are simulated."""
+    points, size = shape
     starts = library[:, bits(bits(stream, 0), jnp.arange(size)) % library.shape[1]]
-    begun = Paths(jnp.broadcast_to(starts, (length, *starts.shape)), jnp.zeros(size, int))
-    return walk(problem, begun, scale, bits(stream, 1))
+    begun = Paths(jnp.broadcast_to(starts, (points, *starts.shape)), jnp.zeros(size, int))
+    return walk(problem, begun, scale, bits(stream, 1), stop=stop)
 
 
 def _resampled(log_weights: Array, stream: Array) -> Int[Array, " n"]:
@@ -77,19 +79,23 @@ def _resampled(log_weights: Array, stream: Array) -> Int[Array, " n"]:
     )
 
 
-@kernel(hot=True, static_argnames=("length", "size"))
-def surviving(problem: Problem, library: Array, scale: Array, stream: int, length: int, size: int) -> Array:
-    return _plain(problem, library, scale, stream, length, size).alive[-1].mean()
+@kernel(static_argnames=("longest", "size"))
+def surviving(problem: Problem, library: Array, scale: Array, length: int, longest: int, size: int) -> Array:
+    return _plain(problem, library, scale, 0, length, (longest, size)).alive[length - 1].mean()
 
 
-@kernel(hot=True, static_argnames=("length", "size"))
-def first_cloud(problem: Problem, library: Array, scale: Array, stream: int, length: int, size: int) -> Cloud:
+@kernel(static_argnames=("longest", "size"))
+def first_cloud(
+    problem: Problem, library: Array, scale: Array, stream: int, length: int, longest: int, size: int
+) -> Cloud:
+    """Paths of this `length`, in arrays that would hold the `longest`."""
+
     def draw(state: tuple[Paths, Array, Array], k: Array) -> tuple[tuple[Paths, Array, Array], None]:
         # Each batch takes over its share of the places, so that only one is ever in memory.
         (kept, names, total), seed = state, bits(stream, k)
-        plain = _plain(problem, library, scale, seed, length + 1, size)
+        plain = _plain(problem, library, scale, seed, length + 1, (longest + 1, size))
         paths = Paths(plain.points, nobody + length)
-        log_weights = jnp.where(plain.alive[-1], log_exits(problem, paths, scale), -1e300)
+        log_weights = jnp.where(plain.alive[length], log_exits(problem, paths, scale), -1e300)
         chosen, weight = _resampled(log_weights, bits(seed, 3)), jax.nn.logsumexp(log_weights)
         total = jnp.logaddexp(total, weight)
         taken = uniform(bits(seed, 4), size) < jnp.exp(weight - total)
@@ -100,9 +106,9 @@ def first_cloud(problem: Problem, library: Array, scale: Array, stream: int, len
         ), None
 
     nobody = jnp.zeros(size, int)
-    blank = Paths(jnp.zeros((length + 1, problem.dim, size)), nobody), nobody, jnp.asarray(-jnp.inf, float)
+    blank = Paths(jnp.zeros((longest + 1, problem.dim, size)), nobody), nobody, jnp.asarray(-jnp.inf, float)
     paths, names, total = jax.lax.scan(draw, blank, np.arange(_OVERDRAW))[0]
-    paths = paths._replace(points=jnp.pad(paths.points, ((0, _ROOM + length // 4), (0, 0), (0, 0)), "edge"))
+    paths = paths._replace(points=jnp.pad(paths.points, ((0, _ROOM + longest // 4), (0, 0), (0, 0)), "edge"))
     stride, work = jnp.array([0.25, 0.0])
     return Cloud(paths, names, jnp.asarray(scale, float), total - np.log(_OVERDRAW * size), stride, work)
 
@@ -162,7 +168,8 @@ def _with_holes(problem: Problem, points: Points, scale: Array) -> Float[Array, 
 @kernel
 def read(problem: Problem, cloud: Cloud, library: Array, stream: int) -> Reading:
     (paths, ancestors, scale, log_chance, *_), (points, _, size) = cloud, cloud.paths.points.shape
-    plain, steps = _plain(problem, library, scale, stream, points, 4 * size), paths.last.sum() // size
+    steps = paths.last.sum() // size
+    plain = _plain(problem, library, scale, stream, steps + 1, (points, 4 * size))
     keys, alive = jax.random.split(jax.random.key(bits(stream, 2) >> 1), size), plain.alive[steps]
     flat, unravel, rest = ravel_floats(problem.system.params)
 

@@ -15,7 +15,8 @@ from ...systems.structure import thread_safe
 from ...systems.system import region_of
 from .cooling import Reading, cooled, first_cloud, read, surviving
 
-_FIRST_LENGTH, _LENGTHENING = 12, 1.5
+# Paths up to the first length have arrays of one shape, and so share their compiled code.
+_FIRST_LENGTH, _LENGTHENING = 18, 1.5
 _RUNS_PER_ROUND, _LEAST_RUNS = 4, 8
 _LIBRARY = 8192
 # The strong noise is the first, in steps of this factor, at which no more than this share of the paths survive.
@@ -73,9 +74,10 @@ class Runs:
         region, library = region_of(self.problem.system), self._library(0)
         variances = np.median(np.einsum("nii->ni", noise_at(self.problem.noise, library.T)), 0)
         widest = ((np.where(region.periodic, _WIDEST_ROUND, _WIDEST) * region.widths) ** 2 / variances).min()
+        longest = max(length, _FIRST_LENGTH)
 
         def survival(scale: np.float64) -> float:
-            return float(surviving(self.problem, library, scale, 0, length=length, size=2 * self.size))
+            return float(surviving(self.problem, library, scale, length, longest=longest, size=2 * self.size))
 
         if survival(scale := self.scales[0]) < _LEAST_SURVIVAL:
             raise ValueError(
@@ -88,7 +90,8 @@ class Runs:
 
     def _run(self, length: int, seed: int) -> tuple[Reading, float]:
         library, stages, readings = jax.device_put(self._library(seed)), itertools.count(2**20), []
-        cloud = first_cloud(self.problem, library, self._strong[length], seed, length=length, size=self.size)
+        strong, longest = self._strong[length], max(length, _FIRST_LENGTH)
+        cloud = first_cloud(self.problem, library, strong, seed, length, longest=longest, size=self.size)
         for level, goal in enumerate(self.scales):
             for _ in range(_MOST_STAGES):
                 cloud = cooled(self.problem, cloud, library, goal, seed, next(stages))
@@ -135,7 +138,7 @@ def _doubt(error: float, tol: float, unsettled: bool, weights: np.ndarray, ances
 
 
 def estimate(runs: Runs, tol: float, max_length: int) -> Estimate:
-    long = min(round(_FIRST_LENGTH * _LENGTHENING), max_length)
+    long = min(_FIRST_LENGTH, max_length)
     short = round(long / _LENGTHENING)
     for length in (short, long):
         runs.add(length, _RUNS_PER_ROUND)
