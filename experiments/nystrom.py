@@ -23,6 +23,13 @@ NIL = 1e-40
 RARE, MOST_STEPS = 1e-12, 1500
 # On a line, up to this many nodes are then solved by elimination.
 ELIMINATED = 2500
+BLOCK = 2**14
+
+
+def _values(function, points):
+    """In blocks of one length, since JAX compiles each operation again for each shape."""
+    blocks = np.resize(points, (-(-len(points) // BLOCK), BLOCK, points.shape[1]))
+    return np.concatenate([jax.vmap(function)(block) for block in blocks])[: len(points)]
 
 
 class Reference(NamedTuple):
@@ -47,7 +54,7 @@ class Reference(NamedTuple):
         )
 
     def autocorrelation(self, observable, max_lag):
-        values = np.asarray(jax.vmap(observable)(self.points)) - self.average(observable)
+        values = _values(observable, self.points) - self.average(observable)
         masses, result = values * self.masses, []
         for _ in range(max_lag + 1):
             result.append(values @ masses)
@@ -55,7 +62,7 @@ class Reference(NamedTuple):
         return np.array(result)
 
     def average(self, observable):
-        return self.masses @ np.asarray(jax.vmap(observable)(self.points))
+        return self.masses @ _values(observable, self.points)
 
     def distance(self, result):
         exact = self.masses / self.volumes
@@ -164,7 +171,7 @@ def _by_elimination(matrix, leaks):
 
 
 def _covariances(noise, points):
-    values = np.asarray(jax.vmap(noise)(points)) if callable(noise) else np.asarray(noise, float)[None]
+    values = _values(noise, points) if callable(noise) else np.asarray(noise, float)[None]
     dim = points.shape[1]
     values = values if values.ndim == 3 else values.reshape(len(values), -1, 1) * np.eye(dim)
     return np.broadcast_to(values, (len(points), dim, dim))
@@ -184,7 +191,7 @@ def _on_grid(system, noise, breaks, widths, wells):
     points, volumes = (
         np.stack(np.meshgrid(*v, indexing="ij"), -1).reshape(-1, len(axes)) for v in (axes, weights)
     )
-    volumes, images = volumes.prod(1), np.nan_to_num(np.asarray(jax.vmap(system)(points)), nan=1e30)
+    volumes, images = volumes.prod(1), np.nan_to_num(_values(system, points), nan=1e30)
     covariances = _covariances(noise, points)
     open_ = ~((points[:, None] > holes[:, 0]) & (points[:, None] < holes[:, 1])).all(2).any(1)
     sigma, product = (
@@ -253,7 +260,7 @@ def reference(system, noise, breaks=(), width=6.75, wells=False):
         if singular
         else 1 / np.einsum("nii->ni", np.linalg.inv(covariances)).max(0)
     )
-    images, slopes = np.asarray(jax.vmap(system)(x)), np.asarray(jax.vmap(system.jacobian)(x))
+    images, slopes = _values(system, x), _values(system.jacobian, x)
     slopes = slopes[((images > lower) & (images < upper)).all(1)] / sigma[:, None]
     steep = np.quantile((slopes**2).sum(1), 0.995 if system.dim == 1 else 0.8, axis=0)
     widths = np.minimum(
