@@ -31,5 +31,5 @@ $(BIN)/pip:
 
 # Each of these files records that the extra of that name is installed.
 $(VENV)/plot $(VENV)/test $(VENV)/dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$(@F)]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$(@F)]"
 	touch $@

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import matplotlib
 import pytest
 from hypothesis import settings
+from jax._src import compiler
 
 import jaxpart as jp
 from jaxpart._numerics import compiling
@@ -20,8 +21,13 @@ QUICK_FLAGS = (
     "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling,"
     "-force-vector-interleave=1"
 )
-# A hot kernel is worth optimising on so many numbers. Those of these packages run long even on few.
-MANY_NUMBERS, WALKERS = 50_000, ("jaxpart.sampling", "jaxpart.operator.particles")
+# A hot kernel is worth optimising on so many numbers, or on fewer in these modules, which call theirs very often.
+MANY_NUMBERS = 500_000
+FEWER_NUMBERS = {
+    "jaxpart.sampling": 0,
+    "jaxpart.operator.particles": 0,
+    "jaxpart.operator.pieces.sample": 50_000,
+}
 # What compiles in fewer seconds is not written to the cache.
 WORTH_KEEPING = 0.05
 
@@ -39,8 +45,9 @@ def compile_quickly():
         return
     compiling._FULL |= {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
     for kernel in gc.get_objects():
-        if type(kernel) is compiling.Kernel and not kernel.__module__.startswith(WALKERS):
-            kernel._hot_from = max(kernel._hot_from, MANY_NUMBERS)
+        if type(kernel) is compiling.Kernel:
+            fewer = (numbers for name, numbers in FEWER_NUMBERS.items() if kernel.__module__.startswith(name))
+            kernel._hot_from = max(kernel._hot_from, next(fewer, MANY_NUMBERS))
 
 
 compile_quickly()
@@ -69,6 +76,23 @@ def _sharing(request, monkeypatch):
     # The quick tests come back to more kernels than a user does. The slow tests' are too large to hoard.
     if not request.node.get_closest_marker("slow"):
         monkeypatch.setattr(compiling, "_MOST_KEPT", 3 * compiling._MOST_KEPT)
+
+
+@pytest.fixture(autouse=True)
+def _unoptimised(request, monkeypatch):
+    """Single operations, derivatives and a test's own `jit` mostly run once, so optimising them does not pay.
+
+    JAX's public switch would also change the kernels' keys in the cache, which the manual and child processes share.
+    """
+    if os.environ.get("XLA_FLAGS") != QUICK_FLAGS or request.node.get_closest_marker("optimised"):
+        return
+    usual = compiler.get_compile_options
+
+    def lighter(*arguments, env_options_overrides=None, **keywords):
+        own = env_options_overrides or compiling._UNOPTIMISED
+        return usual(*arguments, env_options_overrides=dict(own), **keywords)
+
+    monkeypatch.setattr(compiler, "get_compile_options", lighter)
 
 
 def pytest_collection_modifyitems(items):

@@ -18,6 +18,7 @@ def independent_samples(a, b, noise, size):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_parameters_from_unordered_samples():
     """From below. docs/notebooks/fitting_to_data.ipynb asserts the same from above."""
     fit = jp.fit_samples(

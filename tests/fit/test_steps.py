@@ -38,6 +38,7 @@ def test_a_solution_is_nearly_a_fixed_point():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_whole_fit_inside_jit():
     @jax.jit
     def fit(state, system):

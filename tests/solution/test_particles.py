@@ -11,7 +11,7 @@ from references import CUBE, DATA, LINE, lines_of_the_cube, plain, rate_of_the_c
 from scipy import linalg
 
 import jaxpart as jp
-from jaxpart.operator.particles import populations
+from jaxpart.operator.particles import derivatives, populations
 from jaxpart.systems.noise import as_noise
 
 slow = pytest.mark.slow
@@ -64,6 +64,7 @@ def test_the_density_is_as_good_as_it_says():
 
 
 @slow
+@pytest.mark.optimised
 def test_gradients_of_a_refit():
     start = cube()
 
@@ -87,6 +88,7 @@ def test_gradients_of_a_refit():
 
 
 @slow
+@pytest.mark.optimised
 def test_sweep_and_fit_escape_rate(tmp_path):
     def swept():
         options = {"tol": TOL, "operator": "particles", "gradient": True, "checkpoint": tmp_path}
@@ -108,8 +110,9 @@ def threshold(x, p):
 
 
 @slow
-def test_moving_jumps_and_holes_on_a_cylinder_with_correlated_noise_that_varies():
+def test_moving_jumps_and_holes_on_a_cylinder_with_correlated_noise_that_varies(monkeypatch):
     """Against differences of the nodes' values."""
+    monkeypatch.setattr(derivatives, "_SPARE_WORK", 0)
 
     def noise(x):
         return 0.08 * (1 + x[0] ** 2 / 2) * jnp.array([[1.0, 0.4], [0.4, 1.0]])

@@ -103,7 +103,7 @@ def test_bad_arguments():
         ("lozi", "nodes", 1e-4, 1e-3),
         ("henon", "nodes", 1e-4, 1e-3),
         ("lozi", "pieces", 0.01, 0.02),
-        ("henon", "pieces", 0.02, 0.02),
+        pytest.param("henon", "pieces", 0.02, 0.02, marks=pytest.mark.optimised),
     ],
 )
 def test_all_derivatives_against_the_references(name, operator, accuracy, of_average):
@@ -139,10 +139,10 @@ def test_pieces_have_no_second_derivative():
 @pytest.mark.parametrize("operator", ["nodes", "pieces"])
 def test_gradient_through_values_that_functions_close_over(operator):
     def problem(size):
-        system = jp.Map(lambda x, p: 1e4 * size * (0.5**4 - (0.5 - x) ** 4), domain=(-0.5, 1.5))
-        return system, lambda x: size * (1 + x[0] ** 2)
+        system = jp.Map(lambda x, p: 1 - 18 * size * jnp.abs(x), domain=(-1.6, 1.6))
+        return system, lambda x: size / 5 * (1 + x[0] ** 2 / 4)
 
-    solution = jp.solve(*problem(0.002), operator=operator)
-    slope = jax.grad(lambda size: jp.refit(solution, *problem(size)).escape_rate)(0.002)
-    up, down = (plain(*problem(size)).escape_rate for size in (0.00201, 0.00199))
-    assert slope == pytest.approx((up - down) / 2e-5, rel=0.02)
+    solution = jp.solve(*problem(0.1), operator=operator)
+    slope = jax.grad(lambda size: jp.refit(solution, *problem(size)).escape_rate)(0.1)
+    up, down = (plain(*problem(size)).escape_rate for size in (0.1001, 0.0999))
+    assert slope == pytest.approx((up - down) / 2e-4, rel=0.02)
