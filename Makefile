@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs
 
+# pip leaves bytecode to the first import, which must keep it for the next process.
+unexport PYTHONDONTWRITEBYTECODE
+
 # Two workers share the cores, and idle BLAS threads would spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --durations=20
 

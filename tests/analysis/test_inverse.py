@@ -30,6 +30,7 @@ def test_parameters_from_unordered_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_parameter_for_a_given_escape_rate():
     fit = jp.fit_escape_rate(jp.lozi(), 0.1, 0.1, "a")
     assert fit.converged and plain(fit.system, 0.1).escape_rate == pytest.approx(0.1, rel=1e-3)
