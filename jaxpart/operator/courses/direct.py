@@ -9,6 +9,7 @@ import math
 from functools import reduce
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import scipy.special
@@ -31,6 +32,8 @@ _TURNS, _WIDEST = 6, 1.0
 _SELDOM = 1e-4
 # Where the map is undefined a trajectory has escaped.
 _NOWHERE = -1e4
+# So many sources in a row are neighbours, and land on few nodes of an axis that has little noise or none.
+_NEIGHBOURS = 512
 
 
 def _normal_below(z: Any) -> Any:
@@ -145,6 +148,15 @@ def _correlated(axes: list[_Axis], images: Any, noises: Any) -> Any:
     return total * peaks * _tensor(list(weights)).prod(1)
 
 
+def _blocks(factor: Any) -> tuple[tuple[int, int, int, int], ...]:
+    """Blocks `[a:b, c:d]` that hold all its entries."""
+    if module_of(factor) is not np:
+        return ((0, len(factor), 0, factor.shape[1]),)
+    starts = range(0, len(factor), _NEIGHBOURS)
+    used = (np.flatnonzero(factor[start : start + _NEIGHBOURS].any(0)).tolist() or [0] for start in starts)
+    return tuple((k, k + _NEIGHBOURS, own[0], own[-1] + 1) for k, own in zip(starts, used, strict=True))
+
+
 class Direct(TransferOperator):
     """From some sources, by default its own nodes, to those. Vectors may have further axes in front."""
 
@@ -154,6 +166,8 @@ class Direct(TransferOperator):
     first: Float[Array, "sources some"]
     second: Float[Array, "sources others"] | None
     """A row of the kernel is the outer product of theirs, if the noise has no correlations."""
+    blocks: tuple[tuple[int, int, int, int], ...] = eqx.field(static=True)
+    """Of `second`."""
 
     def __init__(self, problem: Problem, lines: list[Any], order: int, sources: Any = None):
         traced = is_traced((problem, lines, sources))
@@ -204,6 +218,7 @@ class Direct(TransferOperator):
                 leak * xp.where(often, (1 - landed.sum(1)) / xp.where(often, lost, 1.0), 1.0)
                 for leak in leaks
             ]
+        self.blocks = () if self.second is None else _blocks(self.second)
         holes = region.in_each_hole(self.points).T
         self.volumes = volumes.prod(1) * ~holes.any(0)
         self.leaks = xp.concatenate(
@@ -214,13 +229,20 @@ class Direct(TransferOperator):
         if self.second is None:
             return values @ self.first.T
         tables = values.reshape(*values.shape[:-1], self.first.shape[1], self.second.shape[1])
-        return ((self.first @ tables) * self.second).sum(-1)
+        parts = [
+            ((self.first[a:b] @ tables[..., c:d]) * self.second[a:b, c:d]).sum(-1)
+            for a, b, c, d in self.blocks
+        ]
+        return module_of(parts).concatenate(parts, -1)
 
     def step(self, masses: Any) -> Any:
         if self.second is None:
             return masses @ self.first * (self.volumes > 0)
-        landed = self.first.T @ (masses[..., None] * self.second)
-        return landed.reshape(*masses.shape[:-1], -1) * (self.volumes > 0)
+        xp, landed = module_of(masses, self.second), 0.0
+        for a, b, c, d in self.blocks:
+            part = self.first[a:b].T @ (masses[..., a:b, None] * self.second[a:b, c:d])
+            landed += xp.pad(part, [(0, 0)] * masses.ndim + [(c, self.second.shape[1] - d)])
+        return xp.reshape(landed, (*masses.shape[:-1], -1)) * (self.volumes > 0)
 
     def step_back(self, values: Any) -> Any:
         return self._gathered(values * (self.volumes > 0))
