@@ -30,6 +30,8 @@ FEWER_NUMBERS = {
 }
 # What compiles in fewer seconds is not written to the cache.
 WORTH_KEEPING = 0.05
+# These are long or wait for other processes, and at the end they would leave a core idle.
+FIRST = ("test_devices.py", "test_lowering.py", "test_numerics.py")
 
 
 def compile_quickly():
@@ -51,6 +53,8 @@ def compile_quickly():
 
 
 compile_quickly()
+# The tests come back to more kernels than a user does.
+compiling._MOST_KEPT *= 3
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of small objects, and records pytest's deep stack with each operation.
 gc.set_threshold(100_000, 20, 100)
@@ -69,13 +73,15 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = str(WORTH_KEEPING)
 
 
+def pytest_sessionfinish():
+    """Or pytest and Python would spend a quarter of a minute in collecting garbage, only to exit."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
-def _sharing(request, monkeypatch):
+def _sharing():
     # For each test, since the command line changes it.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", WORTH_KEEPING)
-    # The quick tests come back to more kernels than a user does. The slow tests' are too large to hoard.
-    if not request.node.get_closest_marker("slow"):
-        monkeypatch.setattr(compiling, "_MOST_KEPT", 3 * compiling._MOST_KEPT)
 
 
 @pytest.fixture(autouse=True)
@@ -96,7 +102,8 @@ def _unoptimised(request, monkeypatch):
 
 
 def pytest_collection_modifyitems(items):
-    """Some docstring examples compile for too long for the quick tests."""
+    items.sort(key=lambda item: item.path.name not in FIRST)
+    # Some docstring examples compile for too long for the quick tests.
     for item in items:
         code = "".join(example.source for example in getattr(getattr(item, "dtest", None), "examples", []))
         if any(name in code for name in ("jax.grad", "jp.steps", "jp.rare_escape", "jp.response")):

@@ -14,7 +14,8 @@ import jaxpart as jp
 def main(operator, count="200"):
     print("| Definitions | memory maps | resident MiB |\n|---|---|---|")
     for turn in range(1, int(count) + 1):
-        system = jp.Map(lambda x, p, turn=turn: 1 - (1.8 + 1e-6 * turn) * abs(x), domain=(-2, 2))
+        # The default makes it a new function to jaxpart, whose code may still come from a cache on disk.
+        system = jp.Map(lambda x, p, turn=turn: 1 - 1.8 * abs(x), domain=(-2, 2))
         assert jp.solve(system, 0.03, tol=0.01, operator=operator).converged
         if turn % (int(count) // 10) == 0:
             maps, pages = (

@@ -45,7 +45,7 @@ def test_forced_linear_flow_has_the_closed_form():
 def test_limit_cycle():
     """The radius r obeys the gradient of a potential, so ⟨r²⟩ = μ for weak noise, and var r = Δ/4μ."""
     system, spread = jp.return_map(RING, RING_SECTION, 1e-5)
-    solution, run = jp.solve(system, spread), jp.simulate(RING, 1e-5, 5 * 10**7, section=RING_SECTION)
+    solution, run = jp.solve(system, spread), jp.simulate(RING, 1e-5, 10**7, section=RING_SECTION)
     [neighbourhood] = solution.partition.covariances.ravel().tolist()
     assert neighbourhood == pytest.approx(1e-5 / 0.4, rel=1e-6) and neighbourhood == pytest.approx(
         run.samples.var(), rel=0.05

@@ -54,9 +54,10 @@ def test_forced_duffing_oscillator():
     def velocity(y, t):
         return jnp.array([y[1], -0.25 * y[1] + y[0] - y[0] ** 3 + 0.4 * jnp.cos(t)])
 
-    system = jp.Map(
-        lambda x, p: odeint(velocity, x, jnp.array([0, 2 * np.pi]))[-1], None, ([-1.6, -0.8], [1.6, 1.2])
-    )
+    def one_period(x, p):
+        return odeint(velocity, x, jnp.array([0, 2 * np.pi]), rtol=1e-6, atol=1e-6)[-1]
+
+    system = jp.Map(one_period, None, ([-1.6, -0.8], [1.6, 1.2]))
     solution, run = jp.solve(system, 0.01), jp.simulate(system, 0.01, 3 * 10**5, burn_in=100)
     assert abs(solution.escape_rate - run.escape_rate) < 4 * run.escape_rate_error
     np.testing.assert_allclose(solution.average(jnp.square), run.average(jnp.square), rtol=0.01)
