@@ -2,6 +2,8 @@
 
 A Python block that begins with an import starts afresh, and any other goes on from the one before. The tutorial is one
 program. Blocks marked `py` or `sh` are only shown. An error or a `ConvergenceWarning` fails the build.
+
+The site also gets the notebooks, which are in a folder beside the manual's.
 """
 
 import html
@@ -16,10 +18,12 @@ from pathlib import Path
 import jupytext
 import matplotlib
 from mkdocs.exceptions import PluginError
+from mkdocs.plugins import CombinedEvent, event_priority
 from mkdocs.structure.files import File
 
 import jaxpart
 
+ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 HEADING = re.compile(r"^#+ (.*)$", re.MULTILINE)
 NO_OUTPUT = re.compile(r'<div class="[^"]*highlight"><pre><span></span><code>\s*</code></pre></div>')
@@ -52,10 +56,21 @@ def drawn(name: str, root: str, title: str) -> str:
     return "".join(tags)
 
 
-def on_files(files, config):
+@event_priority(100)
+def _add_notebooks(files, config):
+    """Before mkdocs-jupyter looks for them."""
+    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+        files.append(File(f"notebooks/{path.name}", str(ROOT), config.site_dir, config.use_directory_urls))
+
+
+def _add_tutorial(files, config):
+    """After it has, since this notebook is only for downloading."""
     tutorial = jupytext.reads(files.get_file_from_path("tutorial.md").content_string, "md")
     tutorial.metadata = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
     files.append(File.generated(config, "tutorial.ipynb", content=jupytext.writes(tutorial, "ipynb")))
+
+
+on_files = CombinedEvent(_add_notebooks, _add_tutorial)
 
 
 def on_page_markdown(markdown, page, config, files):
@@ -73,7 +88,8 @@ def on_page_markdown(markdown, page, config, files):
         show = f"import sys; print(sys.modules[{__name__!r}].drawn('{name}-{count}', {root!r}, {title!r}))"
         return f'```{language} exec="1" {options}\n{code}```\n\n```python exec="1" html="1"\n{show}\n```'
 
-    return BLOCK.sub(running, markdown)
+    # A link to a notebook is written for the repository, where it leads out of the manual's folder.
+    return BLOCK.sub(running, markdown).replace("](../../notebooks/", "](../notebooks/")
 
 
 def on_page_content(content, page, config, files):

@@ -20,7 +20,7 @@ def independent_samples(a, b, noise, size):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_parameters_from_unordered_samples():
-    """From below. docs/notebooks/fitting_to_data.ipynb asserts the same from above."""
+    """From below. notebooks/fitting_to_data.ipynb asserts the same from above."""
     fit = jp.fit_samples(
         jp.lozi(1.85 * 0.95, 0.3 * 0.95), 0.005, independent_samples(1.85, 0.3, 0.01, 100_000)
     )

@@ -1,4 +1,4 @@
-"""Return maps. Rössler's is checked against its stochastic flow in docs/notebooks/a_flow_and_its_section.ipynb."""
+"""Return maps. Rössler's is checked against its stochastic flow in notebooks/a_flow_and_its_section.ipynb."""
 
 import jax
 import jax.numpy as jnp
