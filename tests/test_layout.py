@@ -33,6 +33,22 @@ def test_imports_point_backwards():
         assert set(imported(file)) <= set(allowed), file
 
 
+def test_importing_needs_nothing_private_of_jax():
+    for file in PACKAGE.rglob("*.py"):
+        assert not re.search(r"^(from|import) jax\._src", file.read_text(encoding="utf-8"), re.MULTILINE), (
+            file
+        )
+
+
+def test_the_top_level():
+    root = Path(__file__).parents[1]
+    assert all((root / name).is_dir() for name in ("jaxpart", "tests", "notebooks", "experiments"))
+    pages = (root / "mkdocs.yml").read_text(encoding="utf-8")
+    assert set(re.findall(r"notebooks/(\w+)\.ipynb", pages)) == {
+        f.stem for f in root.glob("notebooks/*.ipynb")
+    }
+
+
 def test_ci_pins_the_oldest_versions():
     root = Path(__file__).parents[1]
     project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]

@@ -16,7 +16,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src import distributed
 
 from .._checks import warn
 from ..solution.solution import restored
@@ -64,9 +63,11 @@ def _awaited(client: Any, key: str, unless: str | None = None) -> bytes:
     return value
 
 
-def _wait_at_shutdown(client: Any) -> None:
+def _wait_at_shutdown(state: Any) -> None:
     """JAX aborts the job if one process ends 300 s after another, as one that makes a sweep's fits may."""
-    state, own, count = distributed.global_state, jax.process_index(), jax.process_count()
+    client = state.client
+    own = jax.process_index()
+    count = jax.process_count()
 
     def shutdown() -> None:
         del state.shutdown
@@ -77,7 +78,7 @@ def _wait_at_shutdown(client: Any) -> None:
         state.shutdown()
 
     if "shutdown" not in vars(state):
-        state.shutdown = shutdown  # type: ignore[method-assign]
+        state.shutdown = shutdown
 
 
 def _fetch(client: Any, folder: str) -> Iterator[tuple[int, Point]]:
@@ -96,13 +97,14 @@ def shared_points(describe: Callable[[], Record]) -> Iterator[tuple[dict[int, Po
     if jax.process_count() == 1:
         yield points, absent
         return
-    client, call, own, problem = (
-        distributed.global_state.client,
-        next(_calls),
-        jax.process_index(),
-        describe(),
-    )
-    _wait_at_shutdown(client)
+    # This is private to JAX, and may move in any release. A single process must not depend on it.
+    from jax._src.distributed import global_state
+
+    client = global_state.client
+    call = next(_calls)
+    own = jax.process_index()
+    problem = describe()
+    _wait_at_shutdown(global_state)
     dump(file := io.BytesIO(), "sweep", *problem)
     client.key_value_set_bytes(f"{_folder(call, own)}/problem", file.getvalue())
     try:
