@@ -47,7 +47,7 @@ def fit_samples(
         fit_noise: Whether to fit the size of the noise.
         tol: The `tol` of the solves.
         optimizer: An optax optimiser, which is given the natural gradient. By default `optax.sgd(1.0)`,
-            which is Fisher's scoring.
+            which is Fisher's scoring. A line search, as in `optax.lbfgs()`, sees the loss to second order.
         max_steps: The most steps.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
     """

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ from ..systems.system import System, altered
 # In one step a parameter changes by at most this share of its size, and the noise by five times that.
 _MAX_STEP = 0.1
 _HALVINGS = 4
+# A step has strayed from the natural gradient if the cosine between them, in Fisher's metric, is below this.
+_ALIGNED = 0.7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,7 +63,7 @@ class Estimate(Tabulated):
         values = dict(jax.tree.leaves_with_path(self.params))
         rows = [
             (
-                jax.tree_util.keystr(path, simple=True) or "params",
+                jax.tree_util.keystr(path, simple=True, separator=" ") or "params",
                 f"{np.round(values[path], 6)} ± {np.max(error):.1e}",
             )
             for path, error in jax.tree.leaves_with_path(self.params_error)
@@ -149,6 +152,42 @@ class Model:
         return "" if suits(self.solution) else f"at the last parameters, {self.solution.message.rstrip('.')}"
 
 
+def _update(optimizer: Any, state: Any, x: Array, here: Local, direction: Array) -> tuple[Array, Any]:
+    def quadratic(y: Array) -> Array:
+        """The loss to second order. A line search can trace this, unlike a solve."""
+        return here.loss + (y - x) @ here.gradient + (y - x) @ here.information @ (y - x) / 2
+
+    return optimizer.update(direction, state, x, value=here.loss, grad=here.gradient, value_fn=quadratic)
+
+
+class _Stepper:
+    """An optax optimiser that is given the natural gradient."""
+
+    def __init__(self, optimizer: Any, start: np.ndarray):
+        optimizer = optax.with_extra_args_support(optimizer or optax.sgd(1.0))
+        self._state = self._first_state = optimizer.init(jnp.asarray(start))
+        self._update = partial(_update, optimizer)
+        # A line search would compile anew at each step. Any other optimiser may have a schedule in plain Python.
+        if optax.tree_utils.tree_get_all_with_path(self._state, "value"):
+            self._update = jax.jit(self._update)
+
+    def __call__(self, x: np.ndarray, here: Local, direction: np.ndarray) -> np.ndarray:
+        """The next step. A memory of steps in another metric misleads L-BFGS, so it may be restarted."""
+
+        def aligned(step: np.ndarray) -> bool:
+            lengths = (step @ here.information @ step) * (direction @ here.gradient)
+            return bool(-step @ here.gradient > _ALIGNED * np.sqrt(lengths))
+
+        arguments = jax.tree.map(jnp.asarray, (x, here, direction))
+        step, self._state = self._update(self._state, *arguments)
+        if not aligned(step):
+            fresh_step, fresh_state = self._update(self._first_state, *arguments)
+            if aligned(fresh_step):
+                step = fresh_step
+                self._state = fresh_state
+        return np.asarray(step)
+
+
 def _minimize(
     model: Model,
     local: Callable[[np.ndarray], Local],
@@ -157,8 +196,9 @@ def _minimize(
     progress: bool | None,
 ) -> tuple[np.ndarray, Local, list[float], str]:
     """Natural-gradient descent. Returns the last point, its loss, all the losses, and any doubt."""
-    x, optimizer = model.start, optimizer or optax.sgd(1.0)
-    here, state = local(x), optimizer.init(jnp.asarray(x))
+    x = model.start
+    stepper = _Stepper(optimizer, x)
+    here = local(x)
     losses = [here.loss]
     with progress_bar(progress, "fit", unit="step") as bar:
         for _ in range(max_steps):
@@ -173,8 +213,8 @@ def _minimize(
             direction = np.linalg.solve(here.information, here.gradient)
             if direction @ here.gradient < max(model.settled, here.scatter) ** 2:
                 return x, here, losses, ""
-            update, state = optimizer.update(jnp.asarray(direction), state, jnp.asarray(x))
-            step = np.asarray(update) / max(1.0, np.abs(update / model.limits).max())
+            update = stepper(x, here, direction)
+            step = update / max(1.0, np.abs(update / model.limits).max())
             for halving in range(_HALVINGS):
                 if (
                     there := local(x + step / 2**halving)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pandas
 import pytest
 from jax.scipy.stats import multivariate_normal, norm, poisson
@@ -171,6 +172,12 @@ def test_a_fit_finds_kalmans_optimum_and_smooths():
     np.testing.assert_allclose(fit.states_error[:, 0], posterior.diagonal() ** 0.5, 1e-3)
     assert len(jp.plot.series(fit, rows).lines) == 2
     plt.close("all")
+
+    for optimizer in optax.lbfgs(), optax.sgd(lambda step: 0.5 if step < 2 else 1.0):
+        fit = jp.fit_series(line(0.5), 0.3, rows, first, optimizer=optimizer, solution=False)
+        assert (
+            fit.converged and (abs([fit.params["a"].item(), np.log(fit.noise)] - best) < 0.1 * errors).all()
+        )
 
 
 @pytest.mark.parametrize(
