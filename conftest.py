@@ -21,17 +21,27 @@ QUICK_FLAGS = (
     "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling,"
     "-force-vector-interleave=1"
 )
-# A hot kernel is worth optimising on so many numbers, or on fewer in these modules, which call theirs very often.
+# Options that leave a kernel to those flags, and that undo them.
+AS_FLAGGED = {"xla_backend_optimization_level": 1}
+OPTIMISED = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+# A hot kernel is worth optimising on so many numbers. So are those of these names, on as many as stand beside them.
 MANY_NUMBERS = 500_000
-FEWER_NUMBERS = {
-    "jaxpart.sampling": 0,
-    "jaxpart.operator.particles": 0,
-    "jaxpart.operator.pieces.sample": 50_000,
+LONG_RUNNING = {
+    **dict.fromkeys(["advance", "_advance", "_rerun", "_totals", "credit", "cooled"], 0),
+    **dict.fromkeys(["descend", "enlarge"], MANY_NUMBERS),
+    "draw_sample": 50_000,
 }
 # What compiles in fewer seconds is not written to the cache.
 WORTH_KEEPING = 0.05
 # These are long or wait for other processes, and at the end they would leave a core idle.
-FIRST = ("test_devices.py", "test_lowering.py", "test_numerics.py")
+FIRST = ("test_devices.py", "test_lowering.py", "test_numerics.py", "test_compiling.py")
+
+
+def options_in_tests(kernel, arguments, numbers):
+    """They apply to the tests' own maps too. tests/as_users.py checks what users get."""
+    if numbers >= LONG_RUNNING.get(kernel.__name__, max(kernel._hot_from, MANY_NUMBERS)):
+        return OPTIMISED
+    return compiling._UNOPTIMISED if kernel._brief and numbers <= compiling._FEW_NUMBERS else AS_FLAGGED
 
 
 def compile_quickly():
@@ -43,13 +53,8 @@ def compile_quickly():
         and not subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode
     ):
         os.environ.update(flags)
-    if os.environ.get("XLA_FLAGS") != QUICK_FLAGS:
-        return
-    compiling._FULL |= {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
-    for kernel in gc.get_objects():
-        if type(kernel) is compiling.Kernel:
-            fewer = (numbers for name, numbers in FEWER_NUMBERS.items() if kernel.__module__.startswith(name))
-            kernel._hot_from = max(kernel._hot_from, next(fewer, MANY_NUMBERS))
+    if os.environ.get("XLA_FLAGS") == QUICK_FLAGS:
+        compiling.Kernel._options = options_in_tests
 
 
 compile_quickly()
@@ -96,7 +101,8 @@ def _unoptimised(request, monkeypatch):
 
     def lighter(*arguments, env_options_overrides=None, **keywords):
         own = env_options_overrides or compiling._UNOPTIMISED
-        return usual(*arguments, env_options_overrides=dict(own), **keywords)
+        # With no options a kernel has the key under which the manual and child processes look for it.
+        return usual(*arguments, env_options_overrides=None if own == AS_FLAGGED else dict(own), **keywords)
 
     monkeypatch.setattr(compiler, "get_compile_options", lighter)
 

@@ -3,7 +3,7 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions, larger,
+The sections are release, walkers, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions, larger,
 particles, gradient, space and rare.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
@@ -29,7 +29,7 @@ LOZI = {str(row["noise"]): row["escape_rate"] for row in ROWS if row["params"].g
 # A histogram of 200 × 200 bins has d = 1/(steps · bin area · ∫ρ²), so d = 1e-6 takes this many steps.
 LANGEVIN_STEPS, TIMED_STEPS = 3.4e9, 10**8
 HENON_ORBITS = 1614
-RELEASE = "802ac5c"
+RELEASE = "a06dc63"
 
 
 def library():
@@ -368,6 +368,19 @@ def section_release():
             "Ikeda": ["ikeda"],
             "Lozi, Δ = 1e-4": ["solve", 1e-4, 1e-3, 0],
             "solve_on_grid, Δ = 0.01": ["grid", 0.01, 1e-5, 5],
+        }
+    )
+
+
+def section_walkers():
+    return beside_release(
+        {
+            "simulate, 1e8 steps": ["simulate"],
+            "steps of a ring of 16": ["step", 16],
+            "particles, three logistic maps": ["larger", "three logistic", 1, None, "particles"],
+            "lyapunov_exponents, Hénon": ["lyapunov"],
+            "find_orbits, Hénon to period 20": ["orbits"],
+            "pieces, driven Lozi in 4-d": ["driven", 4],
         }
     )
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ._numerics.devices import unused_card
+from ._numerics.random import first_stream
 
 
 class ConvergenceWarning(UserWarning):
@@ -58,30 +59,34 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _number(value: Any) -> float:
-    """`value` as a float, or NaN if it is not one real number."""
+def _scalar(value: Any) -> Any:
+    """`value` if it is one real number, taken out of any array; and otherwise NaN."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
-    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+
+
+def _is_whole(number: Any) -> bool:
+    return isinstance(number, numbers.Integral) or float(number).is_integer()
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    """A whole number; 1e8 counts as one."""
-    number = _number(value)
-    if not (math.isfinite(number) and number == int(number) and number >= least):
+    """A whole number of any size; 1e8 counts as one."""
+    number = _scalar(value)
+    if not (_is_whole(number) and number >= least):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(number)
 
 
 def fraction(name: str, value: Any) -> float:
-    number = _number(value)
+    number = float(_scalar(value))
     if not 0 < number < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
     return number
 
 
 def positive(name: str, value: Any) -> float:
-    number = _number(value)
+    number = float(_scalar(value))
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return number
@@ -108,10 +113,11 @@ def coordinates(chosen: Any, dim: int) -> tuple[int, ...]:
 
 def random_key(key: Any) -> jax.Array:
     """A typed JAX key from a typed key, a legacy key or an integer seed."""
-    if isinstance(key, numbers.Integral):
-        return jax.random.key(int(key))
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
         return jax.random.wrap_key_data(key)
+    if isinstance(key, numbers.Integral) or _is_whole(_scalar(key)):
+        seed = int(key)
+        return jax.random.key(seed if -(2**63) <= seed < 2**63 else first_stream(seed))
     raise ValueError(f"key must be a JAX key, such as jax.random.key(0), or an integer seed, not {key!r}.")

@@ -22,6 +22,7 @@ from jaxtyping import Array, Float, Int
 
 from ._checks import count, points
 from ._numerics.compiling import kernel
+from ._numerics.random import first_stream
 from .fit.pieces.gauss_newton import FIRST_DAMPING, Fit, descend
 from .fit.pieces.moment_matching import match_moments
 from .fit.start import starting_covariances
@@ -90,7 +91,7 @@ def init(start: Partition | Solution, system: Map, noise: Any, seed: int = 0) ->
     wrapping = Wrapping(region_of(system), ample_turns(system.periodic))
     rate, residual, damping = jnp.array([rate, np.inf, FIRST_DAMPING])
     stream, rule = (
-        jnp.asarray(count("seed", seed, 0) << 20, int),
+        jnp.asarray(first_stream(count("seed", seed, 0)), int),
         make_rule(structure, cut, level, padded=False),
     )
     return State(weights, centers, factors, rate, residual, damping, stream, structure, rule, wrapping)

@@ -42,17 +42,6 @@ def test_gmres_gives_nan_where_there_is_no_solution():
     assert np.isnan(gmres(lambda x: x.at[0].set(0), jnp.ones(SIZE))).all()
 
 
-def test_a_users_own_flag_is_not_overridden(monkeypatch):
-    def options(flags):
-        monkeypatch.setenv("XLA_FLAGS", flags)
-        return compiling._options.__wrapped__(False, False)
-
-    jnp.ones(1).block_until_ready()
-    assert set(options("")) - set(options("--xla_cpu_prefer_vector_width=128")) == {
-        "xla_cpu_prefer_vector_width"
-    }
-
-
 def test_old_maps_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "_MOST_KEPT", 2)
     monkeypatch.setattr(compiling, "_kept", {key: type(kept)() for key, kept in compiling._kept.items()})

@@ -1,8 +1,12 @@
-"""`jax.jit` with a bounded cache, and with options that suit the CPU's compiler.
+"""`jax.jit` with a bounded cache, and with options that shorten the compilation of our own arithmetic.
 
 JAX keeps a compiled kernel for as long as the jitted function lives. Ours live for ever, and each run of a
 notebook's cell defines a new map, so the process would run out of memory maps within a day. Here each
 signature gets a jitted function of its own, and the least recently used ones are dropped.
+
+A kernel that is handed a user's function is compiled with JAX's own settings. Other settings are little tested, and
+we cannot test them on code that we have not seen: with `xla_cpu_prefer_vector_width=512`, jaxlib 0.10.2 compiles
+`arctan` in a loop to zero.
 """
 
 import dataclasses
@@ -20,13 +24,10 @@ import jax.extend.core
 
 from .devices import on_cpu
 
-# Several times what one sweep uses, and about 6000 of the 65,000 memory maps that Linux allows.
+# Several times what one sweep uses, and a small part of the 65,000 memory maps that Linux allows.
 _MOST_KEPT = 128
-# XLA leaves half of each AVX-512 register unused by default, which makes sums of Gaussians twice as slow.
-# Each part that it compiles separately costs three memory maps.
-_ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 4}
-# A hot kernel is left to XLA's own settings.
-_FULL: dict[str, Any] = {}
+# Each part that XLA compiles separately costs three memory maps.
+_FEW_PARTS = {"xla_cpu_parallel_codegen_split_count": 4}
 # These halve the time to compile, and slow down only long inner loops.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # This halves it again, and makes loops several times slower. It pays on arguments with up to so many numbers.
@@ -57,22 +58,23 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @cache
-def _options(hot: bool, brief: bool) -> dict[str, Any] | None:
-    # An option would override the user's own flag.
-    always = {name: value for name, value in _ALWAYS.items() if name not in os.environ.get("XLA_FLAGS", "")}
-    wanted = always | (_FULL if hot else _QUICK | (_UNOPTIMISED if brief else {}))
-    # Releases of JAX differ in the options that they know.
-    return (
-        wanted
-        if _accepted(wanted)
-        else {name: value for name, value in wanted.items() if _accepted({name: value})}
-    )
+def _usable(**wanted: Any) -> dict[str, Any]:
+    """Releases of JAX differ in the options that they know, and an option would override the user's own flag."""
+    wanted = {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    if _accepted(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepted({name: value})}
+
+
+def _holds_function(arguments: Any) -> bool:
+    """A user's code reaches a kernel only as a system, a noise or a function, and each of those can be called."""
+    return any(map(callable, jax.tree.leaves(arguments, is_leaf=callable)))
 
 
 class Kernel:
     """A jitted function. If it is `hot`, its running time matters more than the time to compile it: always, or on
     "large" arguments. If it is `brief`, then on small arguments all the calls of a solve take far less time than
-    optimising it would."""
+    optimising it would. Neither applies to a call with a user's function."""
 
     __wrapped__: Callable[..., Any]
 
@@ -88,26 +90,37 @@ class Kernel:
         copy = wraps(self.__wrapped__)(lambda *args, **kwargs: self.__wrapped__(*args, **kwargs))
         return jax.jit(copy, compiler_options=options, **self._jit_arguments)
 
-    def _entry(self, structure: Any, shapes: tuple[tuple[int, ...], ...], traced: bool) -> _Entry:
+    def _options(self, arguments: Any, numbers: int) -> dict[str, Any] | None:
+        """For the CPU's compiler, on arguments that hold so many `numbers`."""
+        if _holds_function(arguments):
+            return None
+        if numbers >= self._hot_from:
+            return _usable(**_FEW_PARTS)
+        if self._brief and numbers <= _FEW_NUMBERS:
+            return _usable(**(_FEW_PARTS | _QUICK | _UNOPTIMISED))
+        return _usable(**(_FEW_PARTS | _QUICK))
+
+    def _entry(self, arguments: Any) -> _Entry:
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        traced = _trace_state() != _top_level()
+        cpu = on_cpu()
+        key = self, structure, shapes, cpu
         with _lock:
-            kept, key = _kept[traced], (self, structure, shapes, cpu := on_cpu())
+            kept = _kept[traced]
             if key not in kept:
-                numbers = sum(map(math.prod, shapes))
-                hot, brief = numbers >= self._hot_from, self._brief and numbers <= _FEW_NUMBERS
                 # JAX accepts options only on an outermost `jit`.
-                kept[key] = _Entry(
-                    self.jitted(_options(hot, brief) if cpu and not traced else None), compiled=traced
+                options = (
+                    self._options(arguments, sum(map(math.prod, shapes))) if cpu and not traced else None
                 )
+                kept[key] = _Entry(self.jitted(options), compiled=traced)
                 if len(kept) > _MOST_KEPT:
                     kept.popitem(last=False)[1].jitted.clear_cache()
             kept.move_to_end(key)
             return kept[key]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        entry = self._entry(
-            structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), _trace_state() != _top_level()
-        )
+        entry = self._entry((args, kwargs))
         if entry.compiled:
             return entry.jitted(*args, **kwargs)
         # Threads that arrive together would each compile.

@@ -11,6 +11,12 @@ import numpy as np
 from jax import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MERSENNE_PRIME = 2**61 - 1
+
+
+def first_stream(seed: int) -> int:
+    """A stream for a seed of any size. It is far from those of nearby seeds, and has room to be counted on from."""
+    return seed * int(_GOLDEN) % _MERSENNE_PRIME
 
 
 def _mix(z: Array) -> Array:

@@ -17,10 +17,11 @@ from .._numerics.budget import MAX_MEMORY, Budget
 from ..operator import MARGIN, Course, TooLarge, check_reach, follow, patchwork_on, too_large
 from ..operator.cloud import Cloud
 from ..systems.flow import Flow
+from ..systems.functions import check_observable, real_program
 from ..systems.map import Map
 from ..systems.problem import Problem, make_problem
 from ..systems.region import Region, make_region
-from ..systems.system import check_observable, real_program, region_of
+from ..systems.system import region_of
 
 _POINTS_PER_CALL = 2**12
 

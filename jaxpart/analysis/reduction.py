@@ -21,12 +21,13 @@ from ..sampling.result import standard_error
 from ..solution.answer import averaging
 from ..solution.solution import Solution
 from ..systems.flow import Flow, Section, check_flow
+from ..systems.functions import check_observable
 from ..systems.map import Map, check_map
 from ..systems.noise import Noise, as_noise
 from ..systems.passage import MOST_STEPS, Passage
 from ..systems.problem import Problem
 from ..systems.region import check_corners
-from ..systems.system import altered, check_observable, region_of
+from ..systems.system import altered, region_of
 
 # Of the integration.
 _TOLERANCE = 1e-9

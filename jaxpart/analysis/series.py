@@ -27,9 +27,9 @@ from ..operator import (
 )
 from ..solution.solve import solve
 from ..systems.flow import Flow
+from ..systems.functions import real_program
 from ..systems.map import Map
 from ..systems.problem import Problem, concrete_problem, make_problem
-from ..systems.system import real_program
 from .evolving import check_law, check_point
 from .scoring import Estimate, Local, Model, estimate
 
@@ -73,7 +73,7 @@ def _record(problem: Problem, series: Any, observe: Any, start: Any, interval: A
         raise ValueError(
             f"observe must be a function observe(y, x, params) that gives ln p(y | x), not {observe!r}."
         )
-    real_program("observe", lambda x, params: observe(rows[0], x, params), problem.dim, system.params)
+    real_program("observe", observe, problem.dim, y=rows[0], x=None, params=system.params)
     if interval is not None and not problem.continuous:
         raise ValueError("interval is for a Flow. The rows of a map are one step apart; mark a gap with NaN.")
     if callable(start):
@@ -220,7 +220,7 @@ def log_likelihood(
     return result.terms.sum()
 
 
-@kernel(hot=True, static_argnames="counts")
+@kernel(static_argnames="counts")
 def _scores(
     problem: Problem, changes: Problem, record: Record, counts: Counts
 ) -> Float[Array, "rows changes"]:

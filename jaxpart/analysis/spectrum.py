@@ -19,10 +19,11 @@ from ..operator.status import Status
 from ..solution.solution import Solution, check_solution
 from ..solution.solve import solved
 from ..systems.flow import Flow
+from ..systems.functions import check_observable
 from ..systems.map import Map, check_map
 from ..systems.problem import Problem, make_problem
 from ..systems.region import Region
-from ..systems.system import check_observable, region_of
+from ..systems.system import region_of
 from .galerkin import growing_bases
 
 _MOST_DIMENSIONS = {"nodes": 3, "pieces": 16}

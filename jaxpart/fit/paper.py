@@ -82,7 +82,7 @@ def _points(basis: Mixture, operator: Operator) -> tuple[Array, Array, Array]:
     return jax.lax.stop_gradient((sample.tiles.points, sample.volume, sample.survival))
 
 
-@kernel(hot=True)
+@kernel
 def _cost(weights: Array, escape_rate: Array, partition: Partition, operator: Operator) -> Array:
     basis = _basis(partition)
     terms, (points, volume, _) = make_terms(basis, operator), _points(basis, operator)
@@ -128,7 +128,7 @@ def cost(weights: Any, escape_rate: Any, partition: Partition, system: Map, nois
     return _cost(weights, escape_rate, partition, paper_operator(partition, system, noise))
 
 
-@kernel(hot=True)
+@kernel
 def quadratic_form(partition: Partition, operator: Operator) -> Quadratic:
     basis, size = _basis(partition), len(partition)
     terms, (points, volume, survival) = make_terms(basis, operator), _points(basis, operator)
@@ -211,7 +211,7 @@ def fit_paper(
     weights, rate, flat = yield from call(minimize, form, settings.max_steps)
     mixture, eigenvalue = _basis(partition)._replace(weights=weights), np.exp(-np.float64(rate))
     sizes = _cost_sizes(len(partition))
-    audit = Audit(mixture, operator, eigenvalue, sizes, itertools.count((settings.seed << 20) + 1), budget)
+    audit = Audit(mixture, operator, eigenvalue, sizes, itertools.count(settings.stream + 1), budget)
     verdict = yield from audit.start(settings.tol)
     report(verdict.residual)
     # The audit's own γ is far better than the paper's, so the distance between them is the error.

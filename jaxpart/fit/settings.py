@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from .._checks import count, fraction
+from .._numerics.random import first_stream
 from ..partition.optimal import MAX_PERIOD, MAX_SIZE
 from ..systems.flow import Flow
 from ..systems.system import System
@@ -48,6 +49,11 @@ class Settings(NamedTuple):
     @property
     def tol_on_particles(self) -> float:
         return max(self.tol, self.particle_tol)
+
+    @property
+    def stream(self) -> int:
+        """The first of the random streams that the seed selects."""
+        return first_stream(self.seed)
 
     @property
     def capped(self) -> bool:

@@ -18,8 +18,8 @@ from .._checks import count, fraction, is_traced, warn
 from .._display import Tabulated
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import concrete
+from ..systems.functions import check_observable
 from ..systems.map import Map, check_map
-from ..systems.system import check_observable
 from .guesses import Trajectories
 from .orbit import Orbit
 from .search import find_orbits

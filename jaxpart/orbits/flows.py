@@ -16,6 +16,7 @@ from .._numerics.compiling import kernel
 from .._numerics.derivatives import variation
 from ..systems.crossing import SLIDES
 from ..systems.flow import Flow, Section, section_box
+from ..systems.jumps import HIDDEN, hides_jumps
 from ..systems.map import Map
 from ..systems.passage import Linearized, Passage
 from ..systems.switches import may_jump
@@ -60,8 +61,13 @@ def _slides(system: Map, u: Float[Array, "n d"]) -> tuple[Array, Array]:
 
 
 def check_crossings(flow: Flow, system: Map) -> None:
-    """Refuses a flow whose `crossing_map` only leads to sliding, and warns if some of it does."""
-    if is_traced(system) or not may_jump(flow):
+    """Refuses a flow whose `crossing_map` only leads to sliding, and warns if some of it does or a jump is hidden."""
+    if is_traced(system):
+        return
+    with jax.core.eval_context():
+        if hides_jumps(flow):
+            warn(HIDDEN)
+    if not may_jump(flow):
         return
     u = np.random.default_rng(0).uniform(*system.domain, (_POINTS_PER_CALL, system.dim))
     with jax.core.eval_context():

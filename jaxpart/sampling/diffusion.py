@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._numerics.batches import loop_length
 from .._numerics.compiling import kernel
 from .._numerics.random import bits, normal
 from ..systems.flow import Flow, Section
 from ..systems.noise import Noise
 from ..systems.stepping import step_for
+from ..systems.verification import check_step
 from ..systems.walkers import Clock, Step, kicked, leg
 from .population import lost_all, random_start
 
@@ -47,9 +49,9 @@ def _crossing(
     return section.coordinates(x - flow(x) * section._height(x) / (flow(x) @ section._across))
 
 
-@kernel(hot=True)
+@kernel
 def _advance(
-    flow: Flow, noise: Noise, section: Section | None, state: Array, stream: int, clock: Clock
+    flow: Flow, noise: Noise, section: Section | None, state: Array, stream: int, clock: Clock, stride: int
 ) -> tuple[Array, Legs]:
     """`state` has the walkers' coordinates as rows, whether each may cross, and the time since it did."""
     dim, h = flow.dim, clock.step
@@ -76,7 +78,7 @@ def _advance(
         draw, none = bits(stream, k), jnp.full((2, dim, state.shape[1]), jnp.nan)
         blank = none[0, 0], jnp.zeros(state.shape[1], jnp.int32), none
         state, (intervals, lived, ends), escapes = leg(
-            flow, noise, state, draw, STRIDE, clock.after(k * STRIDE), observe, blank
+            flow, noise, state, draw, stride, clock.after(k * stride), observe, blank
         )
         crossings = ends[1]
         if section is not None:
@@ -129,9 +131,18 @@ class Diffusion:
             late, walkers = np.stack(states[len(states) // 2 :]), np.arange(self.state.shape[1])
             self.state = late[walkers // 2 % len(late), :, walkers].T
 
+    def verify(self) -> None:
+        """Raises if the compiled loop does not follow the user's functions. The walkers stay where they are."""
+        flow, noise, _ = self._problem
+        clock = Clock(self.step, self.per_period, self._clock)
+        _, legs = jax.device_get(_advance(*self._problem, self.state, 0, clock, loop_length(1)))
+        check_step(flow, noise, clock, 0, self.state[: flow.dim], legs.states[0])
+
     def run(self) -> Legs:
         clock = Clock(self.step, self.per_period, self._clock)
-        self.state, legs = jax.device_get(_advance(*self._problem, self.state, next(self._streams), clock))
+        self.state, legs = jax.device_get(
+            _advance(*self._problem, self.state, next(self._streams), clock, loop_length(STRIDE))
+        )
         self._clock += LEGS * STRIDE
         if np.isnan(self.state[0, 0]):
             raise lost_all(self.state.shape[1])

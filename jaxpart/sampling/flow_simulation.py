@@ -13,11 +13,12 @@ from .._checks import positive, warn
 from .._display import progress_bar
 from .._numerics.threads import alongside, heed
 from ..systems.flow import Flow, Section, check_flow
+from ..systems.functions import check_observable
 from ..systems.noise import Noise, as_noise
 from ..systems.region import check_corners, make_region
 from ..systems.seals import with_seals
 from ..systems.structure import thread_safe
-from ..systems.system import check_observable, region_of
+from ..systems.system import region_of
 from .diffusion import LEGS, STRIDE, Diffusion
 from .mixing import glimpse_of, mixing_doubt
 from .population import check_start
@@ -84,6 +85,7 @@ def _run(
     walkers: Diffusion, flow: Flow, crossed: bool, burn_in: int, calls: int, report: Callable[[], Any]
 ) -> Run:
     walkers.settle(burn_in)
+    walkers.verify()
     rng, region = np.random.default_rng(0), make_region(flow.domain, flow.periodic)
     tallies, samples, tracks = np.zeros((4, BATCHES)), [], []
     room = _KEPT_NUMBERS // (BATCHES * calls * flow.dim) + 1

@@ -1,9 +1,13 @@
-"""Lyapunov exponents, by QR along many trajectories at once."""
+"""Lyapunov exponents, by QR along many trajectories at once.
+
+A flow is run at the time steps h and 2h. If its noise depends on x the error is of first order in h, and Richardson's
+extrapolation 2λ(h) − λ(2h) removes it (Talay and Tubaro, Stoch. Anal. Appl. 8, 1990).
+"""
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,15 +19,18 @@ from .._numerics.linalg import UNROLLED
 from .._numerics.threads import alongside, heed
 from ..systems.crossing import SLIDES
 from ..systems.flow import Flow, check_flow
+from ..systems.jumps import HIDDEN, hides_jumps
 from ..systems.map import Map
 from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.remainders import hint_at_remainders
+from ..systems.seals import with_seals
+from ..systems.stepping import noise_stretching
 from ..systems.structure import thread_safe
 from ..systems.system import check_any_system, unit_box
 from ..systems.walkers import JITTER, Clock
 from .diffusion import Diffusion
 from .population import check_start
-from .stretching import Frames, estimate, joined
+from .stretching import Estimate, Frames, estimate, joined
 
 # For a map and for a flow: the most walkers in each of two populations, and the least steps of each.
 _WALKERS, _LEAST_STEPS = {Map: 2048, Flow: 256}, {Map: 2**10, Flow: 2**14}
@@ -34,6 +41,10 @@ _LARGE_FRAME, _FEWEST_STEPS = 64, 2**20
 _LONGER, _KEPT = (4, 8, 16, 32), 8
 # Those end once the errors are within the first share. A systematic error beyond the second is warned of.
 _GOOD, _POOR = 0.003, 0.01
+# In one step the kicks stretch a displacement by this variance, on average. The run is so many times longer for that.
+_STRETCH_PER_STEP, _MORE_STEPS = 0.025, 4
+# The step is too long if doubling it moves an exponent by this share, and by this many standard errors more.
+_STEP_MATTERS, _BY_CHANCE = 0.04, 3.0
 
 _DOUBTS = (
     "the noise carries walkers to and fro across a jump of the drift, and then the exponents depend on how sharp "
@@ -42,6 +53,8 @@ _DOUBTS = (
     "transient, in arbitrary shares. Pick one with start, or raise steps.",
     "the exponents still drift, so the run is too short for a transient or for a slow cycle. Raise steps, lower "
     "walkers, or give a start on the attractor.",
+    "the exponents depend on the time step, as where the noise vanishes like a square root at a face that walkers "
+    "come near. Keep the domain away from that face, or change to a variable in which the noise is constant.",
 )
 
 
@@ -69,21 +82,49 @@ class LyapunovExponents(Tabulated):
         return [*rows, ("converged", "yes" if self.converged.all() else "no")]
 
 
-def _clocks(system: Map | Flow, noises: list[Noise], key: Array, start: Any) -> list[Clock]:
-    """For a flow the second population takes steps twice as long, and only checks the first."""
-    if isinstance(system, Map):
-        return [Clock()] * 2
-    strongest = max(noises, key=lambda noise: np.trace(noise(unit_box(system)[0])))
-    pilot = Diffusion(system, strongest, None, key, 256, start)
+class _Timing(NamedTuple):
+    clocks: tuple[Clock, Clock] = Clock(), Clock()
+    """Of the two populations. For a flow the second takes steps twice as long."""
+    stretching: float = 0.0
+    """The mean `noise_stretching` of a flow."""
+
+
+def _timing(flow: Flow, noises: list[Noise], key: Array, start: Any) -> _Timing:
+    """A step that resolves the drift, and the stretching by the noise."""
+    strongest = max(noises, key=lambda noise: np.trace(noise(unit_box(flow)[0])))
+    pilot = Diffusion(flow, strongest, None, key, 256, start)
     pilot.choose_step()
-    pilot.use(2 * pilot.step)
-    return [Clock(pilot.step / 2, 2 * pilot.per_period), Clock(pilot.step, pilot.per_period)]
+    step = pilot.step
+    stretching = 0.0
+    if strongest.function:
+        rates = np.asarray(noise_stretching(strongest, pilot.state[: flow.dim].T))
+        # Beside a face where the noise vanishes the rate has no bound.
+        stretching = float(np.minimum(rates, np.quantile(rates, 0.95)).mean())
+    if stretching * step > _STRETCH_PER_STEP:
+        step = _STRETCH_PER_STEP / stretching
+    pilot.use(2 * step)
+    fine = Clock(pilot.step / 2, 2 * pilot.per_period)
+    coarse = Clock(pilot.step, pilot.per_period)
+    return _Timing((fine, coarse), stretching)
+
+
+def _at_zero_step(fine: Estimate, coarse: Estimate, stretching: float) -> tuple[np.ndarray, ...]:
+    """The exponents, their errors, and for each noise whether the step was too long."""
+    change = fine.exponents - coarse.exponents
+    if not stretching:
+        return fine.exponents, np.hypot(fine.errors, change), np.zeros(len(change), bool)
+    scatter = np.hypot(2 * fine.errors, coarse.errors)
+    # An exponent near zero is a difference between larger rates.
+    size = np.maximum(np.abs(fine.exponents).max(1, keepdims=True), stretching / 2)
+    too_long = np.abs(change) > _STEP_MATTERS * size + _BY_CHANCE * np.hypot(fine.errors, coarse.errors)
+    return fine.exponents + np.nan_to_num(change), np.hypot(scatter, change / 2), too_long.any(1)
 
 
 def _spectra(
     system: Map | Flow,
     noises: list[Noise],
     pair: list[Frames],
+    stretching: float,
     steps: int,
     patient: bool,
     progress: bool | None,
@@ -106,15 +147,15 @@ def _spectra(
                     frames.states = frames.states[
                         ..., :: min(_KEPT, frames.states.shape[2] // _FEWEST_WALKERS) or 1
                     ]
+    pair[0].verify()
     result = results[0]
     with np.errstate(invalid="ignore"):
-        errors = np.hypot(result.errors, result.exponents - results[-1].exponents)
-        errors = np.where(
-            np.isneginf(result.exponents), 0.0, errors + JITTER * (1 + np.abs(result.exponents))
-        )
-    order, drifts = np.argsort(-result.exponents, 1), (result.worse_than(_POOR) & result.systematic).any(1)
-    doubts = np.stack([both.shakes > 0, ~result.mixed, drifts], 1)
-    return np.take_along_axis(result.exponents, order, 1), np.take_along_axis(errors, order, 1), doubts
+        exponents, errors, too_long = _at_zero_step(result, results[-1], stretching)
+        errors = np.where(np.isneginf(exponents), 0.0, errors + JITTER * (1 + np.abs(exponents)))
+    drifts = (result.worse_than(_POOR) & result.systematic).any(1)
+    doubts = np.stack([both.shakes > 0, ~result.mixed, drifts, too_long], 1)
+    order = np.argsort(-exponents, 1)
+    return np.take_along_axis(exponents, order, 1), np.take_along_axis(errors, order, 1), doubts
 
 
 def lyapunov_exponents(
@@ -141,7 +182,8 @@ def lyapunov_exponents(
         system: A `Map` or a `Flow`.
         noise: Δ, which may be 0; or a list of noises as in `sweep`, which run as one program under `vmap`.
         steps: Counted steps over all walkers, for each noise. Half as many again come first, and are not counted.
-            By default 2²⁴, or fewer in many dimensions, and then longer runs while a transient or a slow cycle lasts.
+            By default 2²⁴, or fewer in many dimensions, or four times as many for a flow whose noise depends on x;
+            and then longer runs while a transient or a slow cycle lasts.
         key: A JAX key or an integer seed.
         walkers: Trajectories run side by side: by default up to 4096 for a map and 512 for a flow. A GPU wants more.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
@@ -182,13 +224,21 @@ def lyapunov_exponents(
     )
     keys, parts = jax.random.split(key, 3), []
     for group in groups:
-        clocks = _clocks(system, group, keys[2], start)
-        pair = [Frames(system, group, keys[k], walkers, count, start, clocks[k]) for k in (0, 1)]
-        parts.append(_spectra(system, group, pair, math.ceil(total / (2 * walkers)), steps is None, progress))
+        sealed = with_seals(system, group[0]) if isinstance(system, Flow) else system
+        clocks, stretching = _timing(sealed, group, keys[2], start) if isinstance(sealed, Flow) else _Timing()
+        pair = [Frames(sealed, group, keys[k], walkers, count, start, clocks[k]) for k in (0, 1)]
+        length = math.ceil(total / (2 * walkers))
+        if stretching and steps is None:
+            length *= _MORE_STEPS
+        parts.append(_spectra(sealed, group, pair, stretching, length, steps is None, progress))
     exponents, errors, doubts = (np.concatenate(field) for field in zip(*parts, strict=True))
     if doubts.any():
         _checks.warn(
             f"At {doubts.any(1).sum()} of {len(noises)} noise levels {_DOUBTS[np.argmax(doubts.any(0))]}"
         )
-    fields: Any = exponents, errors, ~doubts.any(1)
+    converged = ~doubts.any(1)
+    if isinstance(system, Flow) and hides_jumps(system):
+        _checks.warn(HIDDEN)
+        converged = np.zeros_like(converged)
+    fields: Any = exponents, errors, converged
     return LyapunovExponents(*(field if listed else field[0] for field in fields))

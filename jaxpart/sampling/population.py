@@ -16,6 +16,7 @@ from .._numerics.random import bits
 from ..systems.map import Map
 from ..systems.noise import Noise
 from ..systems.system import region_of
+from ..systems.verification import check_step
 from ..systems.walkers import Clock, Step, first_states, leg
 
 
@@ -52,7 +53,7 @@ def lost_all(walkers: int) -> ValueError:
     )
 
 
-@kernel(hot=True, static_argnames="bins", donate_argnames="counts")
+@kernel(static_argnames="bins", donate_argnames="counts")
 def _advance(
     system: Map,
     noise: Noise,
@@ -108,6 +109,12 @@ class Population:
     def take_visits(self) -> np.ndarray:
         visits, self._counts = self.visits, jnp.zeros_like(self._counts)
         return visits
+
+    def verify(self) -> None:
+        """Raises if the compiled loop does not follow the user's functions. The walkers stay where they are."""
+        counts = jnp.zeros_like(self._counts)
+        after, _, _ = _advance(*self._problem, self.x, counts, 0, 1, loop_length(1), self._bins)
+        check_step(*self._problem, Clock(), 0, self.x, after)
 
     def run(self, legs: int, stride: int) -> np.ndarray:
         """The escapes and the steps taken in `legs` of `stride` steps, each of which ends with a restart."""

@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import count, require_x64
 from .._numerics.grids import product_grid
 from ..solution.pointwise import Pointwise
-from ..systems.system import check_observable
+from ..systems.functions import check_observable
 
 BATCHES = 32
 """Batches of time, whose scatter gives the standard error. Each should outlast the system's memory."""

@@ -51,6 +51,7 @@ def _settle(populations: list[Population], burn_in: int, batch_steps: int, threa
     populations[0].run(0, 1)
     for length in (burn_in // 2, burn_in - burn_in // 2):
         escapes, steps = np.sum(side_by_side(methodcaller("run", length, 1), populations, threads), 0)
+    populations[0].verify()
     loss = (escapes + 1) / (steps + 1)
     # A long leg needs a well measured loss, and enough walkers not to die out.
     stride = stride_for(loss, min(batch_steps, burn_in, populations[0].x.shape[1]) // 8)

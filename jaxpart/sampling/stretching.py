@@ -17,6 +17,7 @@ from .._numerics.random import bits
 from ..systems.flow import Flow
 from ..systems.map import Map
 from ..systems.noise import Noise
+from ..systems.verification import check_step
 from ..systems.walkers import Clock, Step, leg, stride_for
 from .population import lost_all, random_start
 from .result import BATCHES, standard_error
@@ -56,7 +57,7 @@ def _stretch(step: Step, rows: Array, tally: tuple[Array, Array]) -> tuple[Array
     return jnp.where(counted, frames.reshape(rows.shape), rows), (sums, troubles)
 
 
-@kernel(hot=True)
+@kernel
 def _advance(
     system: Map | Flow,
     noises: Noise,
@@ -127,6 +128,16 @@ class Frames:
             report(call == 0)
         sums, counts = (np.sum(parts, 0) for parts in zip(*totals, strict=True))
         return sums, counts
+
+    def verify(self) -> None:
+        """Raises if the compiled loop does not follow the user's functions. The walkers stay where they are."""
+        system, noises = self._problem
+        states, _, _ = jax.device_get(
+            _advance(system, noises, self.states, 0, self._clock, 1, loop_length(1))
+        )
+        last_noise = jax.tree.map(lambda leaf: leaf[-1], noises)
+        before = self.states[-1, : system.dim]
+        check_step(system, last_noise, self._clock, 0, before, states[-1, : system.dim], frames=True)
 
     def run(self, steps: int, settled: bool, report: Callable[[float], Any]) -> Run:
         """Unless they have `settled`, half as many steps again come first, and are not counted."""

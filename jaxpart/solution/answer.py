@@ -34,9 +34,9 @@ from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..storage.archive import write_archive
 from ..storage.record import to_record
+from ..systems.functions import check_observable
 from ..systems.problem import Problem
 from ..systems.region import Region, make_region
-from ..systems.system import check_observable
 from .pointwise import log_rate
 
 # Two meshes may share an error of this d.

@@ -72,7 +72,7 @@ class Choice:
 
     @cached_property
     def populations(self) -> Populations:
-        return Populations(self.problem, self.settings.tol_on_particles, self.settings.seed, self.budget)
+        return Populations(self.problem, self.settings.tol_on_particles, self.settings.stream, self.budget)
 
     @property
     def rare(self) -> bool:
@@ -219,7 +219,7 @@ class _FlowChoice(Choice):
     def last_resort(self, earlier: Stationary | None) -> Stationary:
         if earlier is not None and not (self.falls_short(earlier) and self.hopeful_after(earlier)):
             return earlier
-        state = sample_flow(self.problem, self.settings.tol_on_particles, self.settings.seed, self.budget)
+        state = sample_flow(self.problem, self.settings.tol_on_particles, self.settings.stream, self.budget)
         return state if earlier is None or state.converged or not earlier.residual < PARTICLE_TOL else earlier
 
 

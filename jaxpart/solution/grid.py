@@ -14,10 +14,10 @@ from ..fit.settings import check_settings
 from ..operator import Density, NodePlan, OnNodes, TooLarge, find_stationary, operators_near
 from ..operator.modes import correlations, eigenpairs
 from ..operator.status import Status
+from ..systems.functions import check_observable
 from ..systems.map import Map, check_map
 from ..systems.problem import Problem, make_problem
 from ..systems.remainders import hint_at_remainders
-from ..systems.system import check_observable
 from .answer import Answer, answer_fields
 from .pointwise import Pointwise
 

@@ -44,7 +44,7 @@ def carried(solution: Solution, problem: Problem) -> Stationary:
     if solution.operator == "nodes":
         return carry_on_nodes(solution._state, solution.domain, problem, solution.settings.tol)
     if solution.operator == "particles":
-        state = rerun(solution._state, problem, solution.settings.tol_on_particles, solution.settings.seed)
+        state = rerun(solution._state, problem, solution.settings.tol_on_particles, solution.settings.stream)
         return refitted(state, region_of(problem.system))
     return carry_on_pieces(solution._state, solution.partition.structure, problem, solution.settings)
 

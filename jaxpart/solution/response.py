@@ -24,11 +24,11 @@ from ..operator import RARE, differentiate, differentiate_flow, rebuild, rebuild
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.flow import Flow
+from ..systems.functions import check_observable
 from ..systems.map import Map
 from ..systems.noise import Noise
 from ..systems.problem import Problem, concrete_problem
 from ..systems.remainders import hint_at_remainders
-from ..systems.system import check_observable
 from .choice import Choice, check_operator, choose
 
 # An error is this multiple of its own change between the two, plus this share of the relative change of them all.
@@ -248,7 +248,7 @@ def _on_particles(
     wanted = unknowns.problem, vector, flat, lambda found: tol * largest(found) / scales
     if choice.problem.continuous:
         found, populations = differentiate_flow(
-            *wanted, (choice.settings.tol_on_particles, choice.settings.seed, choice.budget)
+            *wanted, (choice.settings.tol_on_particles, choice.settings.stream, choice.budget)
         )
     else:
         found = differentiate(populations := choice.populations, *wanted)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from .._checks import is_traced, notice_fallback, points, positive, require_x64
 from .expense import FORMULA
+from .functions import check_arguments, check_shape, real_program
 from .noise import Noise
-from .system import System, check_shape, real_program
+from .system import System
 
 
 class Flow(System):
@@ -24,7 +25,7 @@ class Flow(System):
     Args:
         v: `v(x, params)`, from shape (d,) to shape (d,), written with `jax.numpy`. With a `period` it is
             `v(x, params, t)`.
-        params: Any pytree of numbers and arrays.
+        params: As in `Map`.
         domain: The corners `(lower, upper)` of the box.
         period: The period of a forcing: a number, or a function of `params`.
         periodic: Whether the axes are circles, as in `Map`.
@@ -69,15 +70,19 @@ class Flow(System):
         try:
             length = period(self.params) if callable(period) else 1.0
         except (TypeError, KeyError, IndexError, AttributeError) as error:
+            check_arguments("period", period, "params")
             raise ValueError(
                 f"period(params) failed ({error!r}). Give a number, or a function of params."
             ) from error
         if not is_traced(length):
             positive("period", length)
-        check_shape("v", real_program("v", v, dim, self.params, *[0.0] * (period is not None)), dim)
+        time = {} if period is None else {"t": 0.0}
+        check_shape("v", real_program("v", v, dim, params=self.params, **time), dim)
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"v": self.v, "period": self._period, "stratonovich": self.stratonovich}
+        return (
+            {"v": self.v} | super()._arguments() | {"period": self._period, "stratonovich": self.stratonovich}
+        )
 
     @property
     def period(self) -> Any:

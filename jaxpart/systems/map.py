@@ -12,9 +12,10 @@ from .._checks import notice_fallback, require_x64
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import in_both_modes
 from .expense import FORMULA, ODE_SOLVER
-from .programs import equations, integrates
+from .functions import check_shape, real_program
+from .programs import has_custom_vjp, integrates
 from .region import make_region
-from .system import System, check_shape, real_program, unit_box
+from .system import System, unit_box
 
 
 class Map(System):
@@ -25,7 +26,7 @@ class Map(System):
 
     Args:
         f: `f(x, params)`, from shape (d,) to shape (d,), written with `jax.numpy`. It may call an ODE solver.
-        params: Any pytree of numbers and arrays.
+        params: Any pytree of numbers and arrays, or an Equinox module.
         domain: The corners `(lower, upper)` of the box.
         periodic: Whether the axes are circles: one flag, or one for each axis. The box gives one turn. `f` is
             only called within it, and may or may not take the remainder itself.
@@ -59,12 +60,12 @@ class Map(System):
         if not callable(f):
             raise ValueError(f"f must be a function f(x, params), not {f!r}.")
         self.f, dim = f, self._place(params, domain, periodic, holes, walls)
-        check_shape("f", program := real_program("f", f, dim, self.params), dim)
-        self._reverse_only = any("custom_vjp" in equation.primitive.name for equation in equations(program))
+        check_shape("f", program := real_program("f", f, dim, params=self.params), dim)
+        self._reverse_only = has_custom_vjp(program)
         self._expense = getattr(f, "_expense", ODE_SOLVER if integrates(program) else FORMULA)
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"f": self.f}
+        return {"f": self.f} | super()._arguments()
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         """f(x) at one point, wrapped round the periodic axes."""
@@ -102,10 +103,13 @@ def check_map(system: Any, caller: str) -> Map:
     """What a function that takes only maps, and knows of no walls, asks of its `system`."""
     require_x64()
     notice_fallback()
+    if isinstance(system, System) and not isinstance(system, Map):
+        raise ValueError(
+            f"system must be a Map in {caller}, and is a Flow. For a Flow, use solve or return_map."
+        )
     if not isinstance(system, Map):
         raise ValueError(
             f"system must be a Map in {caller}, such as jp.lozi() or jp.Map(f, params, domain), not {system!r}."
-            + " For a Flow, use solve or return_map." * isinstance(system, System)
         )
     if system._walls:
         raise ValueError(f"system has reflecting walls, which {caller} cannot honour. Use solve or simulate.")

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from .._checks import is_traced
 from .._numerics.compiling import kernel
 from .._numerics.linalg import UNROLLED
+from .functions import real_program
 from .map import Map
-from .system import System, real_program, region_of
+from .system import System, region_of
 
 # Asymmetry or negative variance, relative to the diagonal, that rounding can explain.
 _ROUNDING = 1e-10

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
+
+FOLDED = "call_hi_primitive"
+"""Newer releases of JAX keep a function such as `searchsorted`, or one with a custom derivative, as this one step."""
 
 LONGEST_LOOP = 16
 """A loop of more turns is taken to be a time integration."""
@@ -15,15 +19,29 @@ _USUAL_TURNS, _FASTER_IN_PRODUCTS, _DEARER = 30, 3, 20
 _DEAR = "sin", "cos", "tan", "exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "atan2", "erf", "rem"
 
 
+def called(equation: Any) -> list[Any]:
+    """The programs that an equation calls."""
+    if equation.primitive.name == FOLDED:
+        unfold = partial(equation.primitive.to_lojax, **equation.params)
+        return [jax.make_jaxpr(unfold)(*(variable.aval for variable in equation.invars))]
+    options = [value if isinstance(value, tuple | list) else [value] for value in equation.params.values()]
+    return [item for items in options for item in items if isinstance(item, Jaxpr | ClosedJaxpr)]
+
+
 def equations(program: Any) -> Iterator[Any]:
-    """Those of a program, and of all that it calls."""
-    if isinstance(program, tuple | list):
-        for part in program:
-            yield from equations(part)
-    elif isinstance(program, Jaxpr | ClosedJaxpr):
-        for equation in program.eqns:
+    """Those of a program or a list of programs, and of all that they call."""
+    for part in program if isinstance(program, list) else [program]:
+        for equation in part.eqns:
             yield equation
-            yield from equations(list(equation.params.values()))
+            yield from equations(called(equation))
+
+
+def has_custom_vjp(program: Any) -> bool:
+    """Such a program has no forward derivative."""
+    return any(
+        "custom_vjp" in equation.primitive.name or "CustomVJP" in type(equation.params.get("_prim")).__name__
+        for equation in equations(program)
+    )
 
 
 def primitives(function: Callable[..., Any], *arguments: Any) -> set[str]:
@@ -32,10 +50,8 @@ def primitives(function: Callable[..., Any], *arguments: Any) -> set[str]:
 
 def operations(program: Any) -> float:
     """About how many numbers a program computes."""
-    if isinstance(program, tuple | list):
-        return sum(map(operations, program))
     total = 0.0
-    for equation in program.eqns if isinstance(program, Jaxpr | ClosedJaxpr) else ():
+    for equation in program.eqns:
         name, size = equation.primitive.name, sum(getattr(v.aval, "size", 0) for v in equation.outvars)
         if name == "dot_general":
             size *= (
@@ -46,9 +62,7 @@ def operations(program: Any) -> float:
                 / _FASTER_IN_PRODUCTS
             )
         turns = _USUAL_TURNS if name == "while" else equation.params["length"] if name == "scan" else 1
-        total += turns * operations(list(equation.params.values())) or size * (
-            _DEARER if name in _DEAR else 1
-        )
+        total += turns * sum(map(operations, called(equation))) or size * (_DEARER if name in _DEAR else 1)
     return total
 
 

@@ -22,7 +22,7 @@ _DEPTHS = np.array([1e-14, 1e-10, 1e-6])
 _VANISHED = 1e-3
 
 
-@kernel(brief=True)
+@kernel
 def seals(flow: Flow, noise: Noise) -> Bool[Array, "2 d"]:
     """Only noise that depends on x makes any. A coordinate that has none is held by its drift alone."""
     (lower, upper), dim = flow.domain, flow.dim

@@ -105,6 +105,22 @@ def _rates(flow: Flow, noise: Noise, x: Float[Array, "n d"]) -> tuple[Array, Arr
     return jax.vmap(flow.jacobian if flow.dim <= _DENSE else radius)(x, times), speeds
 
 
+@kernel
+def noise_stretching(noise: Noise, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+    """The variance in a unit of time by which the kicks stretch a displacement: s² for dx = s x dW.
+
+    It is the sum of the squares of the root's derivatives, and is taken over a few directions in many dimensions.
+    """
+    dim = x.shape[1]
+    directions, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, min(dim, _DENSE))))
+
+    def along(x: Array, direction: Array) -> Array:
+        root = (lambda x: jnp.sqrt(noise.variances(x))) if noise.diagonal else noise.root
+        return jnp.nansum(jax.jvp(root, (x,), (direction,))[1] ** 2)
+
+    return dim * jax.vmap(jax.vmap(along, (None, 1)), (0, None))(x, directions).mean(1)
+
+
 def step_for(flow: Flow, noise: Noise, x: Float[np.ndarray, "d n"]) -> float:
     """A time step that resolves the motion at nearly all of these states."""
     jacobians, speeds = (np.nan_to_num(part, posinf=0, neginf=0) for part in _rates(flow, noise, x.T))

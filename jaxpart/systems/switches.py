@@ -1,8 +1,8 @@
 """Finds where a function may have a kink or a jump, by reading its program.
 
 Every `abs`, `where`, `maximum` or `floor` changes its branch where some smooth number changes its sign. The
-root of that number places the break exactly, and says how it moves with the parameters. What a map's program does
-not show, the operator finds from its values.
+root of that number places the break exactly, and says how it moves with the parameters. What a program does not show,
+as inside a primitive that we do not know, `jumps` finds from the function's values.
 """
 
 import math
@@ -21,7 +21,7 @@ from .flow import Flow
 from .map import bare
 from .noise import Noise
 from .problem import Problem
-from .programs import LONGEST_LOOP, integrates, primitives
+from .programs import FOLDED, LONGEST_LOOP, called, integrates, primitives
 
 # A network of rectifiers has more kinks than are worth following, and each is slight. Its jumps are still followed.
 _MOST_SWITCHES = 256
@@ -81,9 +81,8 @@ _JUMPS: dict[str, Rule] = {
 }
 # Of a complex number, these have a cut along the real axis.
 _CUTS = "sqrt", "rsqrt", "log", "log1p", "pow", "acos", "asin", "acosh", "atanh"
-_JITS, _CALLS = ("jit", "pjit"), ("closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
-# Newer releases of JAX keep some functions, such as `searchsorted`, as one step until they compile.
-_FOLDED = "call_hi_primitive"
+_JITS = "jit", "pjit"
+_CALLS = "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2", FOLDED
 _SOLVERS = "diffeqsolve", "_odeint_wrapper"
 
 
@@ -104,7 +103,7 @@ def _is_read(equation: Any) -> bool:
         return options["name"] not in _SOLVERS
     if name == "scan":
         return options["length"] <= LONGEST_LOOP
-    return name in ("cond", _FOLDED) or (name in _CALLS and not integrates(list(options.values())))
+    return name == "cond" or (name in _CALLS and not integrates(called(equation)))
 
 
 def _closed(program: Any) -> ClosedJaxpr:
@@ -133,10 +132,7 @@ def _of_equation(equation: Any, operands: list[Any], moving: list[bool]) -> list
     if rule := _rule(equation):
         return [_Switch(values, name) for values in rule(*operands, **options)]
     if name in _JITS + _CALLS:
-        return _read(_closed(options.get("jaxpr") or options["call_jaxpr"]), operands, moving)
-    if name == _FOLDED:
-        unfolded = jax.make_jaxpr(lambda *x: equation.primitive.to_lojax(*x, **options))(*operands)
-        return _read(unfolded, operands, moving)
+        return [g for program in called(equation) for g in _read(_closed(program), operands, moving)]
     if name == "cond":
         return [g for branch in options["branches"] for g in _read(branch, operands[1:], moving[1:])]
     return _in_loop(options, operands, moving)

@@ -5,12 +5,13 @@ from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import is_traced, notice_fallback, require_x64
+from .._checks import notice_fallback, require_x64
 from .expense import Expense
+from .functions import check_arguments
+from .parameters import as_params, replaced_params
 from .region import (
     Region,
     Walls,
@@ -23,78 +24,26 @@ from .region import (
     wall_names,
 )
 
-_JAX_FORM = (
-    "Write it with jax.numpy: jnp.array([1 - a * jnp.abs(x[0]) + b * x[1], x[0]]) in place of NumPy or "
-    "math, and jnp.where(x[0] > 0, left, right) in place of `if`."
-)
-
-
-def _trace(name: str, function: Callable[..., Any], dim: int, *arguments: Any) -> Any:
-    """The program of `function(x, *arguments)`, or a ValueError that says why JAX cannot trace it."""
-    try:
-        point = jax.ShapeDtypeStruct((dim,), jax.dtypes.canonicalize_dtype(float))
-        return jax.make_jaxpr(function)(point, *arguments)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(f"{name} cannot be traced by JAX ({type(error).__name__}). {_JAX_FORM}") from error
-    except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-        call = f"{name}({', '.join(['x', 'params', 't'][: 1 + len(arguments)])})"
-        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise ValueError(f"{call} failed for x of shape ({dim},) ({reason}). {_JAX_FORM}") from error
-
-
-def check_observable(observable: Any, dim: int) -> Callable[[Array], Any]:
-    """The observable, returning arrays of floats or complex numbers."""
-    if not callable(observable):
-        raise ValueError(
-            f"observable must be a function of one point, such as lambda x: x[0], not {observable!r}."
-        )
-
-    def numeric(x: Array) -> Any:
-        return jax.tree.map(lambda value: 1.0 * jnp.asarray(value), observable(x))
-
-    _trace("observable", numeric, dim)
-    return numeric
-
-
-def real_program(name: str, function: Callable[..., Any], dim: int, *arguments: Any) -> Any:
-    program = _trace(name, lambda *values: jnp.asarray(function(*values)), dim, *arguments)
-    if jnp.issubdtype(program.out_avals[0].dtype, jnp.complexfloating):
-        raise ValueError(f"{name} must return real numbers; give the real and imaginary parts separately.")
-    return program
-
-
-def _parameter(leaf: Any) -> Any:
-    """Numbers become float64, held by NumPy so that none is rounded before x64 is switched on."""
-    if is_traced(leaf):
-        return leaf.astype(float) if leaf.ndim == 0 and leaf.dtype.kind in "iuf" else leaf
-    array = np.asarray(leaf)
-    if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-        raise ValueError(f"params must hold finite numbers or arrays, not {leaf!r}.")
-    # Integer arrays stay as they are, since they may be indices.
-    real = array.dtype.kind == "f" or (array.dtype.kind in "iu" and array.ndim == 0)
-    return array.astype(float) if real else array
-
-
-def _as_params(params: Any) -> Any:
-    return jax.tree.map(_parameter, params)
-
-
-def _replaced_params(params: Any, values: dict[str, Any]) -> Any:
-    known = list(params) if isinstance(params, dict) else []
-    if unknown := [name for name in values if name not in known]:
-        raise ValueError(f"params has no entry {unknown[0]!r}; this system's named parameters are {known}.")
-    return {**params, **values} if values else params
-
 
 def _holes_at(holes: Any, params: Any, dim: int) -> Any:
     try:
         boxes = holes(params) if callable(holes) else holes
     except (TypeError, KeyError, IndexError, AttributeError) as error:
+        check_arguments("holes", holes, "params")
         raise ValueError(
             f"holes(params) failed ({type(error).__name__}: {str(error).partition(chr(10))[0]}). Give a function of "
             "params alone, written with jax.numpy, that returns a list of (lower, upper)."
         ) from error
     return as_holes(boxes, dim)
+
+
+def _described(value: Any) -> str:
+    """On one line, with small arrays as lists."""
+
+    def plain(leaf: Any) -> Any:
+        return leaf.tolist() if isinstance(leaf, np.ndarray) and leaf.size <= 16 else leaf
+
+    return eqx.tree_pformat(jax.tree.map(plain, value), width=10**6)
 
 
 class System(eqx.Module):
@@ -108,7 +57,7 @@ class System(eqx.Module):
 
     def _place(self, params: Any, domain: Any, periodic: Any, holes: Any, walls: Any) -> int:
         """Checks and keeps these arguments of a constructor. Returns the dimension."""
-        self.params, self.domain = _as_params(params), check_corners(domain)
+        self.params, self.domain = as_params(params), check_corners(domain)
         dim = len(self.domain[0])
         self.periodic = check_periodic(periodic, dim)
         self._walls = check_walls(walls, self.periodic)
@@ -121,6 +70,10 @@ class System(eqx.Module):
         """Those that would make it again."""
         region = {"periodic": self.periodic, "holes": self._moving_holes or self._holes, "walls": self.walls}
         return {"params": self.params, "domain": self.domain, **region}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={_described(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
 
     @property
     def dim(self) -> int:
@@ -144,7 +97,7 @@ class System(eqx.Module):
 
     def with_params(self, **values: Any) -> Self:
         """The same system with some entries of a dict of parameters replaced."""
-        return altered(self, params=_replaced_params(self.params, values)) if values else self
+        return altered(self, params=replaced_params(self.params, values)) if values else self
 
 
 Kind = TypeVar("Kind", bound=System)
@@ -153,13 +106,6 @@ Kind = TypeVar("Kind", bound=System)
 def altered(system: Kind, **arguments: Any) -> Kind:
     """The same system with some arguments of its constructor replaced."""
     return type(system)(**system._arguments() | arguments)
-
-
-def check_shape(name: str, program: Any, dim: int) -> None:
-    if (shape := program.out_avals[0].shape) != (dim,) and (dim, shape) != (1, ()):
-        raise ValueError(
-            f"{name} must return shape ({dim},), one value for each coordinate of domain, but it returns shape {shape}."
-        )
 
 
 def check_any_system(system: Any) -> Any:

@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.batches import fetching_loop
-from .._numerics.columns import on_columns
 from .._numerics.compiling import kernel
 from .._numerics.linalg import UNROLLED, matvec
 from .._numerics.random import bits, normal
@@ -104,12 +103,12 @@ def all_kicked(noise: Noise, x: Array, images: Array, kicks: Array) -> Array:
 def images_of(system: Map, x: Float[Array, "d n"], count: Any = 0) -> Float[Array, "d n"]:
     """They are not wrapped. The steps of a forced flow differ with their `count`."""
     f = partial(lift, system.after(count) if isinstance(system, Stepped) else system)
-    return jax.vmap(f, 1, 1)(x) if system._expense.solver else on_columns(f, x)
+    return jax.vmap(f, 1, 1)(x)
 
 
 def variances_at(noise: Noise, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
     """One column, if the noise is constant."""
-    return on_columns(noise.variances, x) if noise.function else noise.variances(x[:, 0])[:, None]
+    return jax.vmap(noise.variances, 1, 1)(x) if noise.function else noise.variances(x[:, 0])[:, None]
 
 
 def _within_walls(system: System, noise: Noise, x: Array) -> Array:
@@ -125,7 +124,7 @@ def _within_walls(system: System, noise: Noise, x: Array) -> Array:
 
 
 def all_within_walls(system: System, noise: Noise, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
-    return on_columns(partial(_within_walls, system, noise), x) if system._walls else x
+    return jax.vmap(partial(_within_walls, system, noise), 1, 1)(x) if system._walls else x
 
 
 def _drifted_across(flow: Flow, noise: Noise, x: Array, t: Array, h: Array) -> tuple[Array, Array]:
@@ -144,7 +143,7 @@ def _drifted_across(flow: Flow, noise: Noise, x: Array, t: Array, h: Array) -> t
     return jnp.where(slid, drifted(drift, x, t, h), z[:dim]), jnp.array([slid, z[-1]])
 
 
-def _moved(
+def one_step(
     system: Map | Flow, noise: Noise, clock: Clock, kicks: Array, x: Array, jumps: bool = False
 ) -> tuple[Array, Array]:
     """The point after a step, and its `troubles`. Only derivatives need to heed `jumps`."""
@@ -171,7 +170,7 @@ def inset_at(system: System, noise: Noise, x: Float[Array, "d n"], step: Any = 1
 def _landed(system: System, noise: Noise, clock: Clock, x: Array) -> tuple[Array, Array]:
     """The walkers, wrapped round any circles, and whether each has not escaped."""
     region = region_of(system)
-    x = on_columns(region.wrap, x) if region.wraps else x
+    x = jax.vmap(region.wrap, 1, 1)(x) if region.wraps else x
     return x, region.inside(x.T, inset_at(system, noise, x, clock.step))
 
 
@@ -182,7 +181,7 @@ def states_after(system: Map, noise: Noise, step: Step) -> Float[Array, "d n"]:
     before, *_, images, kicks = step
     x = all_within_walls(system, noise, all_kicked(noise, before, images, kicks * 0.5**0.5))
     region = region_of(system)
-    x = on_columns(region.wrap, x) if region.wraps else x
+    x = jax.vmap(region.wrap, 1, 1)(x) if region.wraps else x
     return jnp.where(region.inside(x.T), x, step.after)
 
 
@@ -203,6 +202,11 @@ def _restart(state: Array, lost: Array, draw: Array) -> Array:
     extinct = lost.all()
     state = jax.lax.while_loop(lambda carry: carry[1].any() & ~extinct, attempt, (state, lost, draw))[0]
     return jnp.where(extinct, jnp.nan, state)
+
+
+def kicks_of_step(draw: Array, step: Any, shape: tuple[int, ...]) -> Array:
+    """The standard normal numbers of one step of a leg."""
+    return normal(bits(draw, 1 + step), shape)
 
 
 def leg(
@@ -226,7 +230,7 @@ def leg(
     jumps = frames and isinstance(system, Flow) and may_jump(system)
 
     def one(clock: Clock, kicks: Array, x: Array, rows: Array) -> tuple[Any, ...]:
-        move = partial(_moved, system, noise, clock, kicks, jumps=jumps)
+        move = partial(one_step, system, noise, clock, kicks, jumps=jumps)
         if not frames:
             return move(x)[0], None, None
         image, tangents, troubles = jax.vmap(
@@ -253,7 +257,7 @@ def leg(
         return after, seen.survived, *observe(seen, rows, tally)
 
     start = state[:dim], ~jnp.isnan(state[0]), state[dim:], tally
-    x, alive, rows, tally = fetching_loop(steps, lambda k: normal(bits(draw, 1 + k), shape), step, start)
+    x, alive, rows, tally = fetching_loop(steps, lambda k: kicks_of_step(draw, k, shape), step, start)
     return _restart(jnp.concatenate([x, rows]), ~alive, draw), tally, (~alive).sum()
 
 

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, special, stats
 
-from jaxpart._numerics.columns import on_columns
 from jaxpart.gaussians.normal import rough_tail
 from jaxpart.operator import Swarm
 from jaxpart.operator.nodes import splines
@@ -25,24 +24,6 @@ def tally(rng, loss=0.01, means=0.0, steps=STEPS):
     )
     counts, blank = np.full(32, float(steps)), np.zeros(32)
     return Tally(counts, 1.0 * rng.binomial(steps, loss, 32), blank, blank, features, counts)
-
-
-@pytest.mark.newest
-@pytest.mark.oldest
-@pytest.mark.parametrize(
-    "f",
-    [
-        lambda x: jnp.array([1 - x[1] ** 2, x[0], 2.0, x[2]]),
-        lambda x: jnp.roll(x, 1) * x.reshape(2, 2).T.ravel(),
-        lambda x: jnp.where(x[0] > 0, jnp.outer(x, x) @ x, x.at[1].set(0.0)),
-        lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cumsum, x),
-        lambda x: jax.lax.top_k(x * x, 2)[0],
-        lambda x: jnp.ones(2),
-    ],
-)
-def test_columns_are_mapped_as_vmap_maps_them(f):
-    x = np.random.default_rng(0).normal(size=(4, 4))
-    np.testing.assert_allclose(jax.jit(lambda x: on_columns(f, x))(x), jax.vmap(f, -1, -1)(x), rtol=1e-14)
 
 
 def test_the_rough_tail():

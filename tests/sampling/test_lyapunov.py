@@ -107,3 +107,35 @@ def test_noise_that_depends_on_x_and_leaves_an_axis_out():
     system = jp.Map(lambda x, p: x * np.array([0.5, 0.25]), None, ([-9] * 2, [9] * 2))
     result = jp.lyapunov_exponents(system, lambda x: np.array([1e-6, 0]) * (1 + x**2), 10**5)
     np.testing.assert_allclose(result.exponents, np.log([0.5, 0.25]), atol=1e-3)
+
+
+def linear(x, rates):
+    return rates * x
+
+
+@slow
+@pytest.mark.parametrize(
+    ("flow", "noise", "exact"),
+    [
+        # Itô's dx = ax dt + sx dW has the exponent a − s²/2, and Stratonovich's has a.
+        (jp.Flow(linear, -1.0, (-10, 10)), lambda x: 4 * x**2, -3),
+        (jp.Flow(linear, -0.3, (0, 5)), lambda x: 25 * x**2, -12.8),
+        (jp.Flow(linear, -2.0, (-50, 50), stratonovich=True), lambda x: 4 * x**2, -2),
+        # With ⟨x²⟩ = 1 − s²/2 the pitchfork has 1 − 3⟨x²⟩ − s²/2.
+        (jp.Flow(lambda x, p: x - x**3, None, (0, 6)), lambda x: 0.8 * x**2, -1.2),
+    ],
+    ids=["geometric", "strong", "stratonovich", "pitchfork"],
+)
+def test_multiplicative_noise(flow, noise, exact):
+    result = jp.lyapunov_exponents(flow, noise)
+    assert result.converged and result.exponents[0] == pytest.approx(exact, rel=0.02)
+    assert_within(result, exact, 0.02 * abs(exact))
+
+
+@slow
+def test_square_root_noise():
+    """The exponent is −1 − s²⟨1/x⟩/8 over a gamma law. That is −∞ if the noise reaches zero."""
+    flow = jp.Flow(lambda x, p: 1 - x, None, (0, 30))
+    assert_within(jp.lyapunov_exponents(flow, lambda x: 2 * x / 3, 2**24), -1.125, 3e-3)
+    with pytest.warns(jp.ConvergenceWarning, match="depend on the time step"):
+        assert not jp.lyapunov_exponents(flow, lambda x: 2.5 * x, 2**24).converged

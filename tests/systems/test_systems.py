@@ -1,7 +1,9 @@
 import math
+import re
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from gallery_cases import driven_lozi, typed_lozi, wavy_lozi
 from hypothesis import given
 from hypothesis import strategies as st
+from nystrom import reference
 
 import jaxpart as jp
 from jaxpart.systems.noise import as_noise
@@ -176,3 +179,73 @@ def test_functions_that_call_lapack_are_kept_off_threads():
 )
 def test_maps_that_call_lapack_are_kept_off_threads(f):
     assert not thread_safe(jp.Map(f, None, ([0] * 3, [1] * 3))) and thread_safe(jp.lozi())
+
+
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        (lambda: jp.Map(lambda x: x, None, (0, 1)), r"f .* takes \(x\), and is called as f\(x, params\)"),
+        (lambda: jp.Map(lambda x, a, b: x, None, (0, 1)), r"takes \(x, a, b\)"),
+        (lambda: jp.Flow(lambda x, p, t: x, None, (0, 1)), r"as v\(x, params\).*period"),
+        (lambda: jp.Flow(lambda x, p: x, None, (0, 1), period=1), r"as v\(x, params, t\)"),
+        (lambda: jp.Flow(lambda x, p, t: x, None, (0, 1), period=lambda: 1), r"as period\(params\)"),
+        (lambda: jp.Map(lambda x, p: x, None, (0, 1), holes=lambda: []), r"as holes\(params\)"),
+        (lambda: jp.simulate(jp.lozi(), lambda: 0.1), r"as noise\(x\)"),
+        (lambda: jp.log_likelihood(jp.quartic(), 0.1, [0.5], lambda y, x: x), r"as observe\(y, x, params\)"),
+        (lambda: jp.evolve(jp.quartic(), 0.1, lambda: 1.0, [1]), r"as start\(x\)"),
+        (lambda: jp.response(jp.quartic(), 0.1, lambda x, y: x), r"as observable\(x\)"),
+    ],
+)
+def test_the_wrong_number_of_arguments_is_named(call, expected):
+    with pytest.raises(ValueError, match=expected) as caught:
+        call()
+    assert "number of arguments" in str(caught.value) and "jax.numpy" not in str(caught.value)
+
+
+def test_no_private_field_is_printed():
+    for call in lambda: jp.rare_escape(jp.lorenz(), 0.1), lambda: jp.return_map(jp.lozi(), None, 0.1):
+        with pytest.raises(ValueError, match="must be a (Map|Flow)") as caught:
+            call()
+        assert not re.search(r"\b_\w+=", str(caught.value))
+    assert "params={'a': 1.85, 'b': 0.3}" in repr(jp.lozi()) and not re.search(r"\b_\w+=", repr(jp.lorenz()))
+
+
+class Scaled(eqx.Module):
+    slope: float
+    shape: object = jnp.tanh
+    sign: str = "plus"
+
+    def __call__(self, x):
+        return self.slope * self.shape(x) * (1 if self.sign == "plus" else -1)
+
+
+def test_a_module_with_functions_and_strings_as_params():
+    network = eqx.nn.MLP(1, 1, 4, 2, jax.nn.tanh, key=jax.random.key(0))
+    system = jp.Map(
+        lambda x, p: p["net"](x) + p["rest"](x), {"net": network, "rest": Scaled(2, sign="-")}, (-1, 1)
+    )
+    x = jnp.array([0.3])
+    np.testing.assert_allclose(
+        jax.jit(lambda system: system(x))(system), network(x) - 2 * np.tanh(0.3), 1e-12
+    )
+
+
+@pytest.mark.slow
+def test_a_module_is_solved_differentiated_and_saved(tmp_path):
+    def system_of(module):
+        return jp.Map(lambda x, module: module(x), module, (-1, 1))
+
+    system = system_of(Scaled(0.6))
+    solution = jp.solve(system, 0.1)
+    exact = [
+        reference(jp.Map(lambda x, a: a * jnp.tanh(x), a, (-1, 1)), 0.1).escape_rate
+        for a in (0.5999, 0.6, 0.6001)
+    ]
+    slope = (exact[2] - exact[0]) / 2e-4
+    assert solution.escape_rate == pytest.approx(exact[1], rel=1e-6)
+    assert jp.response(system, 0.1).params_gradient.slope == pytest.approx(slope, rel=1e-4)
+    solution.save(tmp_path / "module.npz")
+    loaded = jp.load(tmp_path / "module.npz")
+    assert loaded.params == {"slope": 0.6}
+    gradient = eqx.filter_grad(lambda module: jp.refit(loaded, system_of(module), 0.1).escape_rate)
+    assert gradient(Scaled(jnp.array(0.6))).slope == pytest.approx(slope, rel=1e-4)

@@ -142,7 +142,7 @@ def _rate_slope(fit: Fit, frozen: Fit, operator: Operator, plan: _Plan) -> Array
     return corrected_rate(total, fit.eigenvalue)[1]
 
 
-@kernel(hot=True, static_argnames=("numerics", "plan"))
+@kernel(static_argnames=("numerics", "plan"))
 def _continued(
     mixture: Mixture,
     rate: Array,
@@ -192,7 +192,7 @@ def carry_on_pieces(
             f"solution has {size} Gaussians in {system.dim} dimensions, whose Jacobian is too large for "
             "refit. Call solve at each parameter value, or use stronger noise."
         )
-    plan = _Plan(sizes, tol, numerics.horizon, (settings.seed << 20) + 2**19)
+    plan = _Plan(sizes, tol, numerics.horizon, settings.stream + 2**19)
     aim = jnp.clip(1.5 * start.residual, aims(tol, True)[0] / 10, loosest_residual(tol) / 2)
     first = resized(start.mixture, capacity), jnp.asarray(start.escape_rate), aim
     mixture, rate, verdict, supported = _continued(*first, (*problem, structure), numerics, plan)

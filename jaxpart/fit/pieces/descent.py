@@ -98,7 +98,7 @@ class Fitter:
             )
         while self.largest > capacity and not self._has_room(padded(self.largest, self.dim)):
             self.largest = max(self.largest * 7 // 8, capacity)
-        self.seeds = itertools.count(settings.seed << 20)
+        self.seeds = itertools.count(settings.stream)
         self.eigenvalue, self.damping = np.float64(1), np.float64(FIRST_DAMPING)
         self.steps, self.aim, self.idle_growths = 0, 0.0, 0
         self.history: list[float] = []

@@ -174,7 +174,7 @@ def residual_of(fit: Fit, sample: Sample, mass: Array) -> Float[Array, "tiles T"
     return (image / fit.eigenvalue - density) * sample.fit_weights * mass / (density * sample.volume).sum()
 
 
-@kernel(hot=True)
+@kernel
 def descend(fit: Fit, operator: Operator, sample: Sample) -> Fit:
     """One step. If it does not lower the residual, only the damping changes."""
     unknowns = parameters_per_gaussian(operator.system.dim) * len(fit.mixture.weights)

@@ -37,7 +37,7 @@ def halves(mixture: Mixture, operator: Operator) -> tuple[Mixture, Mixture]:
     return left, left._replace(centers=mixture.centers + shift)
 
 
-@kernel(hot=True)
+@kernel
 def enlarge(
     mixture: Mixture, operator: Operator, terms: Terms, sample: Sample, count: Array | int
 ) -> Mixture:

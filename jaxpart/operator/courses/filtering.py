@@ -170,7 +170,7 @@ class Filtered(NamedTuple):
     """Of their sum."""
 
 
-@kernel(hot=True, static_argnames="counts")
+@kernel(static_argnames="counts")
 def run_filter(problem: Problem, record: Record, counts: tuple[int, ...]) -> Filtered:
     fine, held = log_terms(problem, record, counts, True), jax.lax.stop_gradient((problem, record))
     coarse = log_terms(held[0], held[1], counts, False)
@@ -178,7 +178,7 @@ def run_filter(problem: Problem, record: Record, counts: tuple[int, ...]) -> Fil
     return Filtered(fine, jnp.hypot(gaps.sum(), jnp.linalg.norm(gaps)))
 
 
-@kernel(hot=True, static_argnames="counts")
+@kernel(static_argnames="counts")
 def smoothed(problem: Problem, record: Record, counts: tuple[int, ...]) -> tuple[Array, Array]:
     """The mean and the standard deviation of each state, given all the rows. They are derivatives of the likelihood."""
     blank = jnp.zeros((len(record.seen), 2, problem.dim))

@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import ORDER, Cells, product_grid, unit_rule, whole_cells
+from ...systems.jumps import jump_between, motion
 from ...systems.problem import Problem
 from ...systems.switches import switches
 from .holes import without_holes
-from .jumps import jump_between, motion
 
 # The most breaks on one line through a panel. More leave a rough cell, and the mesh then divides the panel.
 _BREAKS = 2

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
 from ..._numerics.linalg import least_eigenvalue
+from ...systems.jumps import jumps_anywhere
 from ...systems.problem import Problem
 from ...systems.structure import thread_safe
 from .cells import all_crossed
-from .jumps import jumps_anywhere
 
 POINTS_PER_CALL = 2**12
 
@@ -153,7 +153,7 @@ def _mixed_in(problem: Problem, points: np.ndarray, images: np.ndarray, noises: 
 def _has_unseen_jumps(problem: Problem) -> bool:
     if (expense := problem.system._expense).from_flow:
         return False
-    boxes = jumps_anywhere(problem, partial(probe, problem), _CHORDS[expense.solver])
+    boxes = np.sort(jumps_anywhere(problem, partial(probe, problem), _CHORDS[expense.solver]), 1)
     return len(boxes) > 0 and not all_crossed(problem, boxes, False).any(1).all()
 
 

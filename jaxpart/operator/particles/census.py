@@ -149,7 +149,7 @@ def _advanced(problem: Problem, frame: Frame, pace: Pace, population: tuple[Walk
     )
 
 
-@kernel(hot=True)
+@kernel
 def advance(
     problem: Problem, frame: Frame, pace: Pace, walkers: Walkers, streams: Array
 ) -> tuple[Walkers, Tally, Float[Array, "populations 2d n"], Float[Array, "populations n"]]:

@@ -16,7 +16,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.batches import fetching_loop
-from ..._numerics.columns import on_columns
 from ..._numerics.compiling import kernel
 from ..._numerics.random import bits, normal
 from ...systems.problem import Problem
@@ -90,7 +89,7 @@ def _seen(problem: Problem, task: Task, constants: Any, step: Step) -> _Record:
     else:
         counted, observable = step.survived, task.observable
         values = jnp.where(
-            counted, on_columns(lambda x: observable(x, *constants), states_after(*problem, step)), 0.0
+            counted, jax.vmap(lambda x: observable(x, *constants), 1, 1)(states_after(*problem, step)), 0.0
         )
     usable = step.started & jnp.isfinite(step.images.sum(0))
     return _Record(step.before, step.kicks, values, counted, usable, jnp.asarray(step.clock.count))
@@ -107,7 +106,7 @@ def _slopes_of_step(problem: Problem, task: Task, constants: Any, step: _Record,
         moved = problem_at(vector)
         images = images_of(moved.system, x, step.count)
         ends = all_kicked(problem.noise, x, jax.lax.stop_gradient(images), step.kicks)
-        ends = on_columns(region.wrap, all_within_walls(*problem, ends))
+        ends = jax.vmap(region.wrap, 1, 1)(all_within_walls(*problem, ends))
         own = scores.of_kicks(moved.noise, x, images, step.kicks) + scores.of_jumps(moved, x, step.kicks)
         chances = (
             near_faces(moved, problem.system.domain, x, images)[0]
@@ -197,7 +196,7 @@ def _population(problem: Problem, task: Task, constants: Any, blocks: Any, start
     return x, sums
 
 
-@kernel(hot=True)
+@kernel
 def credit(
     problem: Problem,
     task: Task,

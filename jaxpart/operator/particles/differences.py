@@ -16,7 +16,6 @@ from jaxtyping import Array
 
 from ..._numerics.batches import loop_length
 from ..._numerics.budget import SECOND
-from ..._numerics.columns import on_columns
 from ..._numerics.compiling import kernel
 from ..._numerics.random import bits
 from ...systems.problem import Problem
@@ -37,14 +36,16 @@ _BURN_IN, _FIRST = 3, 6
 _LEAST_WORK, _SPARE_WORK, _FINER = 0.3 * SECOND, 20 * SECOND, 0.2
 
 
-@kernel(hot=True, static_argnames="observable")
+@kernel(static_argnames="observable")
 def _totals(problem: Problem, legs: int, stride: int, x: Array, streams: Array, observable: Any) -> Any:
     """The walkers later on; and the sums of the values, of their squares, and of 1. With no observable, of escapes."""
 
     def observe(step: Step, rows: Array, sums: Array) -> tuple[Array, Array]:
         counted = step.survived if observable else step.started
         values = (
-            on_columns(observable, states_after(*problem, step)) if observable else 1.0 * ~step.survived[None]
+            jax.vmap(observable, 1, 1)(states_after(*problem, step))
+            if observable
+            else 1.0 * ~step.survived[None]
         )
         return rows, sums + jnp.where(counted, jnp.stack([values, values**2, jnp.ones_like(values)]), 0.0)
 

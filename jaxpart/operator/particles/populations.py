@@ -20,7 +20,8 @@ from ...systems.programs import operations
 from ...systems.stepping import Stepped
 from ...systems.structure import thread_safe
 from ...systems.system import region_of, unit_box
-from ...systems.walkers import first_states, stride_for
+from ...systems.verification import check_step
+from ...systems.walkers import Clock, first_states, stride_for
 from ..stationary import Stationary
 from ..status import Status, judge
 from .census import SET_ASIDE, Frame, Pace, Tally, Walkers, advance
@@ -84,6 +85,10 @@ def _starts(problem: Problem, size: int, rng: np.random.Generator) -> np.ndarray
     return x
 
 
+def _per_call() -> int:
+    return _TOGETHER if on_cpu() else COUNT
+
+
 def total(tallies: list[Tally]) -> Tally:
     return functools.reduce(operator.add, tallies)
 
@@ -91,12 +96,12 @@ def total(tallies: list[Tally]) -> Tally:
 class Populations:
     """Making them runs the burn-in, after which `rate` and `forecast` give a first idea of the problem."""
 
-    def __init__(self, problem: Problem, tol: float, seed: int, budget: Budget):
+    def __init__(self, problem: Problem, tol: float, stream: int, budget: Budget):
         self.problem, self.tol, self.work = problem, tol, step_work(problem)
         # With a limit on time the user has said how long to go on.
         self.budget = budget.granting(math.inf if budget.timed else MOST_WORK)
         self._closed, self._threads = region_of(problem.system).closed, thread_safe(*problem)
-        self._streams, self._begun = itertools.count(seed << 40, COUNT), 0
+        self._streams, self._begun = itertools.count(stream, COUNT), 0
         system, stepped = problem.system, isinstance(problem.system, Stepped)
         self._timing = (float(system.step), system.per_period) if stepped else (0.0, 0)
         self._largest = budget.bytes / (_BYTES * COUNT * problem.dim)
@@ -108,13 +113,14 @@ class Populations:
             size //= 2
         slots = max(min(_KEPT, 4 * size, _KEPT_NUMBERS // (COUNT * problem.dim)) // SET_ASIDE, 16)
         blank = np.zeros((COUNT, slots, problem.dim + 1, SET_ASIDE))
-        self.walkers = Walkers(_starts(problem, size, np.random.default_rng(seed)), blank)
+        self.walkers = Walkers(_starts(problem, size, np.random.default_rng(stream)), blank)
         self.frame, self.stride, self.integrates = Frame(*jax.device_get(unit_box(system))), 1, not stepped
         self.memory, self._tallies = (
             max(system.per_period, 4 * _FIRST_WINDOW) if stepped else _FIRST_WINDOW,
             list[Tally](),
         )
         self.mixes = self._settle()
+        self._verify()
 
     @property
     def size(self) -> int:
@@ -134,7 +140,8 @@ class Populations:
 
     def spread(self, function: Callable[..., Any], items: Any, work: float) -> Any:
         """`function(items, streams)` for some populations at a time, on all the cores."""
-        streams, count = next(self._streams) + np.arange(COUNT), _TOGETHER if on_cpu() else COUNT
+        streams = next(self._streams) + np.arange(COUNT)
+        count = _per_call()
 
         def some(first: int) -> Any:
             return jax.device_get(
@@ -165,6 +172,13 @@ class Populations:
             others = np.where(extinct, np.resize(np.flatnonzero(~extinct), COUNT), np.arange(COUNT))
             self.walkers, seen = jax.tree.map(lambda x: x[others], (self.walkers, seen))
         return seen[0], seen[1], np.nan_to_num(seen[2]).astype(int)
+
+    def _verify(self) -> None:
+        """Raises if the compiled loop does not follow the user's functions. The walkers stay where they are."""
+        pace = Pace(1, loop_length(1), loop_length(int(self.integrates)))
+        before = jax.tree.map(lambda x: x[: _per_call()], self.walkers)
+        after, *_ = jax.device_get(advance(self.problem, self.frame, pace, before, np.arange(_per_call())))
+        check_step(*self.problem, Clock(), 0, before.x[0], after.x[0])
 
     def _adapt(self, tally: Tally) -> None:
         center, width = centred(tally, self.frame)[0]

@@ -30,9 +30,9 @@ _BURN_IN = 6
 _ROUND, _MOST_ROUNDS = 0.55, 10
 
 
-@kernel(hot=True, static_argnames="size")
+@kernel(static_argnames="size")
 def _rerun(
-    problem: Problem, swarm: Swarm, pace: Pace, burn_in: int, memory: int, tol: float, seed: int, size: int
+    problem: Problem, swarm: Swarm, pace: Pace, burn_in: int, memory: int, tol: float, stream: int, size: int
 ) -> tuple[Evidence, Swarm]:
     (count, kept, dim), closed = swarm.points.shape, region_of(problem.system).closed
 
@@ -44,7 +44,7 @@ def _rerun(
         number, walkers, early, late = state
         legs = jnp.where(number == 0, burn_in, pace.legs)
         now = pace._replace(legs=legs, begun=number * pace.legs * pace.stride)
-        streams = bits(seed, number * count + np.arange(count))
+        streams = bits(stream, number * count + np.arange(count))
         walkers, tally, *_ = advance(problem, swarm.frame, now, walkers, streams)
         early, late = (
             jax.tree.map(lambda sums, more, counts=counts: sums + counts * more, half, tally)
@@ -65,7 +65,7 @@ def _rerun(
     return result, make_swarm(walkers.kept, early + late, swarm.frame, bias)._replace(at_start=at_start)
 
 
-def rerun(start: Stationary, problem: Problem, tol: float, seed: int) -> Stationary:
+def rerun(start: Stationary, problem: Problem, tol: float, stream: int) -> Stationary:
     """Its Gaussians are still those of the `start`."""
     plan, swarm = start.plan, start.density
     assert isinstance(plan, ParticlePlan) and isinstance(swarm, Swarm)
@@ -75,7 +75,7 @@ def rerun(start: Stationary, problem: Problem, tol: float, seed: int) -> Station
         for steps in (_ROUND * plan.steps, _BURN_IN * plan.memory)
     )
     pace = Pace(legs, loop_length(plan.stride), loop_length(int(plan.integrates)))
-    evidence, swarm = held(_rerun, problem, swarm, pace, burn_in, plan.memory, tol, seed, size=plan.size)
+    evidence, swarm = held(_rerun, problem, swarm, pace, burn_in, plan.memory, tol, stream, size=plan.size)
     status = judge(evidence._replace(mixes=start.status != int(Status.SLOW_MIXING)), tol, Status.TOO_FAR)
     plan = dataclasses.replace(
         plan, walls=problem.system._walls, source=problem if is_traced(problem) else None

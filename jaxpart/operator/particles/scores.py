@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics import linalg as la
-from ..._numerics.columns import on_columns
 from ...systems.noise import Noise
 from ...systems.problem import Problem
 from ...systems.switches import jump_switches
@@ -46,7 +45,7 @@ def _form(noise: Noise, x: Array, left: Array, right: Array) -> Array:
         return (left * right * variances_at(noise, x)).sum(0)
     if noise.function is None:
         return (left * ((noise.matrix + noise.matrix.T) / 2 @ right)).sum(0)  # type: ignore[union-attr]
-    return (left * la.matvec(on_columns(noise, x), right)).sum(0)
+    return (left * la.matvec(jax.vmap(noise, 1, 2)(x), right)).sum(0)
 
 
 def of_kicks(noise: Noise, x: Array, images: Array, kicks: Array) -> Float[Array, " n"]:
@@ -55,7 +54,7 @@ def of_kicks(noise: Noise, x: Array, images: Array, kicks: Array) -> Float[Array
     if noise.diagonal:
         trace = (live * inverse**2 * variances_at(noise, x)).sum(0)
     else:
-        matrices = on_columns(noise, x if noise.function else x[:, :1])
+        matrices = jax.vmap(noise, 1, 2)(x if noise.function else x[:, :1])
         trace = (la.matmul(la.transpose(inverse), live[:, None] * inverse) * matrices).sum((0, 1))
     return (pull * images).sum(0) + (_form(noise, x, pull, pull) - trace) / 2
 

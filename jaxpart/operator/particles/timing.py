@@ -38,14 +38,14 @@ _SCATTER, _OF_SLOPES, _MOMENTS = 0.4, 0.6, 0.5
 class _Ladder:
     """Populations at ever shorter steps, within one budget."""
 
-    def __init__(self, problem: Problem, tol: float, seed: int, budget: Budget):
+    def __init__(self, problem: Problem, tol: float, stream: int, budget: Budget):
         self.problem = problem = problem._replace(system=with_seals(*problem))
         self._arguments, self.budget = (
-            (tol, seed),
+            (tol, stream),
             budget.granting(math.inf) if budget.timed else budget.granting(),
         )
         self.order = 1 if problem.noise.function else 2
-        x = first_states(problem.system, np.tanh(normal(seed, (problem.dim, _PILOT_WALKERS))))
+        x = first_states(problem.system, np.tanh(normal(stream, (problem.dim, _PILOT_WALKERS))))
         for pilot in range(_PILOTS):
             moved = np.asarray(walk(*in_steps(problem, step_for(*problem, x), 0), x, pilot, _PILOT_STEPS))
             x = moved if np.isfinite(moved).all() else x
@@ -82,10 +82,10 @@ def _moments(swarm: Swarm, frame: Any) -> np.ndarray:
     return np.concatenate([shift, ratio**2 + shift**2])
 
 
-def sample_flow(problem: Problem, tol: float, seed: int, budget: Budget) -> Stationary:
+def sample_flow(problem: Problem, tol: float, stream: int, budget: Budget) -> Stationary:
     """The step is halved until its error fits within `tol`."""
     before = None
-    for populations in (ladder := _Ladder(problem, tol, seed, budget)):
+    for populations in (ladder := _Ladder(problem, tol, stream, budget)):
         state, step = (
             populations.stationary(_SCATTER * tol, _SPARE * (populations.rate > RARE)),
             float(populations.problem.system.step),

@@ -98,7 +98,7 @@ def _overhang(mixture: Mixture, terms: Terms) -> Array:
     return (lost.sum(1) + terms.wrapping.beyond(wide) / 10) @ jnp.abs(terms.weights)
 
 
-@kernel(hot=True)
+@kernel
 def draw_sample(
     mixture: Mixture, operator: Operator, terms: Terms, seed: Array | int, sizes: Sizes
 ) -> Sample:

@@ -97,7 +97,7 @@ class Terms(NamedTuple):
         return self.over_copies(lambda own, z: polynomials(own, own * z, own * z[:, None] * z), y), image
 
 
-@kernel(hot=True)
+@kernel
 def make_terms(mixture: Mixture, operator: Operator) -> Terms:
     pieces = make_pieces(mixture, operator.system, operator.noise, operator.structure, operator.rule)
     whiten, log_peak = whiteners(jnp.moveaxis(mixture.factors, 0, -1))

@@ -113,7 +113,7 @@ def first_cloud(
     return Cloud(paths, names, jnp.asarray(scale, float), total - np.log(_OVERDRAW * size), stride, work)
 
 
-@kernel(hot=True)
+@kernel
 def cooled(problem: Problem, cloud: Cloud, library: Array, goal: Array, stream: int, stage: int) -> Cloud:
     """One stage towards the noise `goal`."""
     seed, (paths, ancestors, scale, log_chance, stride, work) = bits(stream, stage), cloud

@@ -102,6 +102,7 @@ def _sample_of_density(problem: Problem, key: jax.Array) -> tuple[np.ndarray, bo
         return np.asarray(walkers.x).T
 
     after(_BURN_IN)
+    walkers.verify()
     first, track = glimpse([walkers], region), [after(_BATCH_STEPS) for _ in range(_BATCHES)]
     mixed = not mixing_doubt(first, track, glimpse([walkers], region), region)
     return np.concatenate([after(1)[::4] for _ in range(_POOL_STEPS)]), mixed

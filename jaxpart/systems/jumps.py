@@ -1,4 +1,4 @@
-"""Jumps that the map's program does not show, found from its values.
+"""Jumps that the program of a map or a drift does not show, found from its values.
 
 A stretch of a line is halved again and again, and the half that is further from straight is kept. Where the map is
 continuous that departure falls to nothing, and across a jump it stays the size of the jump.
@@ -14,9 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.derivatives import ravel_floats, variation
-from ..._numerics.grids import module_of
-from ...systems.problem import Problem
+from .._numerics.batches import in_batches
+from .._numerics.compiling import kernel
+from .._numerics.derivatives import ravel_floats, variation
+from .._numerics.grids import module_of
+from .flow import Flow
+from .noise import Noise
+from .problem import Problem
+from .switches import drift_switches
 
 _HALVINGS = 36
 # Smaller jumps are ignored, in widths of the domain: of a formula, and of an ODE solver, whose own choices make some.
@@ -25,6 +30,13 @@ _LEAST = 1e-6, 1e-3
 _CHORD = 1 / 16, 1 / 4
 # A jump's motion comes from differences over this share of each number. It is sought again within this distance.
 _STEP, _NEARBY = 1e-7, 1e-4
+# A drift is searched on this many chords, as a map that moves by the second number at a typical speed.
+_DRIFT_CHORDS, _TYPICAL_MOVE = 256, 1e-3
+
+HIDDEN = (
+    "v jumps where its program does not show it, as in a long loop or a primitive that jaxpart does not know, so "
+    "exponents and multipliers lack the jump's term. Write the jump with jnp.where, or round it off, as with tanh."
+)
 
 
 class _Bracket(NamedTuple):
@@ -61,7 +73,7 @@ def _halved(at: Callable[[Any], Any], periods: Any, bracket: _Bracket) -> _Brack
 
 
 def jumps_anywhere(problem: Problem, probe: Callable[[np.ndarray], Any], chords: int) -> np.ndarray:
-    """Tiny boxes round the jumps that random chords cross. `probe` gives f and Δ at unit points."""
+    """The two ends of a tiny stretch round each jump that random chords cross. `probe` gives f and Δ at unit points."""
     solver, dim, periods = problem.system._expense.solver, problem.dim, np.asarray(problem.region.periods)
     rng = np.random.default_rng(0)
     start = rng.uniform(size=(chords, dim))
@@ -83,7 +95,36 @@ def jumps_anywhere(problem: Problem, probe: Callable[[np.ndarray], Any], chords:
             bracket.low[kept], bracket.width[kept], bracket.values[:, kept], bracket.bend[kept]
         )
     t = bracket.low[:, None] + bracket.width[:, None] * np.array([-2, 3])
-    return np.sort(start[:, None] + t[..., None] * step[:, None], 1)
+    return start[:, None] + t[..., None] * step[:, None]
+
+
+@kernel
+def _drift_and_switches(flow: Flow, x: Float[Array, "n d"]) -> tuple[Array, Array]:
+    # A forcing often vanishes at a simple fraction of its period.
+    t = 0.0 if flow._period is None else flow.period / np.pi
+    return jax.vmap(lambda x: (flow(x, t), drift_switches(flow, jnp.append(x, t))))(x)
+
+
+def hides_jumps(flow: Flow) -> bool:
+    """Whether the values of the drift have a jump that none of its switches explains."""
+    problem = Problem(flow, Noise(None, None))
+
+    def at(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return in_batches(partial(_drift_and_switches, flow), _DRIFT_CHORDS, problem.point(u))
+
+    drifts, _ = at(np.random.default_rng(0).uniform(size=(_DRIFT_CHORDS, flow.dim)))
+    speeds = np.quantile(np.abs(np.nan_to_num(drifts)), 0.9, axis=0)
+    scales = _TYPICAL_MOVE / np.where(speeds > 0, speeds, 1.0)
+
+    def probe(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 0.5 + scales * at(u)[0], np.broadcast_to(0.0, (len(u), flow.dim, flow.dim))
+
+    ends = jumps_anywhere(problem, probe, _DRIFT_CHORDS)
+    before, switches_before = at(ends[:, 0])
+    after, switches_after = at(ends[:, 1])
+    defined = np.isfinite(before + after).all(1)
+    explained = (np.sign(switches_before) != np.sign(switches_after)).any(1)
+    return bool((defined & ~explained).any())
 
 
 def jump_between(problem: Problem, start: Array, step: Array, low: Any, high: Any) -> Array:
