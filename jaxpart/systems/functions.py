@@ -29,8 +29,8 @@ def check_arguments(name: str, function: Callable[..., Any], *names: str) -> Non
         call = f"{name}({', '.join(names)})"
         hint = " It is given the time t if, and only if, the flow has a period." if name == "v" else ""
         raise ValueError(
-            f"{name} has the wrong number of arguments: it takes ({takes}), and is called as {call}. Define it with "
-            f"those, even if it does not use them all.{hint}"
+            f"{call} failed, because {name} has the wrong number of arguments: it takes ({takes}). Define it as "
+            f"{call}, even if it does not use them all.{hint}"
         ) from None
 
 

@@ -184,7 +184,7 @@ def test_maps_that_call_lapack_are_kept_off_threads(f):
 @pytest.mark.parametrize(
     ("call", "expected"),
     [
-        (lambda: jp.Map(lambda x: x, None, (0, 1)), r"f .* takes \(x\), and is called as f\(x, params\)"),
+        (lambda: jp.Map(lambda x: x, None, (0, 1)), r"takes \(x\). Define it as f\(x, params\)"),
         (lambda: jp.Map(lambda x, a, b: x, None, (0, 1)), r"takes \(x, a, b\)"),
         (lambda: jp.Flow(lambda x, p, t: x, None, (0, 1)), r"as v\(x, params\).*period"),
         (lambda: jp.Flow(lambda x, p: x, None, (0, 1), period=1), r"as v\(x, params, t\)"),
