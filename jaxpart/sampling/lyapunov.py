@@ -1,7 +1,7 @@
 """Lyapunov exponents, by QR along many trajectories at once.
 
 A flow is run at the time steps h and 2h. If its noise depends on x the error is of first order in h, and Richardson's
-extrapolation 2λ(h) − λ(2h) removes it (Talay and Tubaro, Stoch. Anal. Appl. 8, 1990).
+extrapolation 2λ(h) − λ(2h) removes it.
 """
 
 import math
@@ -89,17 +89,21 @@ class _Timing(NamedTuple):
     """The mean `noise_stretching` of a flow."""
 
 
+def _mean_stretching(flow: Flow, noise: Noise, x: np.ndarray) -> float:
+    # Walkers may have collapsed onto a point where the noise is zero. A jitter lifts them off it, as in the run.
+    elsewhere = np.random.default_rng(0).uniform(*flow.domain, x.shape)
+    rates = np.asarray(noise_stretching(noise, x + JITTER * (elsewhere - x)))
+    # Beside a face where the noise vanishes the rate has no bound.
+    return float(np.minimum(rates, np.quantile(rates, 0.95)).mean())
+
+
 def _timing(flow: Flow, noises: list[Noise], key: Array, start: Any) -> _Timing:
     """A step that resolves the drift, and the stretching by the noise."""
     strongest = max(noises, key=lambda noise: np.trace(noise(unit_box(flow)[0])))
     pilot = Diffusion(flow, strongest, None, key, 256, start)
     pilot.choose_step()
     step = pilot.step
-    stretching = 0.0
-    if strongest.function:
-        rates = np.asarray(noise_stretching(strongest, pilot.state[: flow.dim].T))
-        # Beside a face where the noise vanishes the rate has no bound.
-        stretching = float(np.minimum(rates, np.quantile(rates, 0.95)).mean())
+    stretching = _mean_stretching(flow, strongest, pilot.state[: flow.dim].T) if strongest.function else 0.0
     if stretching * step > _STRETCH_PER_STEP:
         step = _STRETCH_PER_STEP / stretching
     pilot.use(2 * step)

@@ -20,10 +20,13 @@ _DEAR = "sin", "cos", "tan", "exp", "expm1", "log", "log1p", "pow", "tanh", "log
 
 
 def called(equation: Any) -> list[Any]:
-    """The programs that an equation calls."""
+    """The programs that an equation calls. One that we cannot open has none, and is known only by its values."""
     if equation.primitive.name == FOLDED:
-        unfold = partial(equation.primitive.to_lojax, **equation.params)
-        return [jax.make_jaxpr(unfold)(*(variable.aval for variable in equation.invars))]
+        try:
+            unfold = partial(equation.primitive.to_lojax, **equation.params)
+            return [jax.make_jaxpr(unfold)(*(variable.aval for variable in equation.invars))]
+        except Exception:
+            return []
     options = [value if isinstance(value, tuple | list) else [value] for value in equation.params.values()]
     return [item for items in options for item in items if isinstance(item, Jaxpr | ClosedJaxpr)]
 

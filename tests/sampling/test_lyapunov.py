@@ -133,6 +133,12 @@ def test_multiplicative_noise(flow, noise, exact):
 
 
 @slow
+def test_multiplicative_noise_from_the_point_where_it_vanishes():
+    result = jp.lyapunov_exponents(jp.Flow(linear, -1.0, (-10, 10)), lambda x: 4 * x**2, 2**23, start=[0.0])
+    assert_within(result, -3, 0.06)
+
+
+@slow
 def test_square_root_noise():
     """The exponent is −1 − s²⟨1/x⟩/8 over a gamma law. That is −∞ if the noise reaches zero."""
     flow = jp.Flow(lambda x, p: 1 - x, None, (0, 30))
