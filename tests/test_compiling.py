@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,8 +29,8 @@ def test_many_functions_with_no_flags():
 
 @pytest.mark.slow
 @pytest.mark.newest
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="Diffrax itself fails under these settings")
 def test_programs_are_read_under_the_next_defaults_of_jax():
-    """A release that does not have these settings ignores them."""
     run_tests(HERE / "systems/test_programs.py", JAX_CUSTOM_JVP3="1", JAX_CUSTOM_VJP3="1", JAX_REMAT3="1")
 
 
