@@ -283,8 +283,9 @@ def test_the_current_is_drawn_only_where_there_is_one():
     turning, resting = (jp.solve(SPIRAL.with_params(turn=turn), 1.0) for turn in (3.0, 0.0))
     [lines] = jp.plot.density(turning).collections
     start, end = np.concatenate([[path[:-1], path[1:]] for path in lines.get_segments()], 1)
-    # Clockwise, and along circles.
-    assert (start[:, 0] * end[:, 1] <= start[:, 1] * end[:, 0]).all()
+    # Clockwise, and along circles. A line may begin at the very centre, where the current has no direction.
+    off_centre = np.hypot(*start.T) > 1e-6
+    assert (start[:, 0] * end[:, 1] <= start[:, 1] * end[:, 0])[off_centre].all()
     np.testing.assert_allclose(np.hypot(*start.T), np.hypot(*end.T), atol=0.02)
     assert (
         not jp.plot.density(resting).collections and not jp.plot.density(turning, current=False).collections
