@@ -22,6 +22,7 @@ nav:
       - guides/many.md
       - guides/sweeps.md
       - guides/derivatives.md
+      - guides/grid.md
       - guides/rare.md
       - guides/exits.md
       - guides/fitting.md
@@ -41,6 +42,7 @@ nav:
   - How it works:
       - methods/gaussians.md
       - methods/nodes.md
+      - methods/grid.md
       - methods/pieces.md
       - methods/particles.md
       - methods/flows.md

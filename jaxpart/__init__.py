@@ -17,7 +17,7 @@ from .analysis.scoring import Estimate
 from .analysis.series import fit_series, log_likelihood
 from .analysis.spectrum import Spectrum, autocorrelation, spectrum
 from .fit.paper import cost
-from .operator import transfer_operator
+from .operator import Grid, make_grid, transfer_operator
 from .operator.status import Status
 from .operator.transfer import TransferOperator
 from .orbits.covariance import SplitCovariance, periodic_covariance, split_covariance
@@ -62,6 +62,7 @@ __all__ = [
     "Flow",
     "FlowOrbit",
     "FlowSimulation",
+    "Grid",
     "GridSolution",
     "LyapunovExponents",
     "Map",
@@ -97,6 +98,7 @@ __all__ = [
     "lorenz",
     "lozi",
     "lyapunov_exponents",
+    "make_grid",
     "optimal_partition",
     "periodic_covariance",
     "plot",

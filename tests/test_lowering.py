@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gallery_cases import driven_lozi, two_wells
-from references import CUBE, DATA, LINE, RING, RING_SECTION
+from references import CUBE, DATA, LINE, RING, RING_SECTION, row_of
 
 import jaxpart as jp
 from jaxpart._numerics import devices
@@ -26,6 +26,10 @@ from jaxpart._numerics.compiling import Kernel
 from jaxpart.analysis import series
 from jaxpart.fit.pieces.gauss_newton import Fit, descend
 from jaxpart.gaussians.mixture import Mixture
+from jaxpart.operator.grid import wells
+from jaxpart.operator.grid.eigenpair import solved_pair
+from jaxpart.operator.grid.indicators import error_indicators
+from jaxpart.operator.grid.operator import sample
 from jaxpart.operator.pieces.sample import draw_sample
 from jaxpart.operator.pieces.shapes import Sizes
 from jaxpart.operator.pieces.splitting_rule import first_rule
@@ -141,6 +145,15 @@ def test_every_kernel(monkeypatch, tmp_path):
     jax.eval_shape(
         lambda: series._scores(problem, jax.tree.map(lambda x: x[None], problem), record, counts=(4,))
     )
+    grid = jp.make_grid(jp.Map(lambda x, p: jnp.abs(x) / 2, None, (-1, 1)), 0.01)
+    jax.eval_shape(jax.grad(lambda noise: jp.solve_on_grid(LINE, noise, grid=grid).escape_rate), 0.1)
+    jax.eval_shape(lambda: (step := jp.transfer_operator(LINE, 0.1, grid=grid)).step(step.volumes))
+    jax.eval_shape(lambda: jp.first_exit(LINE, 0.1, grid=grid).error)
+    jax.eval_shape(lambda: jp.evolve(LINE, 0.1, 0.0, [2], grid=grid).survival)
+    jax.eval_shape(lambda: jp.log_likelihood(LINE, 0.1, [0.1, 0.2], observe, 0.0, grid=grid))
+    checked = sample(grid, problem, check=True, differentiable=False)
+    jax.eval_shape(wells._evolved, grid, checked)
+    jax.eval_shape(lambda: error_indicators(grid, checked, solved_pair(grid, problem)))
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 
@@ -151,6 +164,18 @@ def test_gradient_of_a_refit(gpu, file):
     assert_lowers(
         jax.jit(jax.grad(lambda a: jp.refit(solution, jp.lozi(a), 0.1).average(lambda x: x[0]))), 1.85
     )
+
+
+@pytest.mark.slow
+def test_the_split_form_on_a_gpu(monkeypatch):
+    grid = jp.make_grid(jp.lozi(), 0.1)
+
+    def rate(a):
+        return jp.solve_on_grid(jp.lozi(a), 0.1, grid=grid).escape_rate
+
+    pretend_gpu(monkeypatch)
+    assert_lowers(jax.jit(jax.vmap(jax.grad(rate))), jnp.array([1.8, 1.85]))
+    assert rate(1.85) == pytest.approx(row_of("lozi", 0.1)["escape_rate"], rel=1e-5)
 
 
 def test_large_matrices_and_sparse_tiles(gpu):

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
+from .._checks import is_traced
 from .devices import on_cpu
 from .grids import module_of
 from .threads import side_by_side
@@ -60,6 +62,16 @@ def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: in
     first = jax.tree.map(lambda x: x[0], items)
     results = jax.lax.scan(step, first, jnp.minimum(jnp.arange(1, batches + 1), batches - 1))[1]
     return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:length], results)
+
+
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, a CPU takes one item after another. Side by side, each would hold its own arrays, and would take
+    as many turns of a loop as the slowest. The function has no reverse derivatives."""
+
+    def call(*arguments: Any) -> Any:
+        return (sequential_vmap(function) if is_traced(arguments) and on_cpu() else function)(*arguments)
+
+    return call
 
 
 def scan_chunks(

@@ -103,7 +103,7 @@ class Kernel:
     def _entry(self, arguments: Any) -> _Entry:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        traced = _trace_state() != _top_level()
+        traced = tracing()
         cpu = on_cpu()
         key = self, structure, shapes, cpu
         with _lock:
@@ -134,6 +134,11 @@ def _top_level() -> Any:
     """The state in which no transformation is being traced. Inside one, a map may close over traced values."""
     with jax.core.eval_context():
         return _trace_state()
+
+
+def tracing() -> bool:
+    """Whether a transformation is being traced on this thread."""
+    return _trace_state() != _top_level()
 
 
 def kernel(function: Callable[..., Any] | None = None, **arguments: Any) -> Any:

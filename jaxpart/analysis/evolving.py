@@ -14,12 +14,23 @@ from .._checks import fraction, is_traced, points, positive, require_x64, warn
 from .._display import Tabulated
 from .._numerics.batches import in_batches
 from .._numerics.budget import MAX_MEMORY, Budget
-from ..operator import MARGIN, Course, TooLarge, check_reach, follow, patchwork_on, too_large
+from .._numerics.grids import module_of
+from ..operator import (
+    MARGIN,
+    Course,
+    Grid,
+    TooLarge,
+    check_grid,
+    check_reach,
+    follow,
+    follow_on_grid,
+    too_large,
+)
 from ..operator.cloud import Cloud
 from ..systems.flow import Flow
 from ..systems.functions import check_observable, real_program
 from ..systems.map import Map
-from ..systems.problem import Problem, make_problem
+from ..systems.problem import Problem, hoisted, make_problem
 from ..systems.region import Region, make_region
 from ..systems.system import region_of
 
@@ -53,6 +64,26 @@ def check_law(start: Any, dim: int) -> None:
         raise ValueError("start must be a point, or a function from one point to the density there.")
 
 
+def _law_on_host(problem: Problem, start: Callable[[Array], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    each = jax.jit(jax.vmap(lambda u: jnp.sum(start(problem.point(u))) * problem.region.inside(u)))
+
+    def law(u: np.ndarray) -> np.ndarray:
+        if not ((values := in_batches(each, _POINTS_PER_CALL, u)) >= 0).all() or np.isinf(values).any():
+            raise ValueError("start must give a finite density, never negative, all over the domain.")
+        return values
+
+    return law
+
+
+def _has_density(problem: Problem, start: Any, times: np.ndarray) -> Any:
+    """At each time. Singular noise takes some steps to spread a point in every direction."""
+    if callable(start):
+        return times >= 0
+    if problem.continuous:
+        return times > 0
+    return (times >= problem.dim) | (times > 0) & problem.noise.variances(start).all()
+
+
 def courses_from(
     problem: Problem,
     start: Any,
@@ -61,38 +92,42 @@ def courses_from(
     tol: float,
     budget: Budget,
     caller: str,
-    cover: Any = None,
+    nodes: Any = None,
 ) -> Any:
-    """At both orders, with the error. The times are in any order. Unless `shaped`, only survival is held to `tol`."""
+    """At both orders, with the error. The times are in any order. Unless `shaped`, only survival is held to `tol`.
+
+    `nodes` are a `Grid`, on which this is pure, or those from which refinement sets out.
+    """
     rising, order = np.unique(times, return_inverse=True)
-    if callable(start):
-        check_law(start, problem.dim)
-        each, first = (
-            jax.jit(jax.vmap(lambda u: jnp.sum(start(problem.point(u))) * problem.region.inside(u))),
-            0.0,
-        )
-
-        def begin(u: np.ndarray) -> np.ndarray:
-            if not ((values := in_batches(each, _POINTS_PER_CALL, u)) >= 0).all() or np.isinf(values).any():
-                raise ValueError("start must give a finite density, never negative, all over the domain.")
-            return values
-
+    shapes = _has_density(problem, start, rising) & shaped
+    point = None if callable(start) else (start - problem.system.domain[0]) / problem.widths
+    if isinstance(nodes, Grid):
+        begin = (lambda u: jnp.sum(start(problem.point(u)))) if point is None else point
+        *both, error = follow_on_grid(nodes, problem, begin, rising, shapes)
     else:
-        begin = np.asarray((start - problem.system.domain[0]) / problem.widths)  # type: ignore[assignment]
-        # Singular noise takes some steps to reach every direction.
-        silent = not problem.continuous and not problem.noise.variances(start).all()
-        first = problem.dim if silent else np.finfo(float).tiny
-    try:
-        *both, error = follow(problem, begin, rising, (rising >= first) & shaped, tol, budget, cover)
-    except TooLarge:
-        raise too_large(caller, budget) from None
-    gone = (times == 0) & (not callable(start))
-    return *(Course(c.grid, c.masses[order], np.where(gone, 0.0, c.log_survival[order])) for c in both), error
+        begin = _law_on_host(problem, start) if point is None else np.asarray(point)
+        try:
+            *both, error = follow(problem, begin, rising, np.asarray(shapes), tol, budget, nodes)
+        except TooLarge:
+            raise too_large(caller, budget) from None
+    at_point = (times == 0) & (point is not None)
+    courses = [course.picked(order) for course in both]
+    logs = [module_of(course).where(at_point, 0.0, course.log_survival) for course in courses]
+    return *(course._replace(log_survival=log) for course, log in zip(courses, logs, strict=True)), error
 
 
+def _on_host(values: Any) -> Any:
+    """Unless they are traced."""
+    return values if is_traced(values) else np.array(values)
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Evolution(Tabulated):
-    """The result of `evolve`. Every array has a first axis of times. Densities and averages are given survival."""
+    """The result of `evolve`. Every array has a first axis of times. Densities and averages are given survival.
+
+    It is a pytree, and its methods are pure.
+    """
 
     times: np.ndarray
     """As they were given."""
@@ -101,7 +136,7 @@ class Evolution(Tabulated):
     survival_error: np.ndarray
     """Its absolute error."""
     converged: bool
-    """False if a warning was issued."""
+    """Whether the result met `tol`."""
     _courses: tuple[Course, Course]
     _region: Region
     _point: np.ndarray | None
@@ -111,13 +146,9 @@ class Evolution(Tabulated):
         """The dimension d of the state."""
         return self._region.dim
 
-    def _fields(self) -> Any:
-        return (patchwork_on(self._courses[0].grid, masses) for masses in self._courses[0].masses)
-
     def _where_defined(self, values: Any, at_point: Any = np.nan) -> np.ndarray:
-        values = np.array(values)
-        values[(self.times == 0) & (self._point is not None)] = at_point
-        return values
+        undefined = (self.times == 0) & (self._point is not None)
+        return _on_host(jnp.where(undefined.reshape(-1, *[1] * (values.ndim - 1)), at_point, values))
 
     def density(self, x: Float[Array, "... d"]) -> Float[np.ndarray, "times ..."]:
         """ρ at the points `x`, with mass 1 in the domain. A start from one point has none at time 0, and gives NaN."""
@@ -126,29 +157,31 @@ class Evolution(Tabulated):
     def marginal(self, x: Float[Array, "... k"], coordinates: Any) -> Float[np.ndarray, "times ..."]:
         """The density of k `coordinates` alone."""
         require_x64()
-        region, shown = self._region, list(_checks.coordinates(coordinates, self.dim))
-        if not (whole := shown == list(range(self.dim))):
-            region = make_region(
-                (region.lower[shown], region.upper[shown]), tuple(region.periodic[k] for k in shown)
-            )
-        x = region.wrap(np.asarray(points(x, len(shown))))
+        region, shown = self._region, _checks.coordinates(coordinates, self.dim)
+        whole = shown == tuple(range(self.dim))
+        if not whole:
+            corners = region.lower[np.array(shown)], region.upper[np.array(shown)]
+            region = make_region(corners, tuple(region.periodic[k] for k in shown))
+        x = region.wrap(points(x, len(shown)))
         u = ((x - region.lower) / region.widths).reshape(-1, len(shown))
-        values = [
-            field.at(u) if whole else field.marginal(u, tuple(shown), region) for field in self._fields()
-        ]
-        values = np.reshape(values, (-1, *x.shape[:-1])) / region.widths.prod()  # type: ignore[assignment]
-        return self._where_defined(np.where(np.isnan(x).any(-1), np.nan, values * region.inside(x)))
+        field = self._courses[0].field
+
+        def at_one_time(masses: Array) -> Array:
+            then = field._replace(masses=masses)
+            return then.at(u) if whole else then.marginal(u, shown, region)
+
+        values = jax.vmap(at_one_time)(field.masses).reshape(-1, *x.shape[:-1]) / region.widths.prod()
+        return self._where_defined(jnp.where(jnp.isnan(x).any(-1), np.nan, values * region.inside(x)))
 
     def _average(self, observable: Callable[[Array], Any], course: Course) -> Any:
         require_x64()
         checked, region = check_observable(observable, self.dim), self._region
 
         def over(masses: Array) -> Any:
-            return Cloud(jnp.asarray(course.grid.boxes), masses).average(
-                lambda u: checked(region.lower + region.widths * u), False
-            )
+            cloud = Cloud(jnp.asarray(course.cloud.boxes), masses)
+            return cloud.average(lambda u: checked(region.lower + region.widths * u), False)
 
-        values = jax.jit(jax.vmap(over))(course.masses)
+        values = jax.jit(jax.vmap(over))(course.cloud.masses)
         return jax.tree.map(
             self._where_defined, values, checked(region.lower if self._point is None else self._point)
         )
@@ -164,6 +197,8 @@ class Evolution(Tabulated):
         )
 
     def _rows(self) -> list[tuple[str, str]]:
+        if is_traced(self) or np.ndim(self.converged):
+            return [("converged", str(self.converged))]
         last = np.argmax(self.times)
         return [
             ("times", f"{len(self.times)}, up to {self.times[last]:g}"),
@@ -180,6 +215,7 @@ def evolve(
     *,
     tol: float = 1e-3,
     max_memory: float = MAX_MEMORY,
+    grid: Grid | None = None,
 ) -> Evolution:
     """The density at each of some times, and the chance of surviving until then.
 
@@ -193,36 +229,45 @@ def evolve(
         times: In any order. For a map they are whole numbers of steps.
         tol: The error wanted in the survival, and in the first two moments on the scale of the density's width.
         max_memory: In GiB, as in `solve`.
+        grid: From `make_grid`, for a map. The call is then pure in all but `times`, and under a transformation you must
+            check `converged`. Every step is taken, so times of many thousands are quicker without it.
 
     Examples:
         >>> spring = jp.Flow(lambda x, p: -x, None, (-5, 5))
         >>> jp.evolve(spring, 1.0, 2.0, [0, 1]).average(lambda x: x[0]).round(4).tolist()
         [2.0, 0.7358]
     """
-    problem, tol, budget = (
-        make_problem(system, noise),
-        fraction("tol", tol),
-        Budget(positive("max_memory", max_memory)),
+    problem = make_problem(system, noise)
+    tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
+    if grid is not None:
+        problem = hoisted(*problem)
+        check_grid(grid, problem)
+    elif is_traced((problem, start)):
+        raise ValueError("system, noise and start must be concrete in evolve, unless it is given a grid.")
+    else:
+        problem = check_reach(problem, "evolve")
+    times = check_times(times, problem)
+    if callable(start):
+        check_law(start, problem.dim)
+    else:
+        start = _on_host(check_point("start", start, problem))
+    fine, coarse, error = courses_from(problem, start, times, True, tol, budget, "evolve", grid)
+    converged = error <= tol
+    if not is_traced(converged):
+        converged = bool(converged)
+        if grid is not None and callable(start) and np.isnan(jax.lax.stop_gradient(fine.log_survival)).all():
+            raise ValueError(
+                "start must give a finite density, never negative, with some mass that the grid can find."
+            )
+        if not converged:
+            remedy = (
+                "Raise tol, or leave out early times." if grid is None else "Make the grid for weaker noise."
+            )
+            warn(f"The densities did not converge: their error is {error:.0e}. {remedy}")
+    survival, other = (
+        _on_host(jnp.exp(jnp.where(each.log_survival > 0, 0.0, each.log_survival))) for each in (fine, coarse)
     )
-    if is_traced((problem, start)):
-        raise ValueError(
-            "system, noise and start must be concrete in evolve. Take differences for its derivatives."
-        )
-    problem, times = check_reach(problem, "evolve"), check_times(times, problem)
-    start = start if callable(start) else np.asarray(check_point("start", start, problem))
-    fine, coarse, error = courses_from(problem, start, times, True, tol, budget, "evolve")
-    if not error <= tol:
-        warn(
-            f"The densities did not converge: their error is {error:.0e}. Raise tol, or leave out early times."
-        )
-    survival, other = (np.minimum(np.exp(course.log_survival), 1) for course in (fine, coarse))
-    region, point = jax.device_get(region_of(problem.system)), None if callable(start) else start
-    return Evolution(
-        times,
-        survival,
-        MARGIN * abs(survival - other) + 1e-10 * survival,
-        error <= tol,
-        (fine, coarse),
-        region,
-        point,
-    )
+    survival_error = MARGIN * abs(survival - other) + 1e-10 * survival
+    point = None if callable(start) else start
+    region = region_of(problem.system)
+    return Evolution(times, survival, survival_error, converged, (fine, coarse), region, point)

@@ -11,12 +11,23 @@ from jaxtyping import Array, Bool, Float, Int
 from .._checks import fraction, is_traced, points, positive, require_x64, warn
 from .._display import Tabulated
 from .._numerics.budget import MAX_MEMORY, Budget
-from ..operator import MARGIN, ExitPlan, Leaving, TooLarge, check_reach, find_exits, leave_again, too_large
+from ..operator import (
+    MARGIN,
+    Grid,
+    GridLeaving,
+    Leaving,
+    TooLarge,
+    check_grid,
+    check_reach,
+    find_exits,
+    leave_again,
+    leave_grid,
+    too_large,
+)
 from ..operator.status import Status
-from ..solution.refit import hoisted
 from ..systems.flow import Flow
 from ..systems.map import Map
-from ..systems.problem import Problem, concrete_problem, make_problem
+from ..systems.problem import Problem, concrete_problem, hoisted, make_problem
 from ..systems.region import Region
 from ..systems.remainders import hint_at_remainders
 from ..systems.seals import seals
@@ -41,8 +52,8 @@ class Exits(Tabulated, eqx.Module):
     status: Int[Array, ""]
     """The code of a `Status`."""
     _problem: Problem
-    _leaving: Leaving | None
-    _plan: ExitPlan | None = eqx.field(static=True)
+    _leaving: Leaving | GridLeaving | None
+    """None if nothing can leave."""
     _tol: float = eqx.field(static=True)
 
     @property
@@ -53,7 +64,7 @@ class Exits(Tabulated, eqx.Module):
     @property
     def message(self) -> str:
         """ "converged", or the cause of the failure and what to try."""
-        endless = ", and nothing can leave the domain, so the time is infinite" * (self._plan is None)
+        endless = ", and nothing can leave the domain, so the time is infinite" * (self._leaving is None)
         return Status(int(self.status)).message + endless
 
     @property
@@ -65,11 +76,11 @@ class Exits(Tabulated, eqx.Module):
         region = self._region
         x = region.wrap(points(x, self.dim))
         inside, size = region.inside(x)[..., None], 1 + 2 * self.dim + len(region.holes)
-        if self._plan is None or self._leaving is None:
+        if self._leaving is None:
             values = jnp.zeros((*x.shape[:-1], size)).at[..., 0].set(jnp.inf)
         else:
             u = jnp.clip(jnp.nan_to_num((x - region.lower) / region.widths), 0, 1).reshape(-1, self.dim)
-            values = jnp.asarray(self._leaving.at(self._plan, u, finer)).T.reshape(*x.shape[:-1], size)
+            values = jnp.asarray(self._leaving.at(u, finer)).T.reshape(*x.shape[:-1], size)
             values = jnp.where(values < 0, 0.0, jnp.where(values > _ENDLESS, jnp.inf, values))
         outside = jnp.where(jnp.isnan(x).any(-1, keepdims=True) | (np.arange(size) > 0), jnp.nan, 0.0)
         return jnp.where(inside, values, outside)
@@ -105,11 +116,10 @@ class Exits(Tabulated, eqx.Module):
             )
         problem = self._problem
         start, times = np.asarray(check_point("x0", x0, problem)), check_times(times, problem)
-        if self._plan is None:
+        if self._leaving is None:
             return np.ones(len(times))
-        course, _, error = courses_from(
-            problem, start, times, False, self._tol, Budget(), "survival", self._plan.cover
-        )
+        nodes = self._leaving.grid if isinstance(self._leaving, GridLeaving) else self._leaving.plan.cover
+        course, _, error = courses_from(problem, start, times, False, self._tol, Budget(), "survival", nodes)
         if not error <= self._tol:
             warn(
                 f"The survival did not converge: its error is {error:.0e}. Raise tol, or leave out the earliest times."
@@ -127,6 +137,8 @@ class Exits(Tabulated, eqx.Module):
             >>> round(float(jax.grad(lambda noise: exits.refit(rod, noise).mean_time(0.0))(1.0)), 6)
             -1.0
         """
+        if isinstance(self._leaving, GridLeaving):
+            return first_exit(system, noise, tol=self._tol, grid=self._leaving.grid)
         problem, old = make_problem(system, noise), self._problem
         walls, own = old.region.reflecting, problem.region.reflecting
         same = problem.continuous, system.periodic, len(system.holes)
@@ -141,10 +153,8 @@ class Exits(Tabulated, eqx.Module):
             (own | (seals(*problem) if problem.continuous and problem.noise.function else False)) == walls
         ).all()
         problem = check_reach(hoisted(altered(system, walls=old.system.walls), problem.noise), "first_exit")
-        leaving, error = leave_again(problem, plan=self._plan) if self._plan else (None, 0.0)
-        return _judged(
-            problem, self._plan, leaving, jnp.where(fits, error, jnp.inf), self._tol, Status.TOO_FAR
-        )
+        leaving, error = leave_again(problem, plan=self._leaving.plan) if self._leaving else (None, 0.0)
+        return _judged(problem, leaving, jnp.where(fits, error, jnp.inf), self._tol, Status.TOO_FAR)
 
     def __repr__(self) -> str:
         return Tabulated.__repr__(self)
@@ -160,39 +170,51 @@ class Exits(Tabulated, eqx.Module):
         ]
 
 
-def _judged(problem: Problem, plan: Any, leaving: Any, error: Any, tol: float, shortfall: Status) -> Exits:
+def _judged(problem: Problem, leaving: Any, error: Any, tol: float, shortfall: Status) -> Exits:
     status = jnp.where(converged := jnp.asarray(error <= tol), int(Status.CONVERGED), int(shortfall))
-    exits = Exits(jnp.asarray(error), converged, status, problem, leaving, plan, tol)
+    exits = Exits(jnp.asarray(error), converged, status, problem, leaving, tol)
     if not is_traced(status) and not converged:
         warn(f"The exits did not converge, with an error of {error:.0e}: {exits.message}")
     return exits
 
 
-def first_exit(system: Map | Flow, noise: Any, *, tol: float = 1e-3, max_memory: float = MAX_MEMORY) -> Exits:
+def first_exit(
+    system: Map | Flow,
+    noise: Any,
+    *,
+    tol: float = 1e-3,
+    max_memory: float = MAX_MEMORY,
+    grid: Grid | None = None,
+) -> Exits:
     """The mean time to leave the domain, and the chance of each way out, from every point of it.
 
     If `tol` cannot be met, a `ConvergenceWarning` says so. Where nothing can leave the time is infinite, and `message`
-    says that. For derivatives, use the result's `refit`.
+    says that. For derivatives, give a `grid` or use the result's `refit`.
 
     Args:
         system: A map, or a flow that is not forced, of up to three dimensions.
         noise: Δ, in any of the forms that `solve` takes.
         tol: The error wanted, in the mean over the domain: of the time in proportion, and of the chances.
         max_memory: In GiB, as in `solve`.
+        grid: From `make_grid`, for a map. The call is then pure, and under a transformation you must check `converged`.
 
     Examples:
         >>> exits = jp.first_exit(jp.Flow(lambda x, p: 1.2 - 10 * x, None, (-0.8, 0.8)), 1.0)
         >>> f"{exits.mean_time(0.0):.5f}", f"{exits.chance(0.0)[1]:.5f}"
         ('9.42510', '0.96880')
     """
-    problem = concrete_problem(
-        system, noise, "first_exit", "Under jit, grad or vmap, use its result's refit."
-    )
     tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
+    if grid is not None:
+        problem = hoisted(*make_problem(system, noise))
+        check_grid(grid, problem)
+        leaving = None if problem.region.closed else leave_grid(grid, problem)
+        return _judged(problem, leaving, leaving.error() if leaving else 0.0, tol, Status.TOO_COARSE)
+    remedy = "Under jit, grad or vmap, give grid or use its result's refit."
+    problem = concrete_problem(system, noise, "first_exit", remedy)
     problem = check_reach(problem, "first_exit")
     hint_at_remainders(system)
     if problem.region.closed:
-        return _judged(problem, None, None, 0.0, tol, Status.GRID_LIMIT)
+        return _judged(problem, None, 0.0, tol, Status.GRID_LIMIT)
     try:
         return _judged(problem, *find_exits(problem, tol, budget), tol, Status.GRID_LIMIT)
     except TooLarge:

@@ -16,10 +16,13 @@ from .._numerics.compiling import kernel
 from .._numerics.derivatives import concrete
 from ..operator import (
     Filtered,
+    Grid,
     Record,
+    check_grid,
     check_reach,
     features,
     filter_cost,
+    filter_on_grid,
     log_terms,
     run_filter,
     smoothed,
@@ -170,6 +173,7 @@ def log_likelihood(
     tol: float = 1e-3,
     near: tuple[Map | Flow, Any] | None = None,
     max_memory: float = MAX_MEMORY,
+    grid: Grid | None = None,
 ) -> Float[Array, ""]:
     """The log chance of a series, and of not escaping meanwhile. It has no sampling error; jit, grad and vmap work.
 
@@ -189,6 +193,8 @@ def log_likelihood(
         tol: The absolute error allowed.
         near: A concrete `(system, noise)` for which the number of nodes is chosen, with a margin.
         max_memory: In GiB, as in `solve`.
+        grid: From `make_grid`, for a map, in place of nodes that move. It must resolve the observations too, so if
+            they are sharper than the noise, list their variance among its noises.
 
     Examples:
         >>> walk = jp.Map(lambda x, a: a * x, 0.5, (-8, 8))
@@ -200,7 +206,11 @@ def log_likelihood(
     tol, budget = positive("tol", tol), Budget(positive("max_memory", max_memory))
     problem = check_reach(make_problem(system, noise), "log_likelihood")
     record = _record(problem, series, observe, start, interval)
-    if near is None:
+    if grid is not None:
+        if near is not None:
+            raise ValueError("near and grid both choose the nodes. Give only one.")
+        result = filter_on_grid(check_grid(grid, problem), problem, record)
+    elif near is None:
         result = _refined(problem, record, tol, budget)[1]
     else:
         if not isinstance(near, tuple | list) or len(near) != 2 or is_traced((near, series, start, interval)):
@@ -215,7 +225,8 @@ def log_likelihood(
         return result.terms.sum() * jnp.where(result.error <= tol, 1.0, jnp.nan)
     _check_rows(seen.terms, record)
     if not seen.error <= tol:
-        remedy = "Give start if there are wells that seldom meet; or raise tol, or use a smaller domain."
+        finer = "use a smaller domain" if grid is None else "make the grid for weaker noise"
+        remedy = f"Give start if there are wells that seldom meet; or raise tol, or {finer}."
         warn(f"The likelihood did not converge: its error is {seen.error:.0e}. {remedy}")
     return result.terms.sum()
 

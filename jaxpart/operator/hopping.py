@@ -78,13 +78,13 @@ def shares_of(rates: Rates) -> Float[Array, " wells"]:
     return xp.maximum(power.sum(1) / power.sum(), LEAST)
 
 
-def share_errors(rates: Rates, unseen: float) -> Float[Array, " wells"]:
+def share_errors(rates: Rates, unseen: Any) -> Float[Array, " wells"]:
     """How far each share could move, if any chance could be short by `unseen`."""
     xp, size, shares = module_of(rates), len(rates.leaks), shares_of(rates)
     if size == 1:
         return xp.zeros(1)
     tilt, one_way = _ROUNDING * np.linspace(-1, 1, size), (unseen + 2 * LEAST) * np.tri(size, k=-1)
-    tilted = Rates(rates.fluxes + np.stack([one_way, one_way.T]), rates.leaks * (1 + np.stack([-tilt, tilt])))
+    tilted = Rates(rates.fluxes + xp.stack([one_way, one_way.T]), rates.leaks * (1 + np.stack([-tilt, tilt])))
     others = list(map(shares_of, map(Rates, *tilted))) if xp is np else jax.lax.map(shares_of, tilted)
     return xp.abs(xp.asarray(others) - shares).max(0)
 

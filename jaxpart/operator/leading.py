@@ -26,8 +26,6 @@ _IRRELEVANT = 1e-3
 _SLOW_DRIFT = 1000
 # A mass that changes by this share in a run is still being built up.
 _UNSTEADY = 0.01
-# A kernel with negative parts has no relative precision below this.
-_LEAST_SIGNED = 1e-40
 
 Parts: TypeAlias = Float[Array, "wells n"]
 
@@ -70,10 +68,10 @@ def without_rounding(operator: TransferOperator, parts: Parts) -> Parts:
     return clean / clean.sum()
 
 
-def _faint(operator: TransferOperator, parts: Parts) -> Array:
+def faint_mass(operator: TransferOperator, parts: Parts) -> Array:
     """The mass at a node below which its relative error does not matter."""
-    least, flux = _LEAST_SIGNED if operator._signed else LEAST, operator._leaves @ parts[0]
-    return jnp.maximum(_IRRELEVANT * flux * (len(parts) == 1), least)
+    flux = operator._leaves @ parts[0]
+    return jnp.maximum(_IRRELEVANT * flux * (len(parts) == 1), operator._least_mass)
 
 
 class Stepping(NamedTuple):
@@ -114,7 +112,7 @@ def power_steps(
         after, moves = jnp.abs(state.parts), jnp.abs(state.parts - state.before)
         old, new = (escape_rate(operator, state.shares @ parts) for parts in (state.before, state.parts))
         change = jnp.maximum(
-            (moves / (after + _faint(operator, after))).max(), jnp.abs(new - old) / (jnp.abs(new) + LEAST)
+            (moves / (after + faint_mass(operator, after))).max(), jnp.abs(new - old) / (jnp.abs(new) + LEAST)
         )
         return state._replace(
             change=change,
@@ -139,7 +137,7 @@ def implicit(
     parts: Parts,
     cores: Parts,
     basis: int = BASIS,
-    relative: bool = True,
+    relative: Array | bool = True,
 ) -> Parts:
     """The settled `parts`, with derivatives of every order in the operator. They are NaN if a solve fails.
 
@@ -147,8 +145,8 @@ def implicit(
     """
     parts, frozen = jax.lax.stop_gradient((parts, frozen))
     # Solving for relative changes keeps the precision of the tails, on which a rare γ depends.
-    faint = _faint(frozen, parts)
-    tails_matter = relative & ((faint > (_LEAST_SIGNED if frozen._signed else LEAST)) | (len(parts) > 1))
+    faint = faint_mass(frozen, parts)
+    tails_matter = relative & ((faint > frozen._least_mass) | (len(parts) > 1))
     unit = jnp.abs(parts) + jnp.where(tails_matter, faint, 1 / (frozen.volumes > 0).sum())
 
     def following(images: Parts, leaks: Array) -> Parts:

@@ -8,6 +8,7 @@ import numpy as np
 from ..gaussians.mixture import Mixture
 from .flows.patchwork import Patchwork
 from .flows.plan import FlowPlan
+from .grid.grid import GridPlan
 from .nodes.density import Density
 from .nodes.plan import NodePlan
 from .particles.swarm import ParticlePlan, Swarm
@@ -21,7 +22,7 @@ class Stationary(NamedTuple):
     status: Any
     residual: Any
     """The distance d by which ρ may be off."""
-    plan: NodePlan | FlowPlan | Numerics | ParticlePlan
+    plan: NodePlan | GridPlan | FlowPlan | Numerics | ParticlePlan
     """What `refit` and derivatives need, in order to apply L at other parameters without searching."""
     density: Density | Patchwork | Swarm | None = None
     """ρ as the nodes or the particles have it. It gives the weighted points from which averages come."""

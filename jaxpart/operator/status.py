@@ -22,6 +22,7 @@ class Status(IntEnum):
     TIME_LIMIT = 10
     WORK_LIMIT = 11
     GRID_LIMIT = 12
+    TOO_COARSE = 13
 
     @property
     def message(self) -> str:
@@ -64,6 +65,10 @@ _MESSAGES = {
         "the grid did not resolve the problem within max_memory and a few minutes, because the noise is very weak "
         "or the system jumps. Raise tol or max_memory, or use stronger noise."
     ),
+    Status.TOO_COARSE: (
+        "the grid does not resolve this map and noise. Call make_grid again, with these parameters and this noise "
+        "among those that it lists."
+    ),
 }
 
 
@@ -84,7 +89,7 @@ class Evidence(NamedTuple):
     """The method cannot resolve a γ below this."""
 
 
-def judge(evidence: Evidence, tol: float, shortfall: Status) -> Any:
+def judge(evidence: Evidence, tol: Any, shortfall: Status) -> Any:
     """The code of a `Status`; in NumPy or JAX. `shortfall` names what kept the caller from trying harder."""
     xp = module_of(evidence)
     rate, error, resolved, nil, mixes, strayed, least_rate = map(xp.asarray, evidence)

@@ -9,6 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import is_traced
+from .hopping import LEAST
+
+# A kernel with negative parts has no relative precision below this.
+_LEAST_SIGNED = 1e-40
 
 
 def check_vector(name: str, vector: Any, size: int) -> Any:
@@ -81,6 +85,11 @@ class TransferOperator(eqx.Module):
     def _signed(self) -> bool:
         """Whether the kernel has negative parts, which limit the precision of the tails."""
         return False
+
+    @property
+    def _least_mass(self) -> Any:
+        """A mass below this has no relative precision."""
+        return _LEAST_SIGNED if self._signed else LEAST
 
 
 class Matrix(TransferOperator):

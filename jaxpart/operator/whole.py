@@ -6,9 +6,11 @@ from .._checks import fraction, positive
 from .._numerics.budget import MAX_MEMORY, Budget
 from ..systems.flow import Flow
 from ..systems.map import Map, check_map
-from ..systems.problem import concrete_problem
+from ..systems.problem import concrete_problem, hoisted, make_problem
 from ..systems.remainders import hint_at_remainders
 from .flows.evolution import whole_evolution
+from .grid.grid import Grid, check_grid
+from .grid.public import operator_on
 from .nodes.mesh import TooLarge
 from .nodes.public import whole_chain
 from .transfer import TransferOperator
@@ -21,6 +23,7 @@ def transfer_operator(
     *,
     max_memory: float = MAX_MEMORY,
     time_step: float | None = None,
+    grid: Grid | None = None,
 ) -> TransferOperator:
     """L on quadrature nodes that cover the whole domain, in any dimension whose nodes fit in memory.
 
@@ -34,6 +37,9 @@ def transfer_operator(
         tol: Chooses nodes as fine as `solve` usually needs for this relative error in γ.
         max_memory: In GiB. A larger operator is refused before it is built.
         time_step: For a flow, the time that a step advances. By default, its shortest time scale.
+        grid: From `make_grid`, for a map. It takes the place of `tol` and `max_memory`, and makes L a pure function of
+            the map and the noise. Some points then have no volume: they are padding, and leave by the first exit. If
+            the grid has no room for the map's steps, that is an error, or under a transformation they are NaN.
 
     Examples:
         >>> L = jp.transfer_operator(jp.lozi(), 0.1)
@@ -43,10 +49,13 @@ def transfer_operator(
         >>> f"{-jnp.log(masses.sum()):.5f}", L.leaks.shape == (len(L.points), 4)
         ('0.06500', True)
     """
-    problem = concrete_problem(system, noise, "transfer_operator", "For derivatives in them, use refit.")
     tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
-    if time_step is not None and not problem.continuous:
+    if time_step is not None and isinstance(system, Map):
         raise ValueError("time_step is for a Flow. Leave it out for a map.")
+    if grid is not None:
+        problem = hoisted(*make_problem(system, noise))
+        return operator_on(check_grid(grid, problem), problem, positive=True)
+    problem = concrete_problem(system, noise, "transfer_operator", "For derivatives, give grid or use refit.")
     if problem.continuous and problem.dim > 3:
         raise ValueError(
             f"system has {problem.dim} dimensions, and a flow's nodes serve up to three. Use simulate."

@@ -22,6 +22,7 @@ from ..operator import (
     RARE,
     Density,
     FlowPlan,
+    GridPlan,
     NodePlan,
     ParticlePlan,
     Patchwork,
@@ -71,7 +72,7 @@ class Answer(Tabulated, eqx.Module):
     """Which axes are circles. With pieces the Gaussians wrap round them, and otherwise they end at the seam."""
     holes: Float[Array, "holes 2 d"]
     """The corners of each hole."""
-    _plan: Numerics | NodePlan | FlowPlan | ParticlePlan
+    _plan: Numerics | NodePlan | GridPlan | FlowPlan | ParticlePlan
     _density: Density | Patchwork | Swarm | None
 
     @property

@@ -7,36 +7,65 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import count, fraction, warn
+from .._checks import count, fraction, is_traced, warn
 from .._display import progress_bar
 from .._numerics.budget import Budget
 from ..fit.settings import check_settings
-from ..operator import Density, NodePlan, OnNodes, TooLarge, find_stationary, operators_near
+from ..operator import (
+    LEAST_TOL,
+    Density,
+    Grid,
+    GridPlan,
+    NodePlan,
+    Patchwork,
+    TooLarge,
+    check_grid,
+    find_stationary,
+    operator_on,
+    operators_near,
+    state_on,
+)
 from ..operator.modes import correlations, eigenpairs
+from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.functions import check_observable
 from ..systems.map import Map, check_map
-from ..systems.problem import Problem, make_problem
+from ..systems.problem import Problem, hoisted, make_problem
 from ..systems.remainders import hint_at_remainders
 from .answer import Answer, answer_fields
 from .pointwise import Pointwise
 
-# The operator leaves an error not far below this.
-_LEAST_TOL = 1e-8
+_DEFAULT_TOL = 1e-5
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class GridSolution(Pointwise):
-    """The result of `solve_on_grid`. Its `escape_rate_error` comes from the change between the last two grids."""
+    """The result of `solve_on_grid`. Its `escape_rate_error` comes from the change between two resolutions.
+
+    It is a pytree, and its methods but for `eigenvalues` and `autocorrelation` are pure.
+    """
 
     _problem: Problem
     _answer: Answer
 
-    def _inside_density(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._answer.density(x))
+    @property
+    def status(self) -> Any:
+        """The code of a `Status`."""
+        return self._answer.status
+
+    @property
+    def message(self) -> str:
+        """ "converged", or the cause of the failure and what to try."""
+        return self._answer.message
+
+    def density(self, x: Any) -> Any:
+        """ρ at points of shape (..., d). It has mass 1 in the domain, and is zero outside."""
+        values = self._answer.density(x)
+        return values if is_traced(values) else np.array(values)
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        assert isinstance(self._answer._density, Density)
+        assert isinstance(self._answer._density, Density | Patchwork)
         points, volumes = self._answer._density.everywhere(jax.device_get(self._problem.region))
         return self.domain[0] + self._region.widths * points, volumes * self._region.widths.prod()
 
@@ -44,76 +73,112 @@ class GridSolution(Pointwise):
         """⟨a⟩ = ∫ρ a over the domain, where `observable` maps one point to a number, an array or a pytree."""
         return self._answer.average(observable)
 
-    def _operator(self) -> OnNodes:
-        assert isinstance(self._answer._plan, NodePlan)
-        return next(operators_near(self._answer._plan, self._problem, from_finer=True))
+    def average_error(self, observable: Callable[[Any], Any]) -> Any:
+        """The absolute error of `average`, as for a `Solution`."""
+        return self._answer.average_error(observable)
+
+    def _operator(self, caller: str) -> Any:
+        if is_traced(self):
+            raise ValueError(
+                f"{caller} must be called outside jit, grad and vmap. Inside, use transfer_operator."
+            )
+        plan = self._answer._plan
+        if isinstance(plan, GridPlan):
+            return operator_on(plan.grid, self._problem, positive=False)
+        assert isinstance(plan, NodePlan)
+        return next(operators_near(plan, self._problem, from_finer=True))
 
     def eigenvalues(self, k: int = 3) -> np.ndarray:
         """The `k` eigenvalues of L of largest modulus; of a complex pair, the upper one first."""
-        return eigenpairs(self._operator(), count("k", k))[0]
+        return eigenpairs(self._operator("eigenvalues"), count("k", k))[0]
 
     def autocorrelation(self, observable: Callable[[Any], Any], max_lag: int = 20) -> np.ndarray:
         """The covariance of a scalar observable with itself 0 to `max_lag` steps later, among survivors."""
-        checked, lags, operator = (
-            check_observable(observable, self.dim),
-            count("max_lag", max_lag, 0) + 1,
-            self._operator(),
-        )
-        return correlations(operator, operator._stationary(self.density), checked, lags)
+        checked = check_observable(observable, self.dim)
+        lags = count("max_lag", max_lag, 0) + 1
+        operator = self._operator("autocorrelation")
+        plan = self._answer._plan
+        masses = plan.masses if isinstance(plan, GridPlan) else operator._stationary(self.density)
+        return correlations(operator, np.asarray(masses), checked, lags)
 
     def _rows(self) -> list[tuple[str, str]]:
-        assert isinstance(self._answer._plan, NodePlan)
-        return [*super()._rows(), ("nodes", str(self._answer._plan.size))]
+        if is_traced(self) or np.ndim(self.escape_rate):
+            return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
+        plan = self._answer._plan
+        assert isinstance(plan, NodePlan | GridPlan)
+        nodes = plan.size if isinstance(plan, NodePlan) else np.count_nonzero(plan.masses)
+        return [*super()._rows(), ("nodes", str(nodes))]
 
 
-def solve_on_grid(
-    system: Map,
-    noise: Any,
-    tol: float = 1e-5,
-    *,
-    max_entries: int = 200_000_000,
-    progress: bool | None = None,
-) -> GridSolution:
-    """ρ and γ on quadrature nodes, in one or two dimensions.
-
-    This is the operator that `solve` uses there, without the partition and the Gaussians. The nodes are
-    refined until γ and ρ stop changing. If `max_entries` comes first, a `ConvergenceWarning` says so.
-
-    Args:
-        system: The map.
-        noise: Δ, in any of the forms that `solve` takes.
-        tol: The relative error wanted in γ. Less than 1e-8 counts as that.
-        max_entries: The most entries in the kernel: the nodes times the points that a step reaches from each.
-            A larger problem is refused.
-        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
-
-    Examples:
-        >>> f"{jp.solve_on_grid(jp.lozi(), 0.1).escape_rate:.6f}"
-        '0.065005'
-    """
-    problem = make_problem(check_map(system, "solve_on_grid"), noise)
-    tol, max_entries = max(fraction("tol", tol), _LEAST_TOL), count("max_entries", max_entries)
-    if system.dim > 2:
+def _refined_state(problem: Problem, tol: float, max_entries: int, progress: bool | None) -> Stationary:
+    if problem.dim > 2:
         raise ValueError(
-            f"system has {system.dim} dimensions, and a grid serves one or two. Use solve or simulate."
+            f"system has {problem.dim} dimensions, and without grid this serves one or two. Use solve or make_grid."
         )
-    hint_at_remainders(system)
+    if is_traced(problem):
+        raise ValueError(
+            "system and noise must be concrete without grid. Under jit, grad or vmap, use make_grid."
+        )
+    hint_at_remainders(problem.system)
     with progress_bar(progress, "grid", unit="level") as bar:
         budget = Budget()
         budget.report = bar.update
         try:
-            state = find_stationary(problem, tol, budget, max_entries)
+            return find_stationary(problem, tol, budget, max_entries)
         except TooLarge:
             raise ValueError(
                 f"noise is too weak or too uneven for a grid within the limit max_entries={max_entries}, or "
                 f"within {budget.max_memory} GiB. Use solve, or raise max_entries."
             ) from None
-    answer = Answer(**answer_fields(state, problem, check_settings(tol=tol, operator="nodes")))
-    if not state.converged:
+
+
+def solve_on_grid(
+    system: Map,
+    noise: Any,
+    tol: float | None = None,
+    *,
+    max_entries: int = 200_000_000,
+    progress: bool | None = None,
+    grid: Grid | None = None,
+) -> GridSolution:
+    """ρ and γ on quadrature nodes, without the partition and the Gaussians.
+
+    With a `grid` it is pure, in up to three dimensions: jit, grad, jacfwd, hessian and vmap work, error bars included.
+    Under a transformation nothing can warn, so check `converged`.
+
+    Without one it serves one or two dimensions, and refines the nodes of `solve` until γ and ρ stop changing. If
+    `max_entries` comes first, a `ConvergenceWarning` says so.
+
+    Args:
+        system: The map. It may have walls only with a `grid`.
+        noise: Δ, in any of the forms that `solve` takes.
+        tol: The relative error wanted in γ: by default the grid's, or 1e-5. Less than 1e-8 counts as that.
+        max_entries: Without a grid, the most entries in the kernel: the nodes times the points that a step reaches
+            from each. A larger problem is refused.
+        progress: Whether to show a progress bar; by default only in a terminal or a notebook.
+        grid: From `make_grid`.
+
+    Examples:
+        >>> f"{jp.solve_on_grid(jp.lozi(), 0.1).escape_rate:.6f}"
+        '0.065005'
+    """
+    tol = None if tol is None else max(fraction("tol", tol), LEAST_TOL)
+    max_entries = count("max_entries", max_entries)
+    if grid is None:
+        problem = make_problem(check_map(system, "solve_on_grid"), noise)
+        state = _refined_state(problem, tol or _DEFAULT_TOL, max_entries, progress)
+    else:
+        problem = hoisted(*make_problem(system, noise))
+        state = state_on(check_grid(grid, problem, whole=False), problem, tol)
+    answer = Answer(**answer_fields(state, problem, check_settings(operator="nodes")))
+    if not is_traced(state.status) and not state.converged:
+        rate, error = jax.lax.stop_gradient((state.escape_rate, state.error))
         limit = "the nodes reached their limit. Raise max_entries or tol."
         cause = limit if state.status == Status.QUADRATURE else answer.message
-        warn(f"γ = {state.escape_rate:.6g} ± {state.error:.1e} did not converge: {cause}")
-    domain, region = jax.device_get((system.domain, answer._region))
-    return GridSolution(
-        state.escape_rate, state.error, bool(state.converged), domain, problem, answer, _region=region
-    )
+        warn(f"γ = {rate:.6g} ± {error:.1e} did not converge: {cause}")
+    domain, region = system.domain, answer._region
+    converged: Any = answer.converged
+    if grid is None:
+        domain, region = jax.device_get((domain, region))
+        converged = bool(converged)
+    return GridSolution(state.escape_rate, state.error, converged, domain, problem, answer, _region=region)

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from .._checks import is_traced, warn
 from ..fit.nodes.continuation import carry_on_nodes
 from ..fit.particles import refitted
@@ -13,29 +10,9 @@ from ..operator import FlowPlan, rebuild_flow, rerun
 from ..operator.stationary import Stationary
 from ..systems.flow import Flow
 from ..systems.map import Map
-from ..systems.noise import Noise
-from ..systems.problem import Problem, make_problem
-from ..systems.system import altered, region_of
+from ..systems.problem import Problem, hoisted, make_problem
+from ..systems.system import region_of
 from .solution import Solution, check_solution, make_solution
-
-
-def hoisted(system: Map | Flow, noise: Noise) -> Problem:
-    """Turns traced values that the user's functions close over into leaves, where `stop_gradient` sees them."""
-    x, params, name = jnp.zeros(system.dim), system.params, "v" if isinstance(system, Flow) else "f"
-    period = getattr(system, "_period", None)
-    pure, closed_over = jax.closure_convert(
-        lambda *a: getattr(system, name)(*a), x, params, *[0.0] * bool(period)
-    )
-    if closed_over:
-        changes: dict[str, Any] = {name: lambda x, both, *t: pure(x, both[0], *t, *both[1])}
-        changes |= {"period": lambda both: period(both[0])} if callable(period) else {}
-        system = altered(system, params=(params, closed_over), holes=system.holes, **changes)
-    elif is_traced(holes := system.holes):
-        system = altered(system, holes=holes)
-    if (function := noise.function) is not None and not noise.constants:
-        pure_noise, closed_over = jax.closure_convert(lambda x: function(x), x)
-        noise = Noise(None, pure_noise, tuple(closed_over), noise.diagonal) if closed_over else noise
-    return Problem(system, noise)
 
 
 def carried(solution: Solution, problem: Problem) -> Stationary:

@@ -2,15 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import is_traced
 from .flow import Flow
-from .map import lift
+from .map import Map, lift
 from .noise import Noise, as_noise
 from .region import Region
-from .system import check_any_system, region_of
+from .system import altered, check_any_system, region_of
 
 
 class Problem(NamedTuple):
@@ -57,3 +58,22 @@ def concrete_problem(system: Any, noise: Any, caller: str, remedy: str) -> Probl
     if is_traced(problem := make_problem(system, noise)):
         raise ValueError(f"system and noise must be concrete in {caller}. {remedy}")
     return problem
+
+
+def hoisted(system: Map | Flow, noise: Noise) -> Problem:
+    """Turns traced values that the user's functions close over into leaves, where `stop_gradient` sees them."""
+    x, params, name = jnp.zeros(system.dim), system.params, "v" if isinstance(system, Flow) else "f"
+    period = getattr(system, "_period", None)
+    pure, closed_over = jax.closure_convert(
+        lambda *a: getattr(system, name)(*a), x, params, *[0.0] * bool(period)
+    )
+    if closed_over:
+        changes: dict[str, Any] = {name: lambda x, both, *t: pure(x, both[0], *t, *both[1])}
+        changes |= {"period": lambda both: period(both[0])} if callable(period) else {}
+        system = altered(system, params=(params, closed_over), holes=system.holes, **changes)
+    elif is_traced(holes := system.holes):
+        system = altered(system, holes=holes)
+    if (function := noise.function) is not None and not noise.constants:
+        pure_noise, closed_over = jax.closure_convert(lambda x: function(x), x)
+        noise = Noise(None, pure_noise, tuple(closed_over), noise.diagonal) if closed_over else noise
+    return Problem(system, noise)

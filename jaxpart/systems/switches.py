@@ -5,10 +5,12 @@ root of that number places the break exactly, and says how it moves with the par
 as inside a primitive that we do not know, `jumps` finds from the function's values.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -183,6 +185,26 @@ def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
     if problem.system._expense.from_flow:
         return jnp.zeros(0)
     return in_both_modes(_switches, problem, u) if problem.system._reverse_only else _switches(problem, u)
+
+
+def breaks_move(problem: Problem) -> bool:
+    """Whether a switch of a map may depend on its parameters, or on the constants of its noise."""
+
+    def levels(numbers: Any, u: Array) -> Array:
+        system = eqx.tree_at(
+            lambda system: system.params, problem.system, numbers[0], is_leaf=lambda x: x is None
+        )
+        return switches(Problem(system, dataclasses.replace(problem.noise, constants=numbers[1])), u)
+
+    program = jax.make_jaxpr(levels)(
+        (problem.system.params, problem.noise.constants), np.zeros(problem.dim)
+    ).jaxpr
+    moving = set(program.invars[:-1])
+    for equation in program.eqns:
+        if any(not isinstance(variable, Literal) and variable in moving for variable in equation.invars):
+            moving.update(equation.outvars)
+    [result] = program.outvars
+    return result.aval.size > 0 and result in moving
 
 
 def jump_switches(problem: Problem, x: Float[Array, " d"]) -> Float[Array, " s"]:

@@ -119,25 +119,23 @@ def _stationary(operator: TransferOperator, points: Array, finer: bool) -> Array
     return masses / masses.sum()
 
 
-def log_terms(
-    problem: Problem, record: Record, counts: tuple[int, ...], finer: bool, tilts: Array | None = None
+def filtered_terms(
+    problem: Problem,
+    params: Any,
+    record: Record,
+    operator: TransferOperator,
+    points: Float[Array, "n d"],
+    launch: Callable[[Array], Array],
+    stationary: Callable[[], Array],
+    tilts: Array | None = None,
+    stray: Array | float = 0.0,
 ) -> Float[Array, " rows"]:
-    """The log chance of each row given those before. `tilts` multiply each state's powers 1 and 2, and are added."""
-    order = STANDARDS[problem.dim].orders[not finer]
-    even = [even_in(row, count) for row, count in zip(_demands(problem, record), counts, strict=True)]
-    if problem.continuous:
-        operator, points, launch = _of_flow(problem, record, even, order, finer)
-    else:
-        operator = Direct(problem, lines := lines_for(problem, even), order)
-        points, launch = operator.points, lambda u: Direct(problem, lines, order, u[None]).step(jnp.ones(1))
+    """As `log_terms`, on any operator. `launch` gives the masses one step after a unit point, and `stationary` those
+    of ρ. `params` are for `observe`. The `stray` masses are added after each step."""
     tilts = jnp.zeros((len(record.seen), 2, problem.dim)) if tilts is None else tilts
 
     def weigh(x: Array, masses: Array, row: Array, seen: Array, tilt: Array) -> tuple[Array, Array]:
-        logs = (
-            jnp.where(seen, record.log_chances(problem.system.params, row, x), 0.0)
-            + x @ tilt[0]
-            + x**2 @ tilt[1]
-        )
+        logs = jnp.where(seen, record.log_chances(params, row, x), 0.0) + x @ tilt[0] + x**2 @ tilt[1]
         logs = jnp.where(masses != 0, logs, -jnp.inf)
         top = jax.lax.stop_gradient(jnp.maximum(logs.max(), -1e300))
         total = (masses := masses * jnp.exp(logs - top)).sum()
@@ -150,18 +148,34 @@ def log_terms(
         masses = launch((record.point - problem.system.domain[0]) / problem.widths)
     else:
         law = record.law and operator.volumes * jax.vmap(lambda x: jnp.sum(record.law(x)))(x)  # type: ignore[misc]
-        masses, term = weigh(
-            x, _stationary(operator, points, finer) if law is None else law / law.sum(), *first
-        )
+        masses, term = weigh(x, stationary() if law is None else law / law.sum(), *first)
         masses = operator.step(masses)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def turn(masses: Array, item: Any) -> tuple[Array, Array]:
-        masses, term = weigh(x, masses, *item)
+        masses, term = weigh(x, masses + stray, *item)
         return operator.step(masses), term
 
     terms = jax.lax.scan(turn, masses, jax.tree.map(lambda field: field[1:], items))[1]
-    return jnp.append(term, terms) * (1 + moving_jumps(problem))
+    return jnp.append(term, terms)
+
+
+def log_terms(
+    problem: Problem, record: Record, counts: tuple[int, ...], finer: bool, tilts: Array | None = None
+) -> Float[Array, " rows"]:
+    """The log chance of each row given those before. `tilts` multiply each state's powers 1 and 2, and are added."""
+    order = STANDARDS[problem.dim].orders[not finer]
+    even = [even_in(row, count) for row, count in zip(_demands(problem, record), counts, strict=True)]
+    if problem.continuous:
+        operator, points, launch = _of_flow(problem, record, even, order, finer)
+    else:
+        operator = Direct(problem, lines := lines_for(problem, even), order)
+        points, launch = operator.points, lambda u: Direct(problem, lines, order, u[None]).step(jnp.ones(1))
+    stationary = partial(_stationary, operator, points, finer)
+    terms = filtered_terms(
+        problem, problem.system.params, record, operator, points, launch, stationary, tilts
+    )
+    return terms * (1 + moving_jumps(problem))
 
 
 class Filtered(NamedTuple):
@@ -170,12 +184,15 @@ class Filtered(NamedTuple):
     """Of their sum."""
 
 
+def compared(fine: Float[Array, " rows"], coarse: Float[Array, " rows"]) -> Filtered:
+    gaps = jnp.where(jnp.isneginf(fine) & jnp.isneginf(coarse), 0.0, jax.lax.stop_gradient(fine - coarse))
+    return Filtered(fine, jnp.hypot(gaps.sum(), jnp.linalg.norm(gaps)))
+
+
 @kernel(static_argnames="counts")
 def run_filter(problem: Problem, record: Record, counts: tuple[int, ...]) -> Filtered:
     fine, held = log_terms(problem, record, counts, True), jax.lax.stop_gradient((problem, record))
-    coarse = log_terms(held[0], held[1], counts, False)
-    gaps = jnp.where(jnp.isneginf(fine) & jnp.isneginf(coarse), 0.0, jax.lax.stop_gradient(fine - coarse))
-    return Filtered(fine, jnp.hypot(gaps.sum(), jnp.linalg.norm(gaps)))
+    return compared(fine, log_terms(held[0], held[1], counts, False))
 
 
 @kernel(static_argnames="counts")

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._numerics.budget import Budget
-from ..._numerics.grids import unit_rule, whole_cells
+from ..._numerics.grids import module_of, unit_rule, whole_cells
 from ...systems.problem import Problem
 from ...systems.stepping import step_for
+from ..cloud import Cloud
 from ..flows.accuracy import STANDARDS
 from ..flows.element import interpolation, lagrange
-from ..flows.grid import Grid, make_grid, space_of
+from ..flows.grid import make_grid, space_of
+from ..flows.patchwork import Patchwork
 from ..flows.refinement import find_flow_state
 from ..flows.stages import WAIT_SHARE, partial_stage, stages_on
 from ..transfer import TransferOperator
@@ -135,9 +137,15 @@ def projected(density: Callable[[Any], Any], boxes: Any, order: int, parts: int)
 
 
 class Course(NamedTuple):
-    grid: Grid
-    masses: Float[np.ndarray, "times n nodes"]
+    field: Patchwork
+    cloud: Cloud
+    """The same ρ, for averages. The masses of both have a first axis of times."""
     log_survival: Float[np.ndarray, " times"]
+
+    def picked(self, times: np.ndarray) -> "Course":
+        """At the times with these numbers."""
+        field = self.field._replace(masses=self.field.masses[times])
+        return Course(field, self.cloud._replace(masses=self.cloud.masses[times]), self.log_survival[times])
 
 
 def _course(
@@ -178,28 +186,31 @@ def _course(
     if (found := _march(strides, masses, now, times, aim, allowed)) is None:
         return None
     masses, logs = found
-    return Course(grid, masses[:, places], logs)
+    padded = grid.padded()
+    masses = np.pad(masses[:, places], ((0, 0), (0, len(padded.cells) - len(places)), (0, 0)))
+    field = Patchwork(padded.edges, padded.cells, padded.count, masses)
+    return Course(field, Cloud(grid.boxes, masses[:, : len(places)]), logs)
 
 
-def _errors(fine: Course, coarse: Course, shaped: np.ndarray, orders: tuple[int, int]) -> float:
-    """Of the survival at every time, and of ρ and its moments at those that are `shaped`."""
-    first, second = np.exp(fine.log_survival), np.exp(coarse.log_survival)
-    shaped = shaped & (np.fmax(fine.log_survival, coarse.log_survival) > -np.inf)
-    masses, gaps = (
-        fine.masses[shaped],
-        (fine.masses - coarse.masses @ interpolation(*orders[::-1], fine.grid.dim).T)[shaped],
+def course_error(fine: Course, coarse: Course, shaped: np.ndarray) -> Any:
+    """Of the survival at every time, and of ρ and its moments at those that are `shaped`. In NumPy or JAX."""
+    xp, (boxes, masses) = module_of(fine), fine.cloud
+    first, second = xp.exp(fine.log_survival), xp.exp(coarse.log_survival)
+    of_survival = MARGIN * abs(first - second) / (first + _FEW)
+
+    gaps = (
+        masses - coarse.cloud.masses @ interpolation(coarse.cloud.order, fine.cloud.order, boxes.shape[-1]).T
     )
-    points = whole_cells(fine.grid.boxes, orders[0]).points
-    average = partial(np.tensordot, axes=2)
+    points = whole_cells(boxes, fine.cloud.order).points
+    average = partial(xp.tensordot, axes=2)
     mean, shift = average(masses, points), average(gaps, points)
-    variance = np.maximum(average(masses, points**2) - mean**2, 1e-12)
-    moments = np.maximum(
+    variance = xp.maximum(average(masses, points**2) - mean**2, 1e-12)
+    moments = xp.maximum(
         abs(shift) / variance**0.5, abs(average(gaps, points**2) - 2 * mean * shift) / variance
     )
-    of_survival = MARGIN * (abs(first - second) / (first + _FEW)).max()
-    return float(
-        np.max([of_survival, MARGIN * moments.max(initial=0), abs(gaps).sum((1, 2)).max(initial=0) / _LOOSER])
-    )
+    of_shape = xp.maximum(MARGIN * moments.max(1), abs(gaps).sum((1, 2)) / _LOOSER)
+    shaped = shaped & (xp.fmax(fine.log_survival, coarse.log_survival) > -np.inf)
+    return xp.maximum(of_survival, xp.where(shaped, of_shape, 0.0)).max()
 
 
 def follow(
@@ -219,8 +230,8 @@ def follow(
         coarse = _course(problem, cover, orders[1], start, times, aim, allowed)
         if coarse is None or (fine := _course(problem, cover, orders[0], start, times, aim, allowed)) is None:
             return None
-        fields = fine.masses[(times > 0) | callable(start)] / unit_rule(orders[0], problem.dim)[1]
-        return Attempt((fine, coarse), _errors(fine, coarse, shaped, orders), fields)
+        fields = fine.cloud.masses[(times > 0) | callable(start)] / unit_rule(orders[0], problem.dim)[1]
+        return Attempt((fine, coarse), float(course_error(fine, coarse, shaped)), fields)
 
     if (
         cover is None

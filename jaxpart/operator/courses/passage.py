@@ -32,7 +32,7 @@ class Passage(NamedTuple):
     cores: Float[np.ndarray, "wells n"]
 
 
-def _small_chain(hops: Any, losses: Any, gains: Any) -> Any:
+def small_chain(hops: Any, losses: Any, gains: Any) -> Any:
     """The U with U = gains + hops U, where each row of `hops` falls short of 1 by its loss. No diagonal is read."""
     xp, size = module_of(hops, gains), len(losses)
     table = xp.concatenate([hops, losses[:, None], gains], 1)
@@ -66,7 +66,7 @@ def pass_through(operator: TransferOperator, plan: Passage) -> tuple[Float[Array
     losses = xp.where(live, gained[:, 1:].sum(1), 1.0)
     misfit = xp.abs(late[1:count, pins] - early[1:count, pins] @ ends[:, pins]).sum(0) * steps / alive
     drift = (misfit / (xp.abs(losses) + xp.abs(hops * (1 - np.eye(len(pins)))).sum(1) + 1e-300)).max() * live
-    return first + second + (_small_chain(hops, losses, gained).T * alive) @ ends, drift
+    return first + second + (small_chain(hops, losses, gained).T * alive) @ ends, drift
 
 
 def find_pins(operator: TransferOperator, allowed: Callable[[float], bool]) -> Passage | None:

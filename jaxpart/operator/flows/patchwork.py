@@ -1,4 +1,4 @@
-"""A flow's ρ, as a polynomial on each cell. All of it is pure, and in unit coordinates."""
+"""ρ as a polynomial on each cell. All of it is pure, and in unit coordinates."""
 
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -38,14 +38,15 @@ class Patchwork(NamedTuple):
     count: Any
     """These three are as in a `Grid`."""
     masses: Float[Array, "n nodes"]
-    over_period: Cloud | None = None
-    """For a forced flow the masses are those at phase 0, and these are their mean over the period."""
+    averaged: Cloud | None = None
+    """What averages are taken over, if not the masses: their mean over a forced flow's period, where they are those at
+    phase 0; or a map's, before any smoothing and on boxes that end on its holes."""
     current: Float[Array, "2 n nodes"] | None = None
     """Of a planar flow, times the nodes' volumes. It is only drawn."""
 
     @property
     def order(self) -> int:
-        return round(self.masses.shape[1] ** (1 / len(self.edges)))
+        return round(self.masses.shape[-1] ** (1 / len(self.edges)))
 
     @property
     def boxes(self) -> Float[Array, "n 2 d"]:
@@ -60,6 +61,19 @@ class Patchwork(NamedTuple):
         """Never negative."""
         return jnp.maximum(self.signed(points), 0)
 
+    def raster(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The nodes along each axis, and ρ on their tensor grid. In NumPy."""
+        dim, order = len(self.edges), self.order
+        lines = [np.unique(edges) for edges in self.edges]
+        axes = [
+            (line[:-1, None] + np.diff(line)[:, None] * unit_rule(order, 1)[0].T).ravel() for line in lines
+        ]
+        values = self.masses / whole_cells(self.boxes, order).volumes
+        table = np.zeros([len(line) - 1 for line in lines] + [order] * dim)
+        table[tuple(self.cells[: self.count].T)] = values[: self.count].reshape(-1, *[order] * dim)
+        interleaved = [n for axis in range(dim) for n in (axis, dim + axis)]
+        return axes, table.transpose(interleaved).reshape(list(map(len, axes)))
+
     def point_mass(self, u: Float[Array, " d"]) -> Float[Array, " all"]:
         """Masses that give every polynomial its value at one point. In NumPy or JAX."""
         xp, boxes = module_of(self, u), self.boxes[: self.count]
@@ -73,10 +87,20 @@ class Patchwork(NamedTuple):
         return _marginal(self, shown=shown).at(points)
 
     def cloud(self, region: Region) -> Cloud:
-        return self.over_period or Cloud(self.boxes, self.masses)
+        return self.averaged or Cloud(self.boxes, self.masses)
 
     def quadrature(self, region: Region) -> tuple[Array, Array]:
         return Cloud(self.boxes, self.masses).quadrature
+
+    def everywhere(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """Points and volumes that integrate over the whole unit box. In NumPy."""
+        points, volumes = [], []
+        for edges, sides in zip(np.asarray(self.edges), region.cells()[0].T, strict=True):
+            line = np.union1d(edges, sides)
+            nodes = whole_cells(np.stack([line[:-1], line[1:]], 1)[..., None], self.order)
+            points.append(nodes.points.ravel())
+            volumes.append(nodes.volumes.ravel())
+        return product_grid(points), product_grid(volumes).prod(1)
 
     def gaussians(self) -> Mixture:
         """One for each cell, with its mass, mean and covariance. They only sketch ρ."""

@@ -37,16 +37,17 @@ _NUMBERS = "breaks", "labels", "lingering", "wait", "pace", "distance"
 
 def flow_to_arrays(plan: FlowPlan, density: Patchwork) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays = plan.grid._asdict() | {name: getattr(plan, name) for name in _NUMBERS}
-    fields = density._asdict() | (density.over_period._asdict() if density.over_period else {})
-    fields |= {"masses": density.masses, "over_period": density.over_period and density.over_period.masses}
+    fields = density._replace(averaged=None)._asdict()
+    if density.averaged:
+        fields |= {"boxes": density.averaged.boxes, "over_period": density.averaged.masses}
     arrays |= {f"density.{name}": value for name, value in fields.items() if value is not None}
     return {"wells": plan.wells, "walls": plan.walls}, arrays
 
 
 def flow_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[FlowPlan, Patchwork]:
     fields: Any = {name: arrays.get(f"density.{name}") for name in Patchwork._fields}
-    if forced := fields["over_period"] is not None:
-        fields["over_period"] = Cloud(arrays["density.boxes"], fields["over_period"])
+    if forced := "density.over_period" in arrays:
+        fields["averaged"] = Cloud(arrays["density.boxes"], arrays["density.over_period"])
     grid, numbers = Grid(*(arrays[name] for name in Grid._fields)), {name: arrays[name] for name in _NUMBERS}
     plan = FlowPlan(grid, **numbers, wells=header["wells"], walls=as_walls(header["walls"]), forced=forced)
     return plan, Patchwork(**fields)

@@ -112,29 +112,29 @@ def _breaks(
     return jnp.sort(jnp.concatenate([known, more]))[:_BREAKS]
 
 
-def line_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
+def line_rule(dim: int, order: int = ORDER) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis of a cell. In three dimensions fewer nodes matter more than the last digits."""
-    return unit_rule(ORDER, 1, dim > 2)
+    return unit_rule(order, 1, dim > 2 and order == ORDER)
 
 
-def plain_cells(panels: Any) -> Cells:
-    return whole_cells(panels, evened=panels.shape[-1] > 2)
+def plain_cells(panels: Any, order: int = ORDER) -> Cells:
+    return whole_cells(panels, order, evened=panels.shape[-1] > 2 and order == ORDER)
 
 
 def _divided(
-    breaks: Float[Array, " breaks"], dim: int
+    breaks: Float[Array, " breaks"], dim: int, order: int
 ) -> tuple[Float[Array, "parts order"], Float[Array, "parts order"]]:
     """Nodes and weights on [0, 1], for each part between the breaks."""
-    nodes, weights = line_rule(dim)
+    nodes, weights = line_rule(dim, order)
     ends = jnp.concatenate([jnp.zeros(1), breaks, jnp.ones(1)])[:, None]
     return ends[:-1] + jnp.diff(ends, axis=0) * nodes[:, 0], jnp.diff(ends, axis=0) * weights
 
 
-def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unseen: bool) -> Cells:
+def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unseen: bool, order: int) -> Cells:
     """The cells of one panel, many of them empty. If they are `movable`, they have derivatives."""
     dim, widths = problem.dim, panel[1] - panel[0]
     if dim == 1:
-        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen), dim)
+        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen), dim, order)
         return Cells(panel[0] + t[..., None] * widths, weights * widths)
     # The lines run along the axis that is crossed most. The others follow it in a ring.
     first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel, unseen))
@@ -143,18 +143,22 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unsee
     starts, across = panel[:1], jnp.ones(1)
     for step in outer:
         # The lines are bundled between the places where a break leaves through the ends of the lines.
-        s, weights = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()), dim)
+        s, weights = _divided(
+            jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()), dim, order
+        )
         starts = (starts[:, None] + s.reshape(-1, 1) * step).reshape(-1, dim)
         across = jnp.outer(across, weights).ravel()
-    t, along = jax.vmap(partial(_divided, dim=dim))(find(starts, inner))
+    t, along = jax.vmap(partial(_divided, dim=dim, order=order))(find(starts, inner))
     points, volumes = starts[:, None, None] + t[..., None] * inner, across.reshape(-1, 1, 1) * along
 
     def by_cell(values: Array) -> Array:
-        values = values.reshape(*(len(s), ORDER) * (dim - 1), _BREAKS + 1, ORDER, -1)
+        values = values.reshape(*(len(s), order) * (dim - 1), _BREAKS + 1, order, -1)
         # A cell's nodes are ordered as the axes are.
-        orders = [[*range(0, 2 * dim, 2), *np.roll(range(1, 2 * dim, 2), k + 1), 2 * dim] for k in range(dim)]
-        values = jax.lax.select_n(first.astype(jnp.int32), *(values.transpose(order) for order in orders))
-        return values.reshape(-1, ORDER**dim, values.shape[-1])
+        layouts = [
+            [*range(0, 2 * dim, 2), *np.roll(range(1, 2 * dim, 2), k + 1), 2 * dim] for k in range(dim)
+        ]
+        values = jax.lax.select_n(first.astype(jnp.int32), *(values.transpose(axes) for axes in layouts))
+        return values.reshape(-1, order**dim, values.shape[-1])
 
     return Cells(by_cell(points), by_cell(volumes)[..., 0] * widths.prod())
 
@@ -169,9 +173,11 @@ def all_crossed(problem: Problem, panels: np.ndarray, unseen: bool) -> np.ndarra
     return in_batches(partial(crossed, problem, unseen=unseen), _PANELS_PER_CALL, panels)
 
 
-@kernel(static_argnames=("movable", "unseen"))
-def cut_panels(problem: Problem, panels: Float[Array, "n 2 d"], movable: bool, unseen: bool) -> Cells:
-    return jax.vmap(partial(cut_cells, problem, movable=movable, unseen=unseen))(panels)
+@kernel(static_argnames=("movable", "unseen", "order"))
+def cut_panels(
+    problem: Problem, panels: Float[Array, "n 2 d"], movable: bool, unseen: bool, order: int = ORDER
+) -> Cells:
+    return jax.vmap(partial(cut_cells, problem, movable=movable, unseen=unseen, order=order))(panels)
 
 
 def cells_of(
@@ -181,15 +187,16 @@ def cells_of(
     most_cells: int,
     movable: bool,
     unseen: bool,
+    order: int = ORDER,
 ) -> tuple[Cells, Array]:
     """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
     panels, fits = without_holes(panels, problem.region) if problem.region.has_holes else (panels, True)
-    cells, sizes = plain_cells(panels), (panels[:, 1] - panels[:, 0]).prod(1)
+    cells, sizes = plain_cells(panels, order), (panels[:, 1] - panels[:, 0]).prod(1)
     live = sizes > 0
     if unseen or jax.eval_shape(switches, problem, panels[0, 0]).size:
         cut = crossed(jax.lax.stop_gradient(problem), panels, unseen=unseen).any(1) & live
         chosen = jnp.nonzero(cut, size=most_cut)[0]
-        parts = cut_panels(problem, panels[chosen], movable=movable, unseen=unseen)
+        parts = cut_panels(problem, panels[chosen], movable=movable, unseen=unseen, order=order)
         real = (parts.volumes.sum(2) > SLIVER * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[
             :, None
         ]

@@ -150,7 +150,7 @@ def _mixed_in(problem: Problem, points: np.ndarray, images: np.ndarray, noises: 
     return np.median((slopes**2).sum(0).reshape(-1, dim), 0)
 
 
-def _has_unseen_jumps(problem: Problem) -> bool:
+def has_unseen_jumps(problem: Problem) -> bool:
     if (expense := problem.system._expense).from_flow:
         return False
     boxes = np.sort(jumps_anywhere(problem, partial(probe, problem), _CHORDS[expense.solver]), 1)
@@ -183,5 +183,5 @@ def survey(problem: Problem) -> Survey:
         periodic=region.periodic,
         sealed=tuple(map(tuple, sealed.T.tolist())),
         graded=tuple(graded.tolist()),
-        unseen=_has_unseen_jumps(problem),
+        unseen=has_unseen_jumps(problem),
     )

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 from scipy import ndimage, sparse
 
 from ..._numerics.grids import module_of
+from ..flows.patchwork import Patchwork
 from .chain import Nodes
 from .density import Field
 
@@ -21,7 +22,7 @@ _LINKED, _KEPT = 1e-3, 0.3
 class View(NamedTuple):
     """A density in which to seek wells. Its shares of them need not be right."""
 
-    field: Field
+    field: Field | Patchwork
     masses: Float[np.ndarray, " n"]
     depth: float
     """The share of its peak down to which it is more than rounding."""

@@ -1,0 +1,275 @@
+"""ρ and γ on a grid, with their error and their derivatives of every order. All of it is pure.
+
+The eigenproblem Lρ = e^(−γ) ρ is solved at two orders, from different starts. Their difference gives the error, and
+their agreement also shows that ρ is unique.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._numerics.batches import in_turn
+from ..._numerics.compiling import kernel, tracing
+from ..._numerics.derivatives import held
+from ..._numerics.krylov import begin_search
+from ..._numerics.threads import side_by_side
+from ...systems.problem import Problem
+from ...systems.region import Region
+from ..hopping import share_errors, shares_of
+from ..leading import (
+    Parts,
+    arnoldi,
+    begin_steps,
+    escape_rate,
+    hopping_rates,
+    implicit,
+    needs_power_steps,
+    power_steps,
+    without_rounding,
+)
+from ..status import Evidence, Status, judge
+from .density import at_gauss_nodes, distance, smoothed
+from .grid import Grid, neglected
+from .operator import OnGrid, Sampled, is_check, map_operator, operator_at, rules_of, sample
+from .sources import fitted_to
+
+MARGIN = 3.0
+"""An error is this many times the change between the two orders."""
+
+# As shares of tol: the eigensolver's residual over γ, the least that is asked of it, and the power steps' drift.
+_RESIDUAL, _LEAST_RESIDUAL, _DRIFT = 1e-3, 1e-7, 1e-2
+# Two orders can agree by chance, so the error bar is never below this share of the one asked for.
+_CHANCE_AGREEMENT = 0.01
+# The loosest tol that the solvers and the shares of wells are held to.
+_STRICT = 1e-3
+
+
+class Solved(NamedTuple):
+    """At one order."""
+
+    escape_rate: Float[Array, ""]
+    masses: Float[Array, "cells nodes"]
+    """At Gauss's nodes. Outside the holes they sum to 1."""
+    peaks: Float[Array, "cells nodes"]
+    """The same with an equal share for each well, so that any further well shows."""
+    parts: Parts
+    """At the operator's nodes, each of sum 1."""
+    shares: Float[Array, " wells"]
+    share_errors: Float[Array, " wells"]
+    rarest: Float[Array, ""]
+    """The least flux that matters: out of the domain, into a well, or of the survivors."""
+    missing: Float[Array, ""]
+    """The flux into cells that are not active."""
+    flaw: Float[Array, ""]
+    """The error of γ that shows without a second order."""
+    moments: Float[Array, "2 marks"]
+    """The means and the spreads of the `marks`."""
+    steps: Int[Array, ""]
+    settled: Bool[Array, ""]
+    fits: Bool[Array, ""]
+    arrivals: Float[Array, "..."] | None
+    """The table of the mass that lands in each cell, unless all are active."""
+
+
+class Eigenpair(NamedTuple):
+    fine: Solved
+    check: Solved
+    escape_rate: Float[Array, ""]
+    error: Float[Array, ""]
+    status: Int[Array, ""]
+    distance: Float[Array, ""]
+    """The d between the two orders."""
+    smooth: Bool[Array, ""]
+    """Whether they agree better once `smoothed`."""
+    excess: Float[Array, " 3"]
+    """The change between the orders over what is allowed: in γ, in the density, and in its moments and shares."""
+
+
+def marks(points: Float[Array, "n d"]) -> Float[Array, "n marks"]:
+    """Smooth functions whose averages two densities must share."""
+    return jnp.concatenate([points, points**2, jnp.sin(2 * np.pi * points)], 1)
+
+
+def cores_of(grid: Grid, operator: OnGrid) -> Parts:
+    if grid._wells is None:
+        return jnp.ones((1, len(operator.volumes)))
+    return grid._wells.cores(jax.lax.stop_gradient(operator.points))
+
+
+def _start(operator: OnGrid, check: bool) -> Array:
+    """The check starts unevenly, so that any attractors which exchange no mass get other shares of it."""
+    if not check:
+        return operator.volumes
+    heights = operator.points @ 0.618 ** np.arange(operator.points.shape[1])
+    waves = np.array([2.3, 7.1, 29.0, 113.0])
+    return operator.volumes * jnp.exp(jnp.sin((heights[:, None] + 1) * waves).sum(1))
+
+
+def _settle(grid: Grid, operator: OnGrid, start: Array, closed: bool) -> tuple[Parts, Array, Array, Array]:
+    """The parts, the steps taken, whether they sufficed, and the error that they left in γ."""
+    tol = jnp.minimum(grid._tol, _STRICT)
+    cores = cores_of(grid, operator)
+    if grid._wells is None:
+        search = arnoldi(
+            operator, begin_search(start), _RESIDUAL * tol, _LEAST_RESIDUAL * tol, grid._most_steps
+        )
+        parts = search.vector[None] / search.vector.sum()
+        steps, settled = search.applied, search.excess <= 1
+        if closed or grid._layout.split:
+            return parts, steps, settled, jnp.zeros(())
+        needed = needs_power_steps(escape_rate(operator, parts[0])) & settled
+        parts = jnp.where(needed, without_rounding(operator, parts), parts)
+    else:
+        # What starts outside the cores finds any well that has none.
+        parts = cores * start / (cores @ start)[:, None] + start / start.sum()
+        parts = parts / parts.sum(1, keepdims=True)
+        steps, settled, needed = 0, True, True
+    state = power_steps(operator, begin_steps(parts), cores, _DRIFT * tol, needed * grid._most_steps)
+    steady = state.drift <= _DRIFT * tol
+    left = jnp.where(needed & ~steady, state.unsteady, 0.0)
+    return state.parts, steps + state.steps, settled & (steady | (grid._wells is None)), left
+
+
+def _read(grid: Grid, operator: OnGrid, parts: Parts, check: bool) -> tuple[Array, Array]:
+    """γ, and the masses at Gauss's nodes."""
+    masses = shares_of(hopping_rates(operator, parts, cores_of(grid, operator))) @ parts
+    landed = operator.landed(masses)
+    landed = landed / operator.sources.from_cells(landed).sum()
+    return escape_rate(operator, masses), at_gauss_nodes(landed, rules_of(grid, check))
+
+
+@kernel
+def _solve(grid: Grid, sampled: Sampled) -> Solved:
+    operator = map_operator(grid, sampled, differentiable=False)
+    check = is_check(grid, sampled)
+    closed = sampled.region.closed
+    parts, steps, settled, unsettled = _settle(grid, operator, _start(operator, check), closed)
+    rate, at_nodes = _read(grid, operator, parts, check)
+    rates = hopping_rates(operator, parts, cores_of(grid, operator))
+    shares = shares_of(rates)
+    masses = shares @ parts
+    kept = operator.stays @ masses
+
+    arrivals, missing = None, jnp.zeros(())
+    if not grid._whole:
+        arrivals = jnp.abs(operator.arrivals(jnp.abs(parts).sum(0)))
+        missing = arrivals.at[tuple(grid._cells.T)].set(0).sum()
+    unseen = MARGIN * missing + neglected(grid)
+    errors = share_errors(rates, unseen)
+    fluxes, peaks = [kept], at_nodes
+    if not closed:
+        fluxes.append(shares @ rates.leaks)
+    if len(parts) > 1:
+        fluxes.append((rates.losses * (shares + jnp.sqrt(grid._floor))).min())
+        peaks = at_gauss_nodes(operator.landed(parts.mean(0)), rules_of(grid, check))
+
+    values = marks(operator.points)
+    means = masses @ values
+    return Solved(
+        escape_rate=rate,
+        masses=at_nodes,
+        peaks=peaks,
+        parts=parts,
+        shares=shares,
+        share_errors=errors,
+        rarest=jnp.stack(fluxes).min(),
+        missing=missing,
+        flaw=unseen / kept + unsettled + errors @ rates.leaks,
+        moments=jnp.stack([means, jnp.sqrt(jnp.abs(masses @ (values - means) ** 2))]),
+        steps=steps,
+        settled=jnp.asarray(settled),
+        fits=operator.fits,
+        arrivals=arrivals,
+    )
+
+
+@kernel(brief=True)
+def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpair:
+    tol = grid._tol
+    floor = grid._floor
+    rate = jnp.maximum(fine.escape_rate, 0)
+    change = MARGIN * jnp.abs(fine.escape_rate - check.escape_rate)
+    error = change + fine.flaw + _CHANCE_AGREEMENT * tol * rate + floor
+
+    raw = distance(grid, region, fine.masses, check.masses)
+    gap = distance(grid, region, smoothed(grid, region, fine.masses), smoothed(grid, region, check.masses))
+    allowed = tol if any(grid._layout.thin) else tol / 10
+    moved = MARGIN * jnp.abs(fine.moments[0] - check.moments[0]) / (tol * fine.moments[1])
+    allowed_shares = jnp.maximum(tol, _STRICT) * fine.shares + jnp.sqrt(floor)
+    shared = jnp.abs(fine.shares - check.shares) / allowed_shares
+    excess = jnp.stack(
+        [
+            change / (tol * rate + floor),
+            jnp.minimum(raw, gap) / allowed,
+            jnp.maximum(moved.max(), shared.max()),
+        ]
+    )
+
+    fits = fine.fits & check.fits
+    evidence = Evidence(
+        escape_rate=rate,
+        error=jnp.where(fits, error, jnp.inf),
+        resolved=(excess[1:] <= 1).all() & (fine.missing <= tol / 100),
+        nil=region.closed | (error <= 3 * floor),
+        mixes=~fits | (fine.settled & check.settled & (fine.share_errors <= allowed_shares).all()),
+    )
+    return Eigenpair(
+        fine=fine,
+        check=check,
+        escape_rate=jnp.where(rate > floor, rate, 0.0),
+        error=jnp.where(region.closed & fits, 0.0, evidence.error),
+        status=judge(evidence, tol, Status.TOO_COARSE),
+        distance=jnp.where(fits, jnp.minimum(raw, gap), jnp.inf),
+        smooth=gap < raw,
+        excess=excess,
+    )
+
+
+def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
+    """With no derivatives."""
+
+    def at_order(check: bool) -> Solved:
+        return jax.block_until_ready(_solve(grid, sample(grid, problem, check=check, differentiable=False)))
+
+    fine, check = side_by_side(at_order, [False, True], allowed=not tracing())
+    return _compare(grid, problem.region, fine, check)
+
+
+@kernel
+def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array) -> tuple[Array, Array]:
+    operator = operator_at(grid, problem, check=False)
+    parts = implicit(operator, operator.frozen(), parts, cores_of(grid, operator), relative=rare)
+    return _read(grid, operator, parts, check=False)
+
+
+@jax.custom_jvp
+def _differentiable(problem: Problem, grid: Grid, pair: Eigenpair) -> tuple[Array, Array]:
+    return pair.escape_rate, pair.fine.masses
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
+    problem, grid, pair = primals
+    rare = (pair.escape_rate > 0) & needs_power_steps(pair.escape_rate) | (grid._wells is not None)
+
+    def read(problem: Problem) -> tuple[Array, Array]:
+        rate, masses = _implicitly(grid, problem, pair.fine.parts, rare & (not grid._layout.split))
+        return jnp.where(pair.escape_rate > 0, rate, 0.0), masses
+
+    return _differentiable(*primals), jax.jvp(read, (problem,), (tangents[0],))[1]
+
+
+def held_pair(grid: Grid, problem: Problem) -> Eigenpair:
+    """`solved_pair` under any transformation. The problem's functions must close over no traced value."""
+    return held(in_turn(solved_pair), grid, problem)
+
+
+def eigenpair(grid: Grid, problem: Problem) -> Eigenpair:
+    """γ and the finer masses have derivatives."""
+    grid = fitted_to(grid, problem)
+    pair = held_pair(grid, problem)
+    rate, masses = _differentiable(problem, grid, pair)
+    return pair._replace(escape_rate=rate, fine=pair.fine._replace(masses=masses))

@@ -1,0 +1,200 @@
+"""The first mesh, from a look at the map and the noise. It is in NumPy.
+
+A cell should span a few σ, and so should its image. That is asked wherever trajectories go: all over the domain, or
+where some walkers with louder noise have been. If it would take too many cells, the most finely divided axes get fewer,
+and refinement finds out where they are really needed.
+"""
+
+import itertools
+import math
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics.batches import in_batches
+from ..._numerics.compiling import kernel
+from ...systems.problem import Problem
+from ...systems.switches import switches
+from ..nodes.survey import POINTS_PER_CALL, has_unseen_jumps, probe
+from .axes import unfolding
+from .mesh import Delay, Mesh, divided, joined, widened
+from .sources import SLIVER
+
+# A cell spans so many σ at tol = 1e-3, and its width goes as this power of tol.
+_SIGMAS, _POWER = 4.0, 0.08
+# By dimension: the most active cells, and the fewest and the most along an axis.
+_MOST_CELLS = {1: 4096, 2: 1000, 3: 1000}
+_FEWEST, _MOST_STRIPS = 4, {1: 4096, 2: 256, 3: 32}
+# What is asked of an axis is gathered in this many intervals.
+_BINS = 64
+# The walkers' steps, the first of which are left out, and their noise as a multiple of the true variance.
+_STEPS, _BURN_IN, _LOUDER = 120, 40, 2.0
+# Breaks are sought on so many lines, each with so many points, and then in rounds of that many more.
+_LINES, _POINTS, _ROUNDS = 6, 256, 5
+# An image matters within this many σ of the domain.
+_NEAR = 4.0
+# At first, a flux below this share of tol is neglected.
+_FAINT = 1e-4
+# An axis copies another if it does so to within this.
+_EXACT = 1e-6
+_NUDGE = 1e-7
+
+
+@kernel
+def _branches(problem: Problem, points: Float[Array, "n d"]) -> Array:
+    return jax.vmap(partial(switches, problem))(points) > 0
+
+
+def _breaks_along(problem: Problem, axis: int) -> np.ndarray:
+    """Where the map changes its branch on more than one of several lines along an axis, as it does at a break that
+    lies squarely across it."""
+    starts = np.random.default_rng(axis).uniform(size=(_LINES, problem.dim))
+    starts[:, axis] = 0
+    width = 1.0
+    for _ in range(_ROUNDS + 1):
+        steps = np.linspace(0, width, _POINTS + 1)[:, None] * (np.arange(problem.dim) == axis)
+        points = starts[:, None] + steps
+        signs = in_batches(partial(_branches, problem), POINTS_PER_CALL, points.reshape(-1, problem.dim))
+        changes = np.diff(signs.reshape(*points.shape[:2], -1), axis=1).any(-1)
+        if width < 1:
+            changes &= changes.cumsum(1) == 1
+        starts = points[:, :-1][changes]
+        width /= _POINTS
+        if not len(starts):
+            break
+    places = np.sort(starts[:, axis])
+    return places[1:][np.diff(places) < SLIVER / 10] - SLIVER
+
+
+def _delays(problem: Problem, points: Float[np.ndarray, "n d"]) -> list[Delay]:
+    images, noises = probe(problem, points)
+    defined = np.isfinite(images).all(1)
+    if not defined.any():
+        return []
+    found = []
+    for axis, copied in itertools.permutations(range(problem.dim), 2):
+        before, after = points[defined, copied], images[defined, axis]
+        offset, slope = np.linalg.lstsq(np.vander(before, 2, increasing=True), after, rcond=None)[0]
+        delay = Delay(axis, copied, offset, slope)
+        strays = np.abs(after - delay.image(before)) + np.sqrt(noises[defined, axis, axis])
+        folds = unfolding(problem.region, axis).last > 0 or unfolding(problem.region, axis).first < 0
+        if strays.max() < _EXACT < abs(slope) and not (folds and np.ptp([0, 1, *after]) > 1):
+            found.append(delay)
+    # Axes that only copy each other, round a ring, are left out.
+    waiting = {delay.axis for delay in found}
+    ordered = []
+    while ready := [delay for delay in found if delay.axis in waiting and delay.copied not in waiting]:
+        ordered += ready
+        waiting -= {delay.axis for delay in ready}
+    return ordered
+
+
+def _fixed_edges(problem: Problem, delays: list[Delay]) -> list[np.ndarray]:
+    region = jax.device_get(problem.region)
+    sides = region.clamp(region.holes.reshape(-1, problem.dim))
+    has_switches = jax.eval_shape(switches, problem, np.zeros(problem.dim)).size > 0
+    fixed = []
+    for axis in range(problem.dim):
+        breaks = _breaks_along(problem, axis) if has_switches else np.zeros(0)
+        fixed.append(joined(np.array([0.0, 1.0]), np.r_[sides[:, axis], breaks]))
+    for delay in reversed(delays):
+        fixed[delay.copied] = joined(fixed[delay.copied], delay.preimage(fixed[delay.axis]))
+    return fixed
+
+
+def walked(
+    problem: Problem, starts: np.ndarray, steps: int, louder: float, resampled: bool
+) -> list[np.ndarray]:
+    """Where walkers are after each step. One that leaves is dropped, or if `resampled` copies another."""
+    region, rng = jax.device_get(problem.region), np.random.default_rng(0)
+    visited = [starts]
+    for _ in range(steps):
+        images, noises = probe(problem, visited[-1])
+        sigmas = np.sqrt(louder * np.einsum("nii->ni", noises))
+        with np.errstate(invalid="ignore"):
+            landed = region.mirrored(region.wrap(images + sigmas * rng.normal(size=images.shape)))
+            alive = landed[region.inside(landed)]
+        if not len(alive):
+            break
+        visited.append(np.resize(alive, starts.shape) if resampled else alive)
+    return visited
+
+
+def _visited(problem: Problem, whole: bool) -> np.ndarray:
+    points = np.random.default_rng(0).uniform(size=(POINTS_PER_CALL, problem.dim))
+    if whole:
+        return points
+    visited = walked(problem, points, _STEPS, _LOUDER, resampled=True)
+    return np.concatenate(visited[_BURN_IN:] if len(visited) > _STEPS else visited)
+
+
+def slopes_at(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The images, the covariances and |∂fᵢ/∂xₖ|, by differences, since the map need have no Jacobian."""
+    images, noises = probe(problem, points)
+    nudges = _NUDGE * np.eye(problem.dim)
+    changes = np.stack([probe(problem, points + nudge)[0] - images for nudge in nudges], -1)
+    return images, noises, np.nan_to_num(np.abs(changes) / _NUDGE, posinf=0)
+
+
+def correlations(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, " n"]:
+    """Their sizes, between the first two axes."""
+    if noises.shape[1] == 1:
+        return np.zeros(len(noises))
+    return np.abs(noises[:, 0, 1]) / np.sqrt(noises[:, 0, 0] * noises[:, 1, 1] + 1e-300)
+
+
+def own_sigmas(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d"]:
+    """Of the part of the noise that is not correlated."""
+    return np.sqrt(np.einsum("nii->ni", noises) * np.maximum(1 - correlations(noises), 0)[:, None])
+
+
+def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "d bins"]:
+    """Along each axis, by how many σ a point or its image moves at most."""
+    images, noises, slopes = slopes_at(problem, points)
+    sigmas = own_sigmas(noises)
+    region = jax.device_get(problem.region)
+    with np.errstate(invalid="ignore"):
+        matters = region.in_box(region.mirrored(images), -_NEAR * sigmas)
+    # Where the noise is far weaker than usual, or absent, it is the density that must be resolved and not the kick.
+    usual = np.median(sigmas, 0)
+    sigmas = np.maximum(sigmas, np.where(usual > usual.max() / 10, usual / 2, usual.max()) + 1e-9)
+    needs = np.sqrt(1 / sigmas**2 + ((slopes / sigmas[..., None]) ** 2).sum(1))
+    needs = np.minimum(needs, 4 * np.median(needs, 0))
+    table = np.zeros((problem.dim, _BINS))
+    bins = np.minimum(points * _BINS, _BINS - 1).astype(int)
+    for axis in range(problem.dim):
+        table[axis] = 1 / sigmas[:, axis].max()
+        np.maximum.at(table[axis], bins[matters, axis], needs[matters, axis])
+    return table
+
+
+def first_mesh(problems: list[Problem], tol: float, whole: bool) -> Mesh:
+    dim, periodic = problems[0].dim, problems[0].region.periodic
+    visited = [_visited(problem, whole) for problem in problems]
+    samples = [points[:: -(-len(points) // POINTS_PER_CALL)] for points in visited]
+    needs = np.max(list(map(_sigmas_per_length, problems, samples)), 0)
+    parts = needs / _BINS / (_SIGMAS * (tol / 1e-3) ** _POWER)
+    correlation = max(correlations(probe(*each)[1]).max() for each in zip(problems, samples, strict=True))
+    shifts = np.clip(math.log(tol) / math.log(np.clip(correlation, 1e-3, 0.99)), 6, 32)
+
+    delays = _delays(problems[0], samples[0])
+    bins = Mesh(
+        edges=[np.linspace(0, 1, _BINS + 1)] * dim,
+        fixed=_fixed_edges(problems[0], delays),
+        delays=delays,
+        active=np.zeros(0, bool),
+        faint=tol * _FAINT,
+        shifts=int(shifts),
+        unseen=has_unseen_jumps(problems[0]),
+    )
+    most = float(_MOST_STRIPS[dim])
+    while True:
+        counts = np.clip(parts.sum(1), _FEWEST, most)
+        scaled = parts * (counts / parts.sum(1))[:, None]
+        mesh = bins._replace(edges=divided(bins, list(scaled)))
+        active = widened(mesh.holding(np.concatenate(visited)), 1, periodic) | whole
+        if active.sum() <= _MOST_CELLS[dim] or most <= _FEWEST:
+            return mesh._replace(active=active)
+        most = counts.max() / 1.1

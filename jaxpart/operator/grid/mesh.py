@@ -1,0 +1,115 @@
+"""A grid while the host is still changing it: its edges and active cells with no padding. It is in NumPy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from ..nodes.wells import Wells
+
+# No cell is divided below this width.
+_NARROWEST = 1e-6
+
+
+class Delay(NamedTuple):
+    """An axis with no noise that copies another, as in a delay embedding.
+
+    Its edges are the images of the other's. Then each cell lands whole in one strip, and ρ stays smooth.
+    """
+
+    axis: int
+    copied: int
+    offset: float
+    slope: float
+
+    def image(self, u: np.ndarray) -> np.ndarray:
+        return self.offset + self.slope * u
+
+    def preimage(self, u: np.ndarray) -> np.ndarray:
+        return (u - self.offset) / self.slope
+
+
+class Mesh(NamedTuple):
+    edges: list[Float[np.ndarray, " edges"]]
+    fixed: list[Float[np.ndarray, " fixed"]]
+    """The edges that stay where they are: the faces, the sides of holes, and breaks that run along an axis."""
+    delays: list[Delay]
+    """Each comes after any that it copies."""
+    active: Bool[np.ndarray, "..."]
+    faint: float
+    """A flux below this is neglected."""
+    shifts: int
+    unseen: bool
+    wells: Wells | None = None
+    tails: bool = False
+    """Whether the far tails of ρ matter, as they do to a rare escape or hop."""
+    slack: int = 1
+    """The room for blocks and pieces is this many times the usual."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def boxes(self) -> Float[np.ndarray, "n 2 d"]:
+        """Of the active cells."""
+        places = np.argwhere(self.active)[:, None] + np.arange(2)[:, None]
+        return np.stack([edges[places[..., axis]] for axis, edges in enumerate(self.edges)], -1)
+
+    def holding(self, points: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "..."]:
+        """The table of the cells in which some of the points lie."""
+        table = np.zeros(self.shape, bool)
+        table[
+            tuple(np.searchsorted(edges[1:-1], u) for edges, u in zip(self.edges, points.T, strict=True))
+        ] = True
+        return table
+
+
+def joined(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """With those of the `others` that lie in the domain, and on no edge yet."""
+    others = np.sort(others[(others > 0) & (others < 1)])
+    repeated = np.diff(others, prepend=-1) < _NARROWEST / 2
+    known = (np.abs(others[:, None] - edges) < _NARROWEST / 2).any(1)
+    return np.union1d(edges, others[~repeated & ~known])
+
+
+def _divided(edges: np.ndarray, parts: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """New edges, with so many `parts` in each old interval, which need not be whole numbers."""
+    parts = np.minimum(parts, np.diff(edges) / _NARROWEST)
+    running = np.append(0, np.cumsum(parts))
+    stops = np.interp(fixed, edges, running)
+    inner = [
+        np.linspace(a, b, math.ceil(b - a - 1e-6) + 1)[1:-1]
+        for a, b in zip(stops[:-1], stops[1:], strict=True)
+    ]
+    return np.union1d(fixed, np.interp(np.concatenate(inner), running, edges))
+
+
+def divided(mesh: Mesh, parts: list[np.ndarray]) -> list[np.ndarray]:
+    """New edges, from the number of `parts` for each strip along each axis."""
+    parts = list(parts)
+    for delay in reversed(mesh.delays):
+        running = np.append(0, np.cumsum(parts[delay.axis]))
+        asked = np.interp(delay.image(mesh.edges[delay.copied]), mesh.edges[delay.axis], running)
+        parts[delay.copied] = np.maximum(parts[delay.copied], np.abs(np.diff(asked)))
+    edges = list(map(_divided, mesh.edges, parts, mesh.fixed))
+    for delay in mesh.delays:
+        edges[delay.axis] = joined(mesh.fixed[delay.axis], delay.image(edges[delay.copied]))
+    return edges
+
+
+def with_edges(mesh: Mesh, edges: list[np.ndarray]) -> Mesh:
+    """A new cell is active if it meets an old one that was."""
+    active = mesh.active
+    for axis, (old, new) in enumerate(zip(mesh.edges, edges, strict=True)):
+        meets = (old[:-1, None] < new[1:]) & (old[1:, None] > new[:-1])
+        active = np.moveaxis(np.tensordot(1.0 * active, meets, (axis, 0)), -1, axis) > 0
+    return mesh._replace(edges=edges, active=active)
+
+
+def widened(table: np.ndarray, cells: int, periodic: tuple[bool, ...]) -> np.ndarray:
+    return ndimage.maximum_filter(
+        table, 2 * cells + 1, mode=["wrap" if each else "nearest" for each in periodic]
+    )

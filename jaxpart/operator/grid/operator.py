@@ -1,0 +1,147 @@
+"""L of a map on a grid. Each row is scaled so that its node keeps exactly what its kick leaves in the domain."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.compiling import kernel
+from ...systems.problem import Problem
+from ...systems.region import Region
+from ..transfer import TransferOperator
+from .axes import unfolding
+from .blocks import Blocks, make_blocks
+from .grid import ORDERS, Grid
+from .kicks import Kicks, fates, kicks_from
+from .rules import Rule, rule
+from .sources import Sources, make_sources
+from .split import Split, make_split
+
+# A row whose sum is further than this share from the exact one has lost a part to missing cells, and is left alone.
+_MENDABLE = 0.1
+# A mass matters down to this share of the grid's floor.
+_BELOW_FLOOR = 1e-3
+
+
+class OnGrid(TransferOperator):
+    """In unit coordinates. Its vectors run over the nodes of the sources, and are zero on the padding."""
+
+    leaks: Float[Array, "n exits"]
+    stays: Float[Array, " n"]
+    scales: Float[Array, " n"]
+    sources: Sources
+    landing: Blocks | Split
+    fits: Bool[Array, ""]
+    """Whether the grid had room for all the pieces, blocks and turns."""
+    floor: Float[Array, ""]
+
+    def frozen(self) -> "OnGrid":
+        """With no derivatives, and so quicker."""
+        held = jax.lax.stop_gradient(self)
+        return dataclasses.replace(held, landing=dataclasses.replace(held.landing, differentiable=False))
+
+    @property
+    def points(self) -> Float[Array, "n d"]:  # type: ignore[override]
+        return self.sources.points.reshape(len(self.stays), -1)
+
+    @property
+    def volumes(self) -> Float[Array, " n"]:  # type: ignore[override]
+        return self.sources.volumes.ravel()
+
+    @property
+    def _stays(self) -> Array:
+        return self.stays
+
+    @property
+    def _signed(self) -> bool:
+        return True
+
+    @property
+    def _least_mass(self) -> Any:
+        return _BELOW_FLOOR * self.floor
+
+    def landed(self, masses: Float[Array, " n"]) -> Float[Array, "cells nodes"]:
+        """The masses at the nodes of the cells one step later, before the holes take theirs."""
+        return self.landing.land((self.scales * masses).reshape(self.sources.volumes.shape))
+
+    def arrivals(self, masses: Float[Array, " n"]) -> Float[Array, "..."]:
+        """The table of the mass that lands in each cell, whether or not it is active."""
+        return self.landing.arrivals(masses.reshape(self.sources.volumes.shape))
+
+    def step(self, masses: Array) -> Array:
+        return self.sources.from_cells(self.landed(masses)).ravel()
+
+    def step_back(self, values: Array) -> Array:
+        at_cells = self.sources.to_cells(values.reshape(self.sources.volumes.shape))
+        return self.scales * self.landing.expect(at_cells, len(self.sources.volumes)).ravel()
+
+
+def rules_of(grid: Grid, check: bool) -> list[Rule]:
+    """Along each axis: for a result, or for its `check`."""
+    return [rule(ORDERS[grid.dim][check], thin) for thin in grid._layout.thin]
+
+
+def shifts_of(grid: Grid, check: bool) -> int:
+    return 3 * grid._layout.shifts // 4 if check else grid._layout.shifts
+
+
+def row_scales(sums: Array, exact: Array) -> Array:
+    mendable = jnp.abs(sums - exact) < _MENDABLE * sums
+    return jnp.where(mendable, exact / jnp.where(mendable, sums, 1.0), 1.0)
+
+
+class Sampled(NamedTuple):
+    """All that L needs of the user's functions. What is built from it is compiled once for all maps."""
+
+    sources: Sources
+    kicks: Kicks
+    region: Region
+
+
+@kernel(static_argnames=("check", "differentiable"))
+def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool) -> Sampled:
+    """For a `check` it has the lower order."""
+    sources = make_sources(grid, problem, rules_of(grid, check), movable=differentiable)
+    return Sampled(sources, kicks_from(problem, sources.points, shifts_of(grid, check)), problem.region)
+
+
+def is_check(grid: Grid, sampled: Sampled) -> bool:
+    return sampled.sources.volumes.shape[1] == ORDERS[grid.dim][1] ** grid.dim
+
+
+def map_operator(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
+    """Pure. It is quicker if it need not be `differentiable`."""
+    sources, kicks, region = sampled
+    rules = rules_of(grid, is_check(grid, sampled))
+    real = sources.volumes > 0
+    landing: Blocks | Split
+    if grid._layout.split:
+        landing = make_split(grid, region, kicks, real & kicks.defined, rules, differentiable)
+        fits = jnp.array(True)
+    else:
+        landing, fits = make_blocks(grid, region, kicks, real & kicks.defined, rules, differentiable)
+    closed = [axis for axis in range(grid.dim) if unfolding(region, axis).closed]
+    turns = grid._reach * kicks.sigmas[..., closed].max(initial=0)
+
+    stays, leaks = fates(region, kicks, grid._layout.turns)
+    stays = jnp.where(real, stays, 0.0)
+    sums = landing.expect(sources.to_cells(jnp.ones(real.shape)), len(real))
+    return OnGrid(
+        leaks=jnp.where(real[..., None], leaks, 0.0).reshape(real.size, -1),
+        stays=stays.ravel(),
+        scales=row_scales(sums, stays).ravel(),
+        sources=sources,
+        landing=landing,
+        fits=fits & sources.fits & (turns <= grid._layout.turns),
+        floor=grid._floor,
+    )
+
+
+def operator_at(grid: Grid, problem: Problem, check: bool) -> OnGrid:
+    """For a result, with derivatives; or for its `check`, with none."""
+    problem = jax.lax.stop_gradient(problem) if check else problem
+    return map_operator(
+        grid, sample(grid, problem, check=check, differentiable=not check), differentiable=not check
+    )

@@ -1,0 +1,221 @@
+"""From a mesh to a `Grid`: the sizes that compiled code needs, with room for other parameters."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from ..._numerics.batches import on_ladder, pad_rows
+from ...systems.problem import Problem
+from ...systems.switches import switches
+from ..nodes.cells import all_crossed
+from .axes import WIDEST, unfolding
+from .blocks import CHUNK
+from .first import own_sigmas, slopes_at
+from .grid import ORDERS, Grid, Layout
+from .mesh import Mesh
+from .sources import inset
+from .split import BEYOND
+from .wells import count_of, padded
+
+# There is room for this many times the blocks and the cut cells that are expected.
+_HEADROOM = 1.6
+# A kick is followed to at least so many σ.
+_LEAST_REACH = 6.0
+# The widths that a window can have.
+_WIDTHS = 2, 3, 4, 6, 8, 12, 16, 32
+# The usual ones, on a line and otherwise, along an ordinary axis and a thin one.
+_USUAL_WIDTHS = (12, 12), (6, 2)
+# Reading a factor's entry takes as long as this many multiplications, and so does adding to a target.
+_READING = 12
+# An axis is thin if most cells are wider than so many σ.
+_THIN = 2 * WIDEST
+# A γ is resolved down to these: on a line, above it, and where some weights are negative.
+_FLOORS, _SIGNED_FLOOR = (1e-250, 1e-30), 1e-15
+# An eigensolver may do so many multiplications, within these bounds on its steps.
+_SOLVER_WORK, _STEPS = 5e11, (600, 24_000)
+# The Krylov basis and the other vectors at the nodes.
+_VECTORS = 70
+# The split form holds so many copies while it is built, and the two orders take this many times the finer's memory.
+_COPIES, _BOTH_ORDERS = 3, 1.7
+
+
+class Packed(NamedTuple):
+    grid: Grid
+    step_work: float
+    """The multiplications in one step of L for each well, or their like in time."""
+    bytes: float
+    least_floor: float
+    """The floor that these cells would have if the tails mattered."""
+
+
+class _Survey(NamedTuple):
+    lengths: Float[np.ndarray, "n d"]
+    """Of the box that each cell's kicks reach, in cells."""
+    widths: Float[np.ndarray, "n d"]
+    """Of the cell in which each image lies, in σ."""
+    furthest: float
+    """That a kick goes along a closed axis."""
+
+
+def _survey(mesh: Mesh, problem: Problem, reach: float) -> _Survey:
+    boxes, region = mesh.boxes, jax.device_get(problem.region)
+    images, noises, slopes = slopes_at(problem, boxes.mean(1))
+    defined = np.isfinite(images).all(1)
+    sigmas = own_sigmas(noises)[defined]
+    radii = np.einsum("nik,nk->ni", slopes, boxes[:, 1] - boxes[:, 0])[defined] / 2 + reach * sigmas
+    images = region.mirrored(region.wrap(images[defined]))
+    lengths, widths, furthest = [], [], 0.0
+    for axis, edges in enumerate(mesh.edges):
+        ends = images[:, axis] + np.outer([-1, 1], radii[:, axis])
+        low, high = np.interp(ends, edges, np.arange(len(edges)))
+        if unfolding(region, axis).closed or region.reflecting[:, axis].any():
+            high += (np.maximum(-ends[0], 0) + np.maximum(ends[1] - 1, 0)) * mesh.shape[axis]
+            furthest = max(furthest, reach * sigmas[:, axis].max(initial=0))
+        lengths.append(high - low)
+        widths.append(
+            np.diff(edges)[np.searchsorted(edges[1:-1], images[:, axis])] / (sigmas[:, axis] + 1e-30)
+        )
+    landing = np.all(np.greater(lengths, 0), 0)
+    return _Survey(np.transpose(lengths)[landing], np.transpose(widths)[landing], furthest)
+
+
+def _block_count(lengths: np.ndarray, window: tuple[int, ...]) -> float:
+    """A span meets one more cell than its length, give or take one."""
+    tiles = np.mean([np.ceil(np.floor(lengths + 1 + phase) / window) for phase in (0.33, 0.99)], 0)
+    return float(tiles.prod(1).sum())
+
+
+def _block_work(window: tuple[int, ...], order: int) -> float:
+    nodes = order ** len(window)
+    return nodes * (math.prod(window) * (nodes + _READING) + _READING * order * (sum(window) + 4))
+
+
+def _split_work(strips: tuple[int, ...], sources: int, order: int) -> float:
+    nodes = order ** len(strips)
+    table = nodes * math.prod(n + 2 * BEYOND for n in strips)
+    return _READING * sources * nodes**2 + table * sum(order * n + _READING for n in strips)
+
+
+def _rung(size: int) -> int:
+    """The first of 8, 12, 16, 24, 32, … that holds it."""
+    return min(on_ladder(size, 8, 2), on_ladder(size, 12, 2))
+
+
+def _room_for_cells(mesh: Mesh) -> int:
+    """On a line, cells cost far less than compiling does."""
+    if len(mesh.shape) == 1:
+        return on_ladder(mesh.shape[0], 128, 4)
+    return _rung(max(mesh.active.sum(), 64))
+
+
+def _widths(surveys: list[_Survey], quantile: float) -> Float[np.ndarray, " d"]:
+    """In σ, of the cells in which the images lie, for the weakest noise."""
+    none = np.zeros(surveys[0].widths.shape[1])
+    return np.max(
+        [np.quantile(each.widths, quantile, 0) if len(each.widths) else none for each in surveys], 0
+    )
+
+
+def _cut_cells(mesh: Mesh, problems: list[Problem]) -> tuple[int, bool]:
+    """The room for them, and whether every break lies on an edge."""
+    first = problems[0]
+    if not (
+        mesh.unseen or first.region.has_holes or jax.eval_shape(switches, first, np.zeros(first.dim)).size
+    ):
+        return 0, True
+    across = max(all_crossed(each, inset(mesh.boxes), mesh.unseen).any(1).sum() for each in problems)
+    # Each fixed edge may cut a whole layer of cells, and so may each face.
+    layers = 0
+    for axis, fixed in enumerate(mesh.fixed):
+        by_layer = np.bincount(np.nonzero(mesh.active)[axis])
+        layers += (len(fixed) - 1) * by_layer.max()
+    room = math.ceil(mesh.slack * (_HEADROOM * across + layers))
+    return on_ladder(room, 16, 2), not (across or mesh.unseen)
+
+
+def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tuple[Layout, float]:
+    """With the work of a step."""
+    dim = len(mesh.edges)
+    order = ORDERS[dim][0]
+    lengths = max((survey.lengths for survey in surveys), key=lambda lengths: lengths.prod(1).sum())
+    shifts = 1 if all(problem.noise.diagonal for problem in problems) else mesh.shifts
+    widths = _widths(surveys, 0.5)
+    thin = tuple((widths > _THIN).tolist())
+    strips = tuple(map(_rung, mesh.shape))
+
+    def block_work(window: tuple[int, ...]) -> float:
+        return shifts * _block_count(lengths, window) * _block_work(window, order)
+
+    window = min(itertools.product(_WIDTHS, repeat=dim), key=block_work)
+    split_work = _split_work(strips, shifts * len(lengths), order)
+    constant = all(problem.noise.function is None for problem in problems)
+    # Only blocks keep the precision of the tails, and only where the cells resolve the kicks.
+    positive = dim < 3 and (widths <= WIDEST).all()
+    split = constant and dim > 1 and split_work < block_work(window) and not (positive and mesh.tails)
+    if split or dim == 1:
+        # Blocks are then seldom used, or cheap, and it is better that grids share their compiled code.
+        window = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
+    cut, aligned = _cut_cells(mesh, problems)
+    blocks = math.ceil(mesh.slack * _HEADROOM * shifts * (_block_count(lengths, window) + cut))
+    if dim == 1:
+        strips = (_room_for_cells(mesh),)
+        blocks = on_ladder(blocks, 4 * strips[0], 2)
+    elif split:
+        blocks = on_ladder(blocks, 4 * _room_for_cells(mesh), 2)
+    else:
+        strips = (on_ladder(max(strips), 64, 2),) * dim
+        blocks = _rung(max(blocks, 2 * CHUNK))
+    layout = Layout(
+        strips=strips,
+        split=split,
+        window=window,
+        blocks=blocks,
+        cut=cut,
+        aligned=aligned,
+        thin=thin,
+        shifts=mesh.shifts,
+        turns=math.ceil(_HEADROOM * max(survey.furthest for survey in surveys)),
+        unseen=mesh.unseen,
+    )
+    return layout, split_work if split else max(block_work(window), _block_work(window, order))
+
+
+def _bytes(grid: Grid, correlated: bool) -> float:
+    layout, order = grid._layout, ORDERS[grid.dim][0]
+    if layout.split:
+        shares = len(grid._cells) * grid.dim * order * (layout.shifts if correlated else 1)
+        landing = _COPIES * (shares + math.prod(n + 2 * BEYOND for n in layout.strips))
+    else:
+        landing = layout.blocks * sum(layout.window) * order
+    return _BOTH_ORDERS * 8 * order**grid.dim * (landing + len(grid._cells) * _VECTORS)
+
+
+def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool) -> Packed:
+    dim = len(mesh.edges)
+    reach = max(-float(ndtri(mesh.faint / (2 * dim))), _LEAST_REACH)
+    surveys = [_survey(mesh, problem, reach) for problem in problems]
+    layout, step_work = _layout(mesh, problems, surveys)
+    step_work *= count_of(mesh.wells)
+    positive = dim < 3 and (_widths(surveys, 0.99) <= WIDEST).all()
+    least_floor = _FLOORS[dim > 1] if positive else _SIGNED_FLOOR
+    cells = np.argwhere(mesh.active)
+    length = max(layout.strips) + 1
+    grid = Grid(
+        _edges=np.stack([np.pad(edges, (0, length - len(edges)), "edge") for edges in mesh.edges]),
+        _cells=pad_rows(cells, _room_for_cells(mesh)),
+        _count=np.asarray(len(cells)),
+        _reach=np.asarray(reach),
+        _floor=np.asarray(_SIGNED_FLOOR if layout.split else least_floor),
+        _most_steps=np.asarray(int(np.clip(_SOLVER_WORK / step_work, *_STEPS))),
+        _tol=np.asarray(tol),
+        _wells=padded(mesh.wells),
+        _layout=layout,
+        _whole=whole,
+    )
+    correlated = not all(problem.noise.diagonal for problem in problems)
+    return Packed(grid, step_work, _bytes(grid, correlated), least_floor)

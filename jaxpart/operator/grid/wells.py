@@ -1,0 +1,66 @@
+"""Finding the wells of a map from its density on a grid. It runs on the host."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics.batches import on_ladder
+from ..._numerics.compiling import kernel
+from ..._numerics.grids import whole_cells
+from ...systems.problem import Problem
+from ..nodes.chain import Nodes
+from ..nodes.survey import probe
+from ..nodes.wells import DEEP, EVOLVED_STEPS, SHALLOW, View, Wells, find_wells
+from ..status import Status
+from .density import as_patchwork, at_gauss_nodes, order_of
+from .eigenpair import Eigenpair
+from .grid import Grid, cell_boxes
+from .operator import Sampled, map_operator, rules_of, sample
+from .sources import fitted_to
+
+# Wells are sought down to these shares of the peak: in ρ, and in an even start after some steps.
+_DEPTH, _EVOLVED_DEPTH = 1e-12, 1e-6
+
+
+def count_of(wells: Wells | None) -> int:
+    return 1 if wells is None else len(wells.names)
+
+
+def padded(wells: Wells | None) -> Wells | None:
+    if wells is None:
+        return None
+    length = on_ladder(max(wells.labels.shape), 64, 2)
+    edges = tuple(np.pad(each, (0, length - 1 - len(each)), constant_values=2.0) for each in wells.edges)
+    return Wells(edges, np.pad(wells.labels, [(0, length - n) for n in wells.labels.shape]), wells.names)
+
+
+@kernel
+def _evolved(grid: Grid, sampled: Sampled) -> Float[Array, "cells nodes"]:
+    """Each well then holds what started in its basin, however small its share of ρ."""
+    operator = map_operator(grid, sampled, differentiable=False)
+    masses = jax.lax.fori_loop(0, EVOLVED_STEPS, lambda _, masses: operator.step(masses), operator.volumes)
+    return at_gauss_nodes(operator.landed(masses), rules_of(grid, check=True))
+
+
+def wells_in(grid: Grid, problem: Problem, pair: Eigenpair) -> Wells | None:
+    """If the eigensolver was slow, it looks more closely."""
+    densities, ratios = [(pair.check.peaks, _DEPTH)], [[DEEP]]
+    if pair.status == Status.SLOW_MIXING or pair.fine.steps >= grid._most_steps:
+        fitted = fitted_to(grid, problem)
+        evolved = _evolved(fitted, sample(fitted, problem, check=True, differentiable=False))
+        densities.append((np.asarray(evolved), _EVOLVED_DEPTH))
+        # A core that was drawn at one ratio can hide those of the other, so both orders are tried.
+        ratios = [[DEEP, SHALLOW], [SHALLOW, DEEP]]
+    points, volumes = whole_cells(cell_boxes(grid)[: grid._count], order_of(grid, pair.check.peaks))
+    points = points.reshape(-1, grid.dim)
+    nodes = Nodes(points, volumes.ravel(), *probe(problem, points), None, jax.device_get(problem.region))
+
+    def found(ratios: list[float]) -> Wells | None:
+        views = [
+            View(as_patchwork(grid, masses), masses.ravel(), depth, ratio)
+            for ratio in ratios
+            for masses, depth in densities
+        ]
+        return find_wells(nodes, views)
+
+    return max(map(found, ratios), key=count_of)
