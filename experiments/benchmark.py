@@ -3,8 +3,8 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, walkers, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions, larger,
-particles, gradient, space and rare.
+The sections are release, walkers, grid, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions,
+larger, particles, gradient, space and rare.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
@@ -182,6 +182,51 @@ def job_grid(noise, tol=1e-3, repeats=1):
     return times, f"γ {result.escape_rate / LOZI[str(noise)] - 1:+.1e}"
 
 
+def job_slope(way):
+    """Lozi's γ and its gradient in a and Δ, under jit. The first call includes finding the nodes."""
+    jp = library()
+    import jax
+    from by_hand import fixed_blocks
+
+    def on_grid():
+        grid = jp.make_grid(jp.lozi(), 0.01)
+        return lambda a, noise: jp.solve_on_grid(jp.lozi(a), noise, grid=grid).escape_rate
+
+    def by_refit():
+        solution = jp.solve(jp.lozi(), 0.01)
+        return lambda a, noise: jp.refit(solution, jp.lozi(a), noise).escape_rate
+
+    @functools.cache
+    def slope():
+        rate = {"grid": on_grid, "refit": by_refit, "by hand": fixed_blocks}[way]()
+        return jax.jit(jax.value_and_grad(rate, (0, 1)))
+
+    times, (rate, slopes) = timed(lambda k: jax.block_until_ready(slope()(1.85 + 0.001 * k, 0.01)), 9)
+    return times, f"γ {rate / LOZI['0.01'] - 1:+.1e}, ∂γ/∂a {slopes[0]:.6f}"
+
+
+def job_mapped(name):
+    """The work of `job_sweep` and `job_logistic`, as a vmap on one grid."""
+    jp = library()
+    import jax
+
+    if name == "lozi":
+        values, problem = np.geomspace(0.003, 0.1, 32), lambda noise: (jp.lozi(), noise)
+        listed = jp.lozi(), [0.003, 0.1]
+    else:
+        system = logistic_map()
+        values, problem = np.linspace(3.5, 4, 250), lambda r: (system.with_params(r=r), 1e-4)
+        listed = system, 1e-4, {"r": [3.5, 4]}
+
+    @functools.cache
+    def mapped():
+        grid = jp.make_grid(*listed)
+        return jax.jit(jax.vmap(lambda value: jp.solve_on_grid(*problem(value), grid=grid).converged))
+
+    times, converged = timed(lambda _: np.asarray(mapped()(values)), 1)
+    return times, f"{converged.sum()} of {converged.size} converged"
+
+
 def job_ulam(noise, patience):
     """The cheapest resolution that reaches 0.1%, found with the answer in hand, which favours the rival."""
     from rivals import ulam
@@ -256,10 +301,13 @@ def job_sweep(name):
     )
 
 
-def job_logistic():
-    jp = library()
-    system = jp.Map(lambda x, p: p["r"] * x * (1 - x), {"r": 4.0}, (0, 1))
-    times, result = timed(lambda _: jp.sweep(system, 1e-4, {"r": np.linspace(3.5, 4, 1000)}), 0)
+def logistic_map():
+    return library().Map(lambda x, p: p["r"] * x * (1 - x), {"r": 4.0}, (0, 1))
+
+
+def job_logistic(points=1000):
+    jp, system = library(), logistic_map()
+    times, result = timed(lambda _: jp.sweep(system, 1e-4, {"r": np.linspace(3.5, 4, points)}), 0)
     return times, f"{result.converged.sum()} converged"
 
 
@@ -370,6 +418,17 @@ def section_release():
             "solve_on_grid, Δ = 0.01": ["grid", 0.01, 1e-5, 5],
         }
     )
+
+
+def section_grid():
+    with released_package() as folder:
+        measure(f"Lozi's gradient by solve and refit, {RELEASE}", "slope", "refit", package=folder)
+        measure("The same on a grid", "slope", "grid")
+        measure("The same on cells chosen by hand, with no error bar", "slope", "by hand")
+        measure(f"Lozi, a sweep of 32 values of Δ, {RELEASE}", "sweep", "lozi", package=folder)
+        measure("The same by vmap on a grid", "mapped", "lozi")
+        measure(f"Logistic map, a sweep of 250 parameters, {RELEASE}", "logistic", 250, package=folder)
+        measure("The same by vmap on a grid", "mapped", "logistic")
 
 
 def section_walkers():
