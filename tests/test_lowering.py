@@ -30,6 +30,7 @@ from jaxpart.operator.grid import wells
 from jaxpart.operator.grid.eigenpair import solved_pair
 from jaxpart.operator.grid.indicators import error_indicators
 from jaxpart.operator.grid.operator import sample
+from jaxpart.operator.grid.strays import more_stray
 from jaxpart.operator.pieces.sample import draw_sample
 from jaxpart.operator.pieces.shapes import Sizes
 from jaxpart.operator.pieces.splitting_rule import first_rule
@@ -146,6 +147,7 @@ def test_every_kernel(monkeypatch, tmp_path):
         lambda: series._scores(problem, jax.tree.map(lambda x: x[None], problem), record, counts=(4,))
     )
     grid = jp.make_grid(jp.Map(lambda x, p: jnp.abs(x) / 2, None, (-1, 1)), 0.01)
+    jax.eval_shape(more_stray, grid, problem)
     jax.eval_shape(jax.grad(lambda noise: jp.solve_on_grid(LINE, noise, grid=grid).escape_rate), 0.1)
     jax.eval_shape(lambda: (step := jp.transfer_operator(LINE, 0.1, grid=grid)).step(step.volumes))
     jax.eval_shape(lambda: jp.first_exit(LINE, 0.1, grid=grid).error)

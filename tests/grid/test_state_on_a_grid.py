@@ -81,6 +81,20 @@ def test_what_the_grid_does_not_resolve_is_not_converged():
         assert not jp.solve_on_grid(LINE, 0.04, 1e-8, grid=line_grid()).converged
 
 
+@slow
+def test_an_attractor_that_is_born_outside_the_cells_is_noticed():
+    """A deep dip makes a second well. No kick reaches it, but it outlives the first, which lies beside the exit."""
+
+    def dipped(x, p):
+        return 0.8 * x + 0.2 - p["dip"] * jnp.exp(-8 * (x + 1) ** 2)
+
+    system = jp.Map(dipped, {"dip": 0.0}, (-2, 1.05))
+    grid = jp.make_grid(system, 2e-4, whole=False)
+    assert jp.solve_on_grid(system.with_params(dip=0.3), 2e-4, grid=grid).converged
+    with pytest.warns(jp.ConvergenceWarning, match="make_grid"):
+        assert not jp.solve_on_grid(system.with_params(dip=0.5), 2e-4, grid=grid).converged
+
+
 def test_refusals():
     grid = line_grid()
     correlated = 0.1 * np.eye(3) + 0.01

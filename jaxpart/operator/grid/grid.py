@@ -62,6 +62,8 @@ class Grid(Tabulated, eqx.Module):
     """A γ is not resolved below this, nor the share of a well below its square root."""
     _most_steps: Int[Array, ""]
     _tol: Float[Array, ""]
+    _strays: Int[Array, ""]
+    """How many test walkers may stay away from the active cells."""
     _wells: Wells | None
     _layout: Layout = eqx.field(static=True)
     _whole: bool = eqx.field(static=True)

@@ -18,6 +18,7 @@ from ..nodes.mesh import TooLarge
 from ..status import Status
 from .grid import Grid, check_served
 from .refinement import find_grid
+from .strays import with_strays_of
 
 LEAST_TOL = 1e-8
 """The operator leaves an error not far below this."""
@@ -86,6 +87,7 @@ def make_grid(
             raise ValueError(
                 f"max_memory={max_memory} GiB is too little for a grid of this map and noise. Raise it, or use solve."
             ) from None
+        grid = with_strays_of(grid, problems)
     failures = [Status(int(pair.status)) for pair in pairs if pair.status != Status.CONVERGED]
     if failures:
         cause = Status.GRID_LIMIT if failures[0] == Status.TOO_COARSE else failures[0]

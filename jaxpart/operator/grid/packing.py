@@ -213,6 +213,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool) -> Packed
         _floor=np.asarray(_SIGNED_FLOOR if layout.split else least_floor),
         _most_steps=np.asarray(int(np.clip(_SOLVER_WORK / step_work, *_STEPS))),
         _tol=np.asarray(tol),
+        _strays=np.asarray(0),
         _wells=padded(mesh.wells),
         _layout=layout,
         _whole=whole,

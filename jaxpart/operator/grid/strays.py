@@ -1,0 +1,46 @@
+"""A watch on the part of the domain that a grid leaves out, where another attractor can be born unseen by ρ."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..._numerics.compiling import kernel
+from ...systems.problem import Problem
+from .grid import Grid, cell_numbers, strip_at
+
+_WALKERS, _STEPS = 1024, 200
+# At other parameters they may take this many times as long to arrive.
+_PATIENCE = 4
+
+
+@kernel
+def _strays(grid: Grid, problem: Problem, steps: Int[Array, ""]) -> Int[Array, ""]:
+    """Of walkers that start all over the domain and feel no noise, how many neither leave nor meet an active cell."""
+    region = problem.region
+    missing = cell_numbers(grid) == len(grid._cells)
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, astray = state
+        points = region.mirrored(region.wrap(jax.vmap(problem.image)(points)))
+        astray &= region.inside(points) & missing[tuple(map(strip_at, grid._edges, points.T))]
+        return jnp.where(astray[:, None], points, state[0]), astray
+
+    starts = np.random.default_rng(0).uniform(size=(_WALKERS, grid.dim))
+    return jax.lax.fori_loop(0, steps, step, (starts, np.ones(_WALKERS, bool)))[1].sum()
+
+
+def with_strays_of(grid: Grid, problems: list[Problem]) -> Grid:
+    """Notes how many walkers stray in the problems that the grid is known to serve."""
+    if grid._whole:
+        return grid
+    most = max(int(_strays(grid, problem, np.asarray(_STEPS))) for problem in problems)
+    return dataclasses.replace(grid, _strays=np.asarray(most))
+
+
+def more_stray(grid: Grid, problem: Problem) -> Bool[Array, ""]:
+    """Whether more of them do in this one."""
+    grid, problem = jax.lax.stop_gradient((grid, problem))
+    return _strays(grid, problem, np.asarray(_PATIENCE * _STEPS)) > grid._strays
