@@ -140,9 +140,23 @@ def test_a_kick_that_is_not_followed_is_noticed():
 
 
 @slow
+def test_traced_values_that_would_be_refused_give_no_number():
+    def results(slope, noise):
+        system, grid = line(slope), line_grid()
+        likelihood = jp.log_likelihood(system, noise, SERIES, lambda y, x, p: -((y - x) ** 2), 0.2, grid=grid)
+        return jnp.isfinite(likelihood), jp.evolve(system, noise, 0.2, [3], grid=grid).converged
+
+    slopes, noises = np.array([(0.5, 0.1), (0.5, -0.1), (np.nan, 0.1), (0.5, np.inf)]).T
+    for trusted in jax.vmap(results)(slopes, noises):
+        assert trusted.tolist() == [True, False, False, False]
+
+
+@slow
 def test_bad_starts_and_grids():
     with pytest.raises(ValueError, match="never negative"):
         jp.evolve(LINE, 0.1, lambda x: x, [1], grid=line_grid())
+    with pytest.raises(ValueError, match="not a covariance"):
+        jp.make_grid(LINE, lambda x: 2e-4 * (0.997 - x))
     with pytest.raises(ValueError, match="near and grid"):
         jp.log_likelihood(LINE, 0.1, SERIES, lambda y, x, p: -x, near=(LINE, 0.1), grid=line_grid())
     partial = jp.make_grid(LINE, 0.1, whole=False)

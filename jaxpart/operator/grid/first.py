@@ -104,6 +104,11 @@ def _fixed_edges(problem: Problem, delays: list[Delay]) -> list[np.ndarray]:
     return fixed
 
 
+def _variances(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d"]:
+    """A negative one counts as zero here, and is refused once a node meets it."""
+    return np.maximum(np.einsum("nii->ni", noises), 0)
+
+
 def walked(
     problem: Problem, starts: np.ndarray, steps: int, louder: float, resampled: bool
 ) -> list[np.ndarray]:
@@ -112,7 +117,7 @@ def walked(
     visited = [starts]
     for _ in range(steps):
         images, noises = probe(problem, visited[-1])
-        sigmas = np.sqrt(louder * np.einsum("nii->ni", noises))
+        sigmas = np.sqrt(louder * _variances(noises))
         with np.errstate(invalid="ignore"):
             landed = region.mirrored(region.wrap(images + sigmas * rng.normal(size=images.shape)))
             alive = landed[region.inside(landed)]
@@ -142,12 +147,12 @@ def correlations(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, " n"]:
     """Their sizes, between the first two axes."""
     if noises.shape[1] == 1:
         return np.zeros(len(noises))
-    return np.abs(noises[:, 0, 1]) / np.sqrt(noises[:, 0, 0] * noises[:, 1, 1] + 1e-300)
+    return np.abs(noises[:, 0, 1]) / np.sqrt(_variances(noises)[:, :2].prod(1) + 1e-300)
 
 
 def own_sigmas(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d"]:
     """Of the part of the noise that is not correlated."""
-    return np.sqrt(np.einsum("nii->ni", noises) * np.maximum(1 - correlations(noises), 0)[:, None])
+    return np.sqrt(_variances(noises) * np.maximum(1 - correlations(noises), 0)[:, None])
 
 
 def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "d bins"]:

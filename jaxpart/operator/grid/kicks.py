@@ -19,6 +19,8 @@ from .axes import exit_chances, interval_chances, unfolding
 _LEAST_SIGMA = 1e-14
 # An image further away than this many domains has left, like one that is not defined.
 _FAR = 1e4
+# A variance that vanishes can come out this far below zero.
+_ROUNDING = 1e-15
 # v holds at least this share of the first variance, so that a correlation of zero has a derivative.
 _LEAST_SHARED = 0.05
 
@@ -29,25 +31,32 @@ class Kicks(NamedTuple):
     weights: Float[Array, " shifts"]
     defined: Array
     """Whether the map is."""
+    valid: Array
+    """Whether the noise is a covariance and the map is not NaN everywhere. Traced values could not be refused."""
 
 
 def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int) -> Kicks:
     flat = points.reshape(-1, problem.dim)
     images = jax.vmap(problem.image)(flat).reshape(points.shape)
     covariances = jax.vmap(problem.covariance)(flat).reshape(*points.shape, problem.dim)
+    has_values = ~jnp.isnan(images).any(-1).all()
     defined = (jnp.abs(images) < _FAR).all(-1)
     images = jnp.where(defined[..., None], images, 0.5)
-    sigmas = jnp.sqrt(jnp.maximum(jnp.einsum("...ii->...i", covariances), _LEAST_SIGMA**2))
+    variances = jnp.einsum("...ii->...i", covariances)
+    sigmas = jnp.sqrt(jnp.maximum(variances, _LEAST_SIGMA**2))
+    valid = ((variances >= -_ROUNDING) & (variances < jnp.inf)).all(-1) | ~defined
+    valid &= has_values
     if problem.noise.diagonal:
-        return Kicks(images[None], sigmas, jnp.ones(1), defined)
+        return Kicks(images[None], sigmas, jnp.ones(1), defined, valid)
     correlation = covariances[..., 0, 1] / (sigmas[..., 0] * sigmas[..., 1])
+    valid &= (jnp.abs(correlation) <= 1 + _ROUNDING**0.5) | ~defined
     # v in units of each σ. Any first entry from |correlation| to 1 gives the same noise, so it needs no derivative.
     first = jax.lax.stop_gradient(jnp.sqrt(jnp.clip(jnp.abs(correlation), _LEAST_SHARED, 1)))
     shared = jnp.stack([first, correlation / first], -1)
     own = jnp.sqrt(jnp.maximum(sigmas**2 * (1 - shared**2), _LEAST_SIGMA**2))
     nodes, weights = np.polynomial.hermite_e.hermegauss(shifts)
     means = images + jnp.tensordot(nodes, sigmas * shared, 0)
-    return Kicks(means, own, jnp.asarray(weights / weights.sum()), defined)
+    return Kicks(means, own, jnp.asarray(weights / weights.sum()), defined, valid)
 
 
 def _into_holes(region: Region, means: Array, sigmas: Array, turns: int) -> Float[Array, "... 1+holes"]:

@@ -34,7 +34,7 @@ class OnGrid(TransferOperator):
     sources: Sources
     landing: Blocks | Split
     fits: Bool[Array, ""]
-    """Whether the grid had room for all the pieces, blocks and turns."""
+    """Whether the grid had room for all the pieces, blocks and turns, and the kicks were valid."""
     floor: Float[Array, ""]
 
     def frozen(self) -> "OnGrid":
@@ -134,7 +134,7 @@ def map_operator(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
         scales=row_scales(sums, stays).ravel(),
         sources=sources,
         landing=landing,
-        fits=fits & sources.fits & (turns <= grid._layout.turns),
+        fits=fits & sources.fits & (turns <= grid._layout.turns) & (kicks.valid | ~real).all(),
         floor=grid._floor,
     )
 

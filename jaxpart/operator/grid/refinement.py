@@ -88,12 +88,24 @@ def _blame(grid: Grid, problem: Problem, pair: Eigenpair) -> Float[np.ndarray, "
     return indicators if usable else np.ones_like(indicators)
 
 
+def _check_kicks(grid: Grid, problem: Problem) -> None:
+    """The nodes can find a fault that the few points at which arguments are checked had missed."""
+    sources, kicks, _ = sample(fitted_to(grid, problem), problem, check=False, differentiable=False)
+    if not kicks.valid[sources.volumes > 0].all():
+        raise ValueError(
+            "noise is not a covariance somewhere in the domain, or system is NaN all over it. Mend that, or use "
+            "a smaller domain."
+        )
+
+
 def _improved(
     mesh: Mesh, packed: Packed, problems: list[Problem], pairs: list[Eigenpair], round_: int
 ) -> Iterator[Mesh]:
     """The meshes to try next, from the largest down."""
     grid = packed.grid
     if not all(pair.fine.fits & pair.check.fits for pair in pairs):
+        for problem in problems:
+            _check_kicks(grid, problem)
         yield mesh._replace(slack=2 * mesh.slack)
         return
     rarest = min(min(np.nan_to_num(pair.fine.rarest), 1e-2) for pair in pairs)
