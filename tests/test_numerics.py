@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import subprocess
 import sys
 import weakref
@@ -17,7 +18,7 @@ from hypothesis import strategies as st
 import jaxpart as jp
 from jaxpart._numerics import compiling
 from jaxpart._numerics.krylov import begin_search, gmres, rightmost
-from jaxpart._numerics.linalg import least_eigenvalue
+from jaxpart._numerics.linalg import least_eigenvalue, least_squares
 
 SIZE = 120
 
@@ -73,3 +74,13 @@ def test_memory_maps_level_off_as_a_map_is_defined_again_and_again():
     ).stdout
     maps = [int(line.split("|")[2]) for line in output.splitlines()[2:]]
     assert maps[-1] < 1.05 * maps[-3] and maps[-1] < 15_000
+
+
+def test_vmap_hands_lapack_one_matrix_at_a_time():
+    """Two batched calls at once can hang, but only now and then. So this looks for the batch."""
+    matrices, rights = np.random.default_rng(0).normal(size=(2, 4, 3, 5, 5))
+    solve = jax.jit(jax.vmap(jax.vmap(least_squares)))
+
+    text = solve.lower(matrices, rights).as_text()
+    assert re.findall(r"@lapack_dgeqrf.*: \(tensor<(\w+)>\)", text) == ["5x10xf64"]
+    np.testing.assert_allclose(solve(matrices, rights), np.linalg.solve(matrices, rights), 1e-9)

@@ -6,6 +6,7 @@ differentiable and lowers for any device.
 
 Only the QR of larger matrices goes to LAPACK. Two batched LAPACK calls that do not depend on each other can
 each wait for the other's thread, which hangs a CPU with two cores (jaxlib 0.10.2), so keep them in sequence.
+A caller cannot see a batch that `vmap` adds, so its items go to LAPACK in turn.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .batches import in_turn
 from .grids import module_of
 
 # Above this size, unrolled loops cost more to compile than they save.
@@ -84,7 +86,7 @@ def triangularize(matrix: Array, columns: int, rolled: bool = False) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _lapack_qr(matrix: Array, columns: int) -> Array:
-    upper = jnp.linalg.qr(jnp.moveaxis(matrix, (0, 1), (-2, -1)), mode="r")
+    upper = in_turn(partial(jnp.linalg.qr, mode="r"))(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
     return jnp.moveaxis(upper, (-2, -1), (0, 1))
 
 
