@@ -7,11 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
+from ..._numerics.batches import in_turn
 from ..._numerics.compiling import kernel
-from ..._numerics.devices import on_cpu
 from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import move
 from ...operator.pieces.sample import Sample
@@ -143,7 +142,7 @@ def linearize(fit: Fit, sample: Sample, dtype: type, in_fit: bool = False) -> Li
         normal = jnp.pad(gram.astype(float), (0, 1)).at[-1].set(transposed(rate_slope))
         normal += jnp.diag(damping) + jnp.outer(gauge, gauge)
         # A sweep's devices factor at the same time, so its batches must not go to LAPACK whole; see `linalg`.
-        each = sequential_vmap if in_fit and on_cpu() else lambda f: f
+        each = in_turn if in_fit else lambda f: f
         factor = each(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False))(normal)
         substitute = each(lambda factor, right: jax.scipy.linalg.cho_solve((factor, True), right))
         return Linear(residual, mass, apply, lambda values: -substitute(factor, transposed(values)))
