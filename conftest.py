@@ -41,7 +41,7 @@ def options_in_tests(kernel, arguments, numbers):
     """They apply to the tests' own maps too. tests/as_users.py checks what users get."""
     if numbers >= LONG_RUNNING.get(kernel.__name__, max(kernel._hot_from, MANY_NUMBERS)):
         return OPTIMISED
-    return compiling._UNOPTIMISED if kernel._brief and numbers <= compiling._FEW_NUMBERS else AS_FLAGGED
+    return compiling._UNOPTIMISED if numbers <= kernel._brief_to else AS_FLAGGED
 
 
 def compile_quickly():

@@ -26,10 +26,9 @@ from jaxpart._numerics.compiling import Kernel
 from jaxpart.analysis import series
 from jaxpart.fit.pieces.gauss_newton import Fit, descend
 from jaxpart.gaussians.mixture import Mixture
-from jaxpart.operator.grid import wells
+from jaxpart.operator.grid import indicators, wells
 from jaxpart.operator.grid.eigenpair import solved_pair
-from jaxpart.operator.grid.indicators import error_indicators
-from jaxpart.operator.grid.operator import sample
+from jaxpart.operator.grid.operator import frozen_operator
 from jaxpart.operator.grid.strays import more_stray
 from jaxpart.operator.pieces.sample import draw_sample
 from jaxpart.operator.pieces.shapes import Sizes
@@ -63,7 +62,9 @@ def assert_lowers(kernel, *arguments, **keywords):
 
     # A callback lowers only for a backend that is present, so a flow's are left out.
     with mock.patch.object(
-        jax, "pure_callback", blank if kernel.__name__ == "rebuild_flow" else jax.pure_callback
+        jax,
+        "pure_callback",
+        blank if kernel.__name__ in ("rebuild_flow", "leave_again") else jax.pure_callback,
     ):
         text = kernel.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack_" not in text
@@ -137,25 +138,26 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.lyapunov_exponents(tilted, lambda x: 0.1 + 0.01 * x**2, 10**5)
     looped = jp.Map(lambda x, p: jax.lax.fori_loop(0, 20, lambda _, x: 0.97 * x, x), None, (-1, 1))
     jp.simulate(looped, 0.1, 10**5)
-    exits = jp.first_exit(LINE, 0.1)
-    jax.eval_shape(lambda: exits.refit(LINE, 0.1).mean_time(0.0))
+    rod = jp.Flow(lambda x, p: -x, None, (-1, 1))
+    exits = jp.first_exit(rod, 1.0)
+    jax.eval_shape(lambda: exits.refit(rod, 1.0).mean_time(0.0))
     problem = make_problem(LINE, 0.1)
     record = series._record(problem, [0.1, 0.2], observe := lambda y, x, p: -((y - x) ** 2), None, None)
+    jax.eval_shape(lambda: jp.log_likelihood(rod, 1.0, [0.1, 0.2], observe))
     jax.eval_shape(lambda: jp.log_likelihood(LINE, 0.1, [0.1, 0.2], observe))
-    jax.eval_shape(lambda: series.smoothed(problem, record, counts=(4,)))
-    jax.eval_shape(
-        lambda: series._scores(problem, jax.tree.map(lambda x: x[None], problem), record, counts=(4,))
-    )
     grid = jp.make_grid(jp.Map(lambda x, p: jnp.abs(x) / 2, None, (-1, 1)), 0.01)
     jax.eval_shape(more_stray, grid, problem)
     jax.eval_shape(jax.grad(lambda noise: jp.solve_on_grid(LINE, noise, grid=grid).escape_rate), 0.1)
     jax.eval_shape(lambda: (step := jp.transfer_operator(LINE, 0.1, grid=grid)).step(step.volumes))
     jax.eval_shape(lambda: jp.first_exit(LINE, 0.1, grid=grid).error)
-    jax.eval_shape(lambda: jp.evolve(LINE, 0.1, 0.0, [2], grid=grid).survival)
+    jax.eval_shape(lambda: jp.evolve(LINE, 0.1, 0.0, [2, 10**4], grid=grid).survival)
     jax.eval_shape(lambda: jp.log_likelihood(LINE, 0.1, [0.1, 0.2], observe, 0.0, grid=grid))
-    checked = sample(grid, problem, check=True, differentiable=False)
+    changes = jax.tree.map(lambda x: x[None], problem)
+    jax.eval_shape(lambda: series._smoothed(problem, record, grid=grid, counts=()))
+    jax.eval_shape(lambda: series._scores(problem, changes, record, grid=grid, counts=()))
+    checked = frozen_operator(grid, problem, check=True)
     jax.eval_shape(wells._evolved, grid, checked)
-    jax.eval_shape(lambda: error_indicators(grid, checked, solved_pair(grid, problem)))
+    jax.eval_shape(lambda: indicators._indicators(grid, problem.region, checked, solved_pair(grid, problem)))
     assert {kernel.__name__ for kernel in kernels - lowered} == set()
 
 

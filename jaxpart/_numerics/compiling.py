@@ -73,17 +73,18 @@ def _holds_function(arguments: Any) -> bool:
 
 class Kernel:
     """A jitted function. If it is `hot`, its running time matters more than the time to compile it: always, or on
-    "large" arguments. If it is `brief`, then on small arguments all the calls of a solve take far less time than
-    optimising it would. Neither applies to a call with a user's function."""
+    "large" arguments. If it is `brief`, then on small arguments, or on those of up to so many numbers, all the calls
+    of a solve take less time than optimising it would. Neither applies to a call with a user's function."""
 
     __wrapped__: Callable[..., Any]
 
     def __init__(
-        self, function: Callable[..., Any], hot: bool | str = False, brief: bool = False, **jit_arguments: Any
+        self, function: Callable[..., Any], hot: bool | str = False, brief: int = False, **jit_arguments: Any
     ):
         update_wrapper(self, function)
         self._hot_from = _MANY_NUMBERS if hot == "large" else 0 if hot else math.inf
-        self._brief, self._jit_arguments = brief, jit_arguments
+        self._brief_to = _FEW_NUMBERS if brief is True else brief or -1
+        self._jit_arguments = jit_arguments
 
     def jitted(self, options: dict[str, Any] | None = None) -> Any:
         """A new jitted function. JAX's caches let go of what it compiles when it is dropped."""
@@ -96,7 +97,7 @@ class Kernel:
             return None
         if numbers >= self._hot_from:
             return _usable(**_FEW_PARTS)
-        if self._brief and numbers <= _FEW_NUMBERS:
+        if numbers <= self._brief_to:
             return _usable(**(_FEW_PARTS | _QUICK | _UNOPTIMISED))
         return _usable(**(_FEW_PARTS | _QUICK))
 

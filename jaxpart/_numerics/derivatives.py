@@ -79,6 +79,14 @@ def concrete(tree: Any, remedy: str) -> Any:
     return jax.device_get(tree)
 
 
+def known(tree: Any) -> Any:
+    """The same, or None under `jit` or `vmap`."""
+    try:
+        return concrete(tree, "")
+    except ValueError:
+        return None
+
+
 def in_both_modes(function: Callable[..., Array], *arguments: Any, jacobian: Any = jax.jacrev) -> Array:
     """A call of a function that has derivatives only by `jacobian`, with those of the other mode too.
 

@@ -24,6 +24,7 @@ from ..operator import (
     check_reach,
     follow,
     follow_on_grid,
+    refined_course,
     too_large,
 )
 from ..operator.cloud import Cloud
@@ -96,22 +97,28 @@ def courses_from(
 ) -> Any:
     """At both orders, with the error. The times are in any order. Unless `shaped`, only survival is held to `tol`.
 
-    `nodes` are a `Grid`, on which this is pure, or those from which refinement sets out.
+    `nodes` are a map's `Grid`, on which this is pure, or those from which a flow's refinement sets out.
     """
     rising, order = np.unique(times, return_inverse=True)
     shapes = _has_density(problem, start, rising) & shaped
     point = None if callable(start) else (start - problem.system.domain[0]) / problem.widths
-    if isinstance(nodes, Grid):
-        begin = (lambda u: jnp.sum(start(problem.point(u)))) if point is None else point
-        *both, error = follow_on_grid(nodes, problem, begin, rising, shapes)
-    else:
-        begin = _law_on_host(problem, start) if point is None else np.asarray(point)
-        try:
-            *both, error = follow(problem, begin, rising, np.asarray(shapes), tol, budget, nodes)
-        except TooLarge:
-            raise too_large(caller, budget) from None
+    try:
+        if problem.continuous:
+            begin = _law_on_host(problem, start) if point is None else np.asarray(point)
+            fine, check, error = follow(problem, begin, rising, np.asarray(shapes), tol, budget, nodes)
+        else:
+            begin = (lambda u: jnp.sum(start(problem.point(u)))) if point is None else point
+            if nodes is None:
+                followed = refined_course(problem, begin, rising, shapes, tol, budget)
+            else:
+                followed = follow_on_grid(nodes, problem, begin, rising, shapes)
+            fine = followed.fine.course
+            check = followed.check.course
+            error = followed.error
+    except TooLarge:
+        raise too_large(caller, budget) from None
     at_point = (times == 0) & (point is not None)
-    courses = [course.picked(order) for course in both]
+    courses = [course.picked(order) for course in (fine, check)]
     logs = [module_of(course).where(at_point, 0.0, course.log_survival) for course in courses]
     return *(course._replace(log_survival=log) for course, log in zip(courses, logs, strict=True)), error
 
@@ -230,7 +237,7 @@ def evolve(
         tol: The error wanted in the survival, and in the first two moments on the scale of the density's width.
         max_memory: In GiB, as in `solve`.
         grid: From `make_grid`, for a map. The call is then pure in all but `times`, and under a transformation you must
-            check `converged`. Every step is taken, so times of many thousands are quicker without it.
+            check `converged`.
 
     Examples:
         >>> spring = jp.Flow(lambda x, p: -x, None, (-5, 5))
@@ -255,9 +262,10 @@ def evolve(
     converged = error <= tol
     if not is_traced(converged):
         converged = bool(converged)
-        if grid is not None and callable(start) and np.isnan(jax.lax.stop_gradient(fine.log_survival)).all():
+        if callable(start) and np.isnan(jax.lax.stop_gradient(fine.log_survival)).all():
             raise ValueError(
-                "start must give a finite density, never negative, with some mass that the grid can find."
+                "start must give a finite density, never negative, with some mass that can be found in the domain. If "
+                "it is very narrow, give a point."
             )
         if not converged:
             remedy = (

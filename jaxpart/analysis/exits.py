@@ -22,6 +22,7 @@ from ..operator import (
     find_exits,
     leave_again,
     leave_grid,
+    refined_exits,
     too_large,
 )
 from ..operator.status import Status
@@ -118,7 +119,7 @@ class Exits(Tabulated, eqx.Module):
         start, times = np.asarray(check_point("x0", x0, problem)), check_times(times, problem)
         if self._leaving is None:
             return np.ones(len(times))
-        nodes = self._leaving.grid if isinstance(self._leaving, GridLeaving) else self._leaving.plan.cover
+        nodes = self._leaving.plan.cover if isinstance(self._leaving, Leaving) else None
         course, _, error = courses_from(problem, start, times, False, self._tol, Budget(), "survival", nodes)
         if not error <= self._tol:
             warn(
@@ -137,8 +138,6 @@ class Exits(Tabulated, eqx.Module):
             >>> round(float(jax.grad(lambda noise: exits.refit(rod, noise).mean_time(0.0))(1.0)), 6)
             -1.0
         """
-        if isinstance(self._leaving, GridLeaving):
-            return first_exit(system, noise, tol=self._tol, grid=self._leaving.grid)
         problem, old = make_problem(system, noise), self._problem
         walls, own = old.region.reflecting, problem.region.reflecting
         same = problem.continuous, system.periodic, len(system.holes)
@@ -149,6 +148,8 @@ class Exits(Tabulated, eqx.Module):
             raise ValueError(
                 "system differs in its kind, axes, walls or number of holes. Call first_exit for it."
             )
+        if isinstance(self._leaving, GridLeaving):
+            return _on_grid(hoisted(*problem), self._leaving.grid, self._tol, Status.TOO_FAR)
         fits = (
             (own | (seals(*problem) if problem.continuous and problem.noise.function else False)) == walls
         ).all()
@@ -176,6 +177,11 @@ def _judged(problem: Problem, leaving: Any, error: Any, tol: float, shortfall: S
     if not is_traced(status) and not converged:
         warn(f"The exits did not converge, with an error of {error:.0e}: {exits.message}")
     return exits
+
+
+def _on_grid(problem: Problem, grid: Grid, tol: float, shortfall: Status) -> Exits:
+    leaving = None if problem.region.closed else leave_grid(grid, problem)
+    return _judged(problem, leaving, leaving.error() if leaving else 0.0, tol, shortfall)
 
 
 def first_exit(
@@ -206,16 +212,16 @@ def first_exit(
     tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
     if grid is not None:
         problem = hoisted(*make_problem(system, noise))
-        check_grid(grid, problem)
-        leaving = None if problem.region.closed else leave_grid(grid, problem)
-        return _judged(problem, leaving, leaving.error() if leaving else 0.0, tol, Status.TOO_COARSE)
+        return _on_grid(problem, check_grid(grid, problem), tol, Status.TOO_COARSE)
     remedy = "Under jit, grad or vmap, give grid or use its result's refit."
     problem = concrete_problem(system, noise, "first_exit", remedy)
     problem = check_reach(problem, "first_exit")
     hint_at_remainders(system)
     if problem.region.closed:
         return _judged(problem, None, 0.0, tol, Status.GRID_LIMIT)
+    find = find_exits if problem.continuous else refined_exits
     try:
-        return _judged(problem, *find_exits(problem, tol, budget), tol, Status.GRID_LIMIT)
+        leaving, error = find(problem, tol, budget)
     except TooLarge:
         raise too_large("first_exit", budget) from None
+    return _judged(problem, leaving, error, tol, Status.GRID_LIMIT)

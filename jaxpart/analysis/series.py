@@ -12,20 +12,22 @@ from jaxtyping import Array, Float
 
 from .._checks import is_traced, positive, warn
 from .._numerics.budget import MAX_MEMORY, Budget
-from .._numerics.compiling import kernel
-from .._numerics.derivatives import concrete
+from .._numerics.compiling import kernel, tracing
+from .._numerics.derivatives import concrete, known
 from ..operator import (
+    Counts,
     Filtered,
     Grid,
     Record,
+    TooLarge,
     check_grid,
     check_reach,
-    features,
-    filter_cost,
+    check_room,
+    far_reaching,
+    filter_flow,
     filter_on_grid,
-    log_terms,
-    run_filter,
-    smoothed,
+    refined_filter,
+    refined_flow_filter,
     too_large,
 )
 from ..solution.solve import solve
@@ -36,16 +38,11 @@ from ..systems.problem import Problem, concrete_problem, make_problem
 from .evolving import check_law, check_point
 from .scoring import Estimate, Local, Model, estimate
 
-Counts = tuple[int, ...]
+Nodes = Grid | Counts
+"""A map's, or a flow's."""
 
-# By dimension, for a map and for a flow: the cells along each axis where nothing is known of the parameters.
-_BLIND = {1: (128, 48), 2: (12, 10), 3: (4, 3)}
-# Otherwise a cell first holds so many of the narrowest features.
-_FEATURES = {1: 4.0, 2: 4.5, 3: 7.0}
-# From this `tol` on no more than it is sought, and above the line a cell first holds twice as many.
-_LOOSE = 1e-2
-# A value may take so many seconds. Below the second number, the error is taken on to the last share of `tol`.
-_MOST_SECONDS, _QUICK, _AIM = 120.0, 1.0, 1e-2
+# The nodes for `near` are chosen for this share of `tol`.
+_MARGIN = 1e-2
 # The fit takes the curvature from differences, over the first share of a standard error, once it is within the second.
 _NUDGE, _NEAR = 0.01, 0.5
 # The stationary solution of a fitted model gets so many seconds.
@@ -95,54 +92,24 @@ def _record(problem: Problem, series: Any, observe: Any, start: Any, interval: A
     return Record(rows, seen, interval, point, observe, start if callable(start) else None, tuple(holes))
 
 
-def _rung(size: float) -> int:
-    """The least of 4, 6, 8, 12, 16, … that holds it, so that nearby problems share compiled code."""
-    return min(count for k in range(1, 40) for count in (2 << k, 3 << k) if count >= size)
-
-
-def _known(tree: Any) -> Any:
-    """The values, or None under `jit` or `vmap`."""
-    try:
-        return concrete(tree, "")
-    except ValueError:
-        return None
+def _filtered(problem: Problem, record: Record, nodes: Nodes, tilts: Array | None = None) -> Filtered:
+    if isinstance(nodes, Grid):
+        return filter_on_grid(nodes, problem, record, tilts)[0]
+    return filter_flow(problem, record, counts=nodes, tilts=tilts)
 
 
 def _refined(
-    problem: Problem, record: Record, tol: float, budget: Budget, least: Counts = ()
-) -> tuple[Counts, Filtered]:
-    """From the `least` cells, on ever more until the error is small, or on a fixed number if it cannot be seen."""
-    if (sizes := _known(features(problem, record))) is None:
-        counts = (_BLIND[problem.dim][problem.continuous],) * problem.dim
-        return counts, run_filter(problem, record, counts=counts)
-
-    def seconds(counts: Counts) -> float:
-        size, time = filter_cost(problem, counts, len(record.seen))
-        return time if size <= budget.bytes else np.inf
-
-    counts = least or tuple(
-        map(_rung, sizes / _FEATURES[problem.dim] / (2 if tol >= _LOOSE and problem.dim > 1 else 1))
-    )
-    if seconds(counts) > _MOST_SECONDS:
-        # The count of features is cautious.
-        counts = tuple(_rung(count / 2) for count in counts)
-    if seconds(counts) > _MOST_SECONDS:
-        raise too_large("log_likelihood", budget)
-    failures = 0
-    while True:
-        result = run_filter(problem, record, counts=counts)
-        terms, error = _known(result) or (np.zeros(1), 0.0)
-        more, failures = (
-            tuple(_rung(count * (2 if problem.dim == 1 else 1.2)) for count in counts),
-            failures + (not np.isfinite(terms).all()),
-        )
-        if (
-            error <= (_AIM * tol if seconds(more) < _QUICK and tol < _LOOSE else tol)
-            or seconds(more) > _MOST_SECONDS
-            or failures > 1
-        ):
-            return counts, result
-        counts = more
+    problem: Problem, record: Record, tol: float, budget: Budget, differentiated: bool, last: Any = None
+) -> tuple[Nodes, Filtered]:
+    """The `last` nodes are kept if they still serve."""
+    try:
+        if problem.continuous:
+            return refined_flow_filter(problem, record, tol, budget, last)
+        if last is not None and (result := _filtered(problem, record, last)).error <= tol:
+            return last, result
+        return refined_filter(problem, record, tol, budget, differentiated)
+    except TooLarge:
+        raise too_large("log_likelihood", budget) from None
 
 
 def _check_rows(terms: np.ndarray, record: Record) -> None:
@@ -177,9 +144,9 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log chance of a series, and of not escaping meanwhile. It has no sampling error; jit, grad and vmap work.
 
-    The nodes move with the parameters, and only their number is fixed under `jit` or `vmap`. So they hold wherever the
-    domain spans no more of the narrowest features, of a step or of an observation, than that number resolves: without
-    `near`, about 600 for a map on a line and 60 along each axis in the plane. Two orders are compared in every call.
+    The nodes are refined for the values given. Under `jit` or `vmap` those cannot be seen, so without `near` or `grid`
+    a fixed number of nodes move with them. These resolve a domain of about 600 of the narrowest features, of a step or
+    of an observation, for a map on a line, and 60 along each axis in the plane. Two orders are compared in every call.
     Where they differ by more than `tol`, the result is NaN under those transformations, and otherwise warns.
 
     Args:
@@ -191,9 +158,9 @@ def log_likelihood(
         start: The state at the first row: a point, or a density as a function of one point. By default, ρ.
         interval: For a flow, the time between two rows; 1 by default.
         tol: The absolute error allowed.
-        near: A concrete `(system, noise)` for which the number of nodes is chosen, with a margin.
+        near: A concrete `(system, noise)` for which the nodes are chosen, with a margin.
         max_memory: In GiB, as in `solve`.
-        grid: From `make_grid`, for a map, in place of nodes that move. It must resolve the observations too, so if
+        grid: From `make_grid`, for a map. It must resolve the observations too, so if
             they are sharper than the noise, list their variance among its noises.
 
     Examples:
@@ -209,9 +176,10 @@ def log_likelihood(
     if grid is not None:
         if near is not None:
             raise ValueError("near and grid both choose the nodes. Give only one.")
-        result = filter_on_grid(check_grid(grid, problem), problem, record)
+        result, fits = filter_on_grid(far_reaching(check_grid(grid, problem)), problem, record)
+        check_room(fits)
     elif near is None:
-        result = _refined(problem, record, tol, budget)[1]
+        result = _refined(problem, record, tol, budget, differentiated=tracing())[1]
     else:
         if not isinstance(near, tuple | list) or len(near) != 2 or is_traced((near, series, start, interval)):
             raise ValueError(
@@ -219,9 +187,10 @@ def log_likelihood(
             )
         with jax.core.eval_context():
             there = check_reach(make_problem(*near), "log_likelihood")
-            counts = _refined(there, _record(there, series, observe, start, interval), _AIM * tol, budget)[0]
-        result = run_filter(problem, record, counts=counts)
-    if (seen := _known(result)) is None:
+            record_there = _record(there, series, observe, start, interval)
+            nodes = _refined(there, record_there, _MARGIN * tol, budget, differentiated=True)[0]
+        result = _filtered(problem, record, far_reaching(nodes) if isinstance(nodes, Grid) else nodes)
+    if (seen := known(result)) is None:
         return result.terms.sum() * jnp.where(result.error <= tol, 1.0, jnp.nan)
     _check_rows(seen.terms, record)
     if not seen.error <= tol:
@@ -233,42 +202,62 @@ def log_likelihood(
 
 @kernel(static_argnames="counts")
 def _scores(
-    problem: Problem, changes: Problem, record: Record, counts: Counts
+    problem: Problem, changes: Problem, record: Record, grid: Grid | None, counts: Counts
 ) -> Float[Array, "rows changes"]:
     """The change of each row's term, for each of the stacked `changes`."""
 
     def along(change: Problem) -> Array:
-        return jax.jvp(lambda problem: log_terms(problem, record, counts, True), (problem,), (change,))[1]
+        return jax.jvp(
+            lambda problem: _filtered(problem, record, grid or counts).terms, (problem,), (change,)
+        )[1]
 
     return jax.vmap(along, out_axes=1)(changes)
+
+
+@kernel(static_argnames="counts")
+def _smoothed(problem: Problem, record: Record, grid: Grid | None, counts: Counts) -> tuple[Array, Array]:
+    """The mean and the standard deviation of each state, given all the rows. They are derivatives of the likelihood."""
+
+    def tilted(tilts: Array) -> Array:
+        return _filtered(problem, record, grid or counts, tilts).terms.sum()
+
+    mean, square = jax.grad(tilted)(jnp.zeros((len(record.seen), 2, problem.dim))).swapaxes(0, 1)
+    return mean, jnp.sqrt(jnp.maximum(square - mean**2, 0))
+
+
+def _as_arguments(nodes: Nodes | None) -> dict[str, Any]:
+    """For a kernel, in which a flow's counts are static."""
+    return {"grid": nodes, "counts": ()} if isinstance(nodes, Grid) else {"grid": None, "counts": nodes}
 
 
 class _SeriesModel(Model):
     settled, slack = 0.05, 0.01
     gap, curved = np.inf, False
     record: Record
-    counts: Counts = ()
+    nodes: Nodes | None = None
 
     def at(self, x: Any) -> Problem:
         return Problem(*self.problem(x))
 
     def scores(self, x: np.ndarray) -> Float[np.ndarray, "rows numbers"]:
         changes = jax.vmap(lambda unit: jax.jvp(self.at, (x,), (unit,))[1])(np.eye(len(x)))
-        return np.asarray(_scores(self.at(x), changes, self.record, counts=self.counts))
+        return np.asarray(_scores(self.at(x), changes, self.record, **_as_arguments(self.nodes)))
 
     def local(self, x: np.ndarray) -> Local:
         blank = Local(np.inf, 0 * x, np.eye(len(x)))
         try:
-            counts, (terms, self.error) = _refined(
-                self.at(x), self.record, self.options["tol"], Budget(), self.counts
+            nodes, (terms, self.error) = _refined(
+                self.at(x), self.record, self.options["tol"], Budget(), differentiated=True, last=self.nodes
             )
         except ValueError:
-            if not self.counts:
+            if self.nodes is None:
                 raise
             return blank
-        if not self.counts:
+        if self.nodes is None:
             _check_rows(np.asarray(terms), self.record)
-        self.counts, self.renewals = counts, self.renewals + (self.counts not in ((), counts))
+        elif nodes is not self.nodes:
+            self.renewals += 1
+        self.nodes = nodes
         if not np.isfinite(terms).all():
             return blank
         scores = self.scores(x)
@@ -351,6 +340,6 @@ def fit_series(
     model.record = _record(problem, series, observe, start, interval)
     result = estimate(model, model.local, model.conclude, optimizer, max_steps, progress)
     means, deviations = jax.device_get(
-        smoothed(make_problem(result.system, result.noise), model.record, counts=model.counts)
+        _smoothed(make_problem(result.system, result.noise), model.record, **_as_arguments(model.nodes))
     )
     return dataclasses.replace(result, states=means, states_error=deviations)

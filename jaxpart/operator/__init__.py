@@ -4,7 +4,8 @@ The rest of the package takes the nodes, a flow's grid and the particles from he
 """
 
 from .courses.covers import check_reach, too_large
-from .courses.filtering import Filtered, Record, features, filter_cost, log_terms, run_filter, smoothed
+from .courses.filtering import Counts, Filtered, Record
+from .courses.flow_filter import filter_flow, refined_flow_filter
 from .courses.leaving import MARGIN, Leaving, find_exits, leave_again
 from .courses.marching import Course, follow
 from .flows.evolution import OnCells, evolutions_near
@@ -12,10 +13,10 @@ from .flows.patchwork import Patchwork
 from .flows.plan import FlowPlan, flow_from_arrays, flow_to_arrays
 from .flows.rebuilding import rebuild_flow
 from .flows.refinement import find_flow_state
-from .grid.course import follow_on_grid
-from .grid.exits import GridLeaving, leave_grid
-from .grid.grid import Grid, GridPlan, check_grid
-from .grid.likelihood import filter_on_grid
+from .grid.course import follow_on_grid, refined_course
+from .grid.exits import GridLeaving, leave_grid, refined_exits
+from .grid.grid import Grid, GridPlan, check_grid, check_room
+from .grid.likelihood import far_reaching, filter_on_grid, refined_filter
 from .grid.making import LEAST_TOL, make_grid
 from .grid.public import operator_on
 from .grid.state import state_on
@@ -43,8 +44,9 @@ __all__ = [
     "from_version_2", "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
     "to_arrays", "transfer_operator", "with_slopes", "without_slopes", "OnCells", "FlowPlan", "Patchwork",
     "evolutions_near", "find_flow_state", "flow_from_arrays", "flow_to_arrays", "rebuild_flow", "differentiate_flow",
-    "sample_flow", "MARGIN", "Course", "Filtered", "Leaving", "Record", "check_reach", "features",
-    "filter_cost", "find_exits", "follow", "leave_again", "log_terms", "run_filter", "smoothed",
-    "too_large", "Grid", "GridPlan", "LEAST_TOL", "check_grid", "make_grid", "operator_on", "state_on",
-    "GridLeaving", "filter_on_grid", "follow_on_grid", "leave_grid",
+    "sample_flow", "MARGIN", "Course", "Filtered", "Leaving", "Record", "check_reach", "Counts",
+    "filter_flow", "find_exits", "follow", "leave_again", "refined_flow_filter",
+    "too_large", "Grid", "GridPlan", "LEAST_TOL", "check_grid", "check_room", "make_grid", "operator_on", "state_on",
+    "GridLeaving", "filter_on_grid", "follow_on_grid", "leave_grid", "far_reaching",
+    "refined_course", "refined_exits", "refined_filter",
 ]  # fmt: skip

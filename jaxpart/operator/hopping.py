@@ -5,6 +5,7 @@ fluxes between the parts make a small chain, whose eigenvector gives their share
 All of it works in NumPy or JAX.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,8 @@ LEAST = 1e-290
 _NO_FLUX, _NO_LEAK = -2e3, -1e4
 # This many separate escape rates that differ in their last digits.
 _SQUARINGS = 56
+# A power of the chain is built up from steps this many halvings shorter than one.
+_HALVINGS = 30
 # The relative rounding of a leak. Wells that leak alike to within it can be told apart only by their hopping.
 _ROUNDING = 1e-11
 
@@ -87,6 +90,27 @@ def share_errors(rates: Rates, unseen: Any) -> Float[Array, " wells"]:
     tilted = Rates(rates.fluxes + xp.stack([one_way, one_way.T]), rates.leaks * (1 + np.stack([-tilt, tilt])))
     others = list(map(shares_of, map(Rates, *tilted))) if xp is np else jax.lax.map(shares_of, tilted)
     return xp.abs(xp.asarray(others) - shares).max(0)
+
+
+def chain_power(rates: Rates, steps: Any, most_steps: float) -> Float[Array, "into wells"]:
+    """The chances to be in each well so many steps later, as if time were continuous.
+
+    A short step is squared many times. A diagonal near 1 is implied by the rest, since it cannot hold a rare loss.
+    """
+    xp = module_of(rates, steps)
+    squarings = math.ceil(math.log2(most_steps + 1)) + _HALVINGS
+    diagonal = np.eye(len(rates.leaks), dtype=bool)
+
+    def square(state: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+        power, leaks = state
+        leaks = leaks + leaks @ power
+        power = power @ power
+        gone = leaks + xp.where(diagonal, 0.0, power).sum(0)
+        return xp.where(diagonal & (gone < 0.5), 1 - gone, power), leaks
+
+    short = steps * 0.5**squarings
+    first = xp.where(diagonal, 1 - short * rates.losses, short * rates.fluxes)
+    return repeated(square, (first, short * rates.leaks), squarings)[0]
 
 
 def regrouped(

@@ -201,6 +201,7 @@ def test_a_narrow_packet_keeps_its_shape_in_a_wind():
     np.testing.assert_allclose(moving.density(x)[0], norm.pdf(x, 0.8, 7e-4**0.5), atol=1e-3)
 
 
+@slow
 def test_a_map_evolves_from_a_density_and_loses_what_escapes():
     moving = jp.evolve(LINE, 0.1, lambda x: jnp.exp(-((x - 0.2) ** 2) / 0.02), [0, 1, 10**9])
     assert (

@@ -1,17 +1,24 @@
-"""Exits, evolution and likelihoods on a grid, against a dense matrix and against the same with no grid."""
+"""Exits, evolution and likelihoods on a grid, against dense matrices and closed forms."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense_line import Dense, line_grid
+import scipy.stats
+from dense_line import NODES, WEIGHTS, Dense, line_grid
 from gallery_cases import two_wells
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.scipy.stats import norm
 from references import LINE, RARE_RATES
+from scipy.integrate import quad
 
 import jaxpart as jp
+from jaxpart.operator.grid.kicks import kicks_from
+from jaxpart.systems.problem import make_problem
 
 slow = pytest.mark.slow
+SHIFTED = jax.jit(kicks_from, static_argnums=2)
 SERIES = np.array([0.3, np.nan, -0.5, 0.1, 0.9, 0.6])
 
 
@@ -36,7 +43,7 @@ def test_exits():
     assert abs(exits.mean_time(0.2) - chain.exits(0.2)[0]) <= exits.mean_time_error(0.2) < 0.01
     assert exits.survival(0.2, [0, 2]) == pytest.approx([1, float((chain.row(0.2) @ chain.rows).sum())])
     assert exits.refit(LINE, 0.2).mean_time(0.2) == pytest.approx(float(Dense(0.5, 0.2).exits(0.2)[0]))
-    with pytest.warns(jp.ConvergenceWarning, match="make_grid"):
+    with pytest.warns(jp.ConvergenceWarning, match="too far"):
         assert not exits.refit(LINE, 0.005).converged
 
 
@@ -49,21 +56,14 @@ def test_a_time_of_1e17_keeps_its_digits():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("system", "noise", "x"),
-    [
-        (jp.Map(two_wells, 0.02, (-1.9, 1.9)), 0.01, [[-1.0], [0.05], [1.0]]),
-        (jp.standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01, [[0.45, 0.3], [0.9, 0.7]]),
-    ],
-    ids=["wells", "torus with a hole"],
-)
-def test_exits_agree_with_those_on_no_grid(system, noise, x):
-    ours, theirs = (
-        jp.first_exit(system, noise, grid=jp.make_grid(system, noise)),
-        jp.first_exit(system, noise),
-    )
-    np.testing.assert_allclose(ours.mean_time(x), theirs.mean_time(x), 1e-4)
-    np.testing.assert_allclose(ours.chance(x), theirs.chance(x), atol=1e-4)
+def test_exits_from_two_wells_and_from_a_torus():
+    """The figures are from a dense Nyström matrix, summed step by step, at a tol of 1e-6."""
+    wells, x = jp.first_exit(jp.Map(two_wells, 0.02, (-1.9, 1.9)), 0.01), [[-1.0], [0.05], [1.0]]
+    np.testing.assert_allclose(wells.mean_time(x), [9.0001063e18, 2.5916355e18, 2.2832279e18], 1e-5)
+    np.testing.assert_allclose(wells.chance(x)[:, 0], [6.9052105e-2, 3.2349133e-3, 6.7460754e-5], 1e-5)
+    torus = jp.first_exit(jp.standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01)
+    np.testing.assert_allclose(torus.mean_time([[0.45, 0.3], [0.9, 0.7]]), [24.558461, 21.913190], 1e-4)
+    assert torus.chance([0.9, 0.7]) == pytest.approx([0, 0, 0, 0, 1], abs=1e-4)
 
 
 @slow
@@ -95,8 +95,100 @@ def test_a_density_after_one_step():
     )
     with pytest.warns(jp.ConvergenceWarning, match="weaker noise"):
         assert not jp.evolve(LINE, 1e-4, 0.4, [0, 1], grid=line_grid()).converged
-    with pytest.raises(ValueError, match="times must be at most"):
-        jp.evolve(LINE, 0.1, 0.4, [10**12], grid=line_grid())
+
+
+@slow
+def test_the_derivative_of_survival_after_a_long_time():
+    def ours(slope, noise):
+        result = jp.evolve(line(slope), noise, 0.4, [3, 20_001], grid=line_grid())
+        return jnp.array([result.survival[1], result.average(lambda x: x[0] ** 2)[1]]) * result.converged
+
+    def theirs(slope, noise):
+        chain = Dense(slope, noise)
+        masses = chain.row(0.4) @ jnp.linalg.matrix_power(chain.rows, 20_000)
+        return jnp.array([masses.sum(), masses @ chain.points**2 / masses.sum()])
+
+    assert_same_derivatives(ours, theirs, 0.5, 0.05)
+
+
+@slow
+def test_two_wells_trade_their_masses_over_a_million_steps():
+    """They are too shallow to trouble the eigensolver."""
+    times, x = [10**4, 3 * 10**5, 10**7], 1.9 * NODES
+    rows = 1.9 * WEIGHTS * norm.pdf(x, two_wells(np.append(-1, x), 0.02)[:, None], 0.2)
+    masses = np.array([rows[0] @ np.linalg.matrix_power(rows[1:], time - 1) for time in times])
+    moving = jp.evolve(jp.Map(two_wells, 0.02, (-1.9, 1.9)), 0.04, -1.0, times)
+    assert moving.converged
+    np.testing.assert_allclose(moving.survival, masses.sum(1), 1e-4)
+    np.testing.assert_allclose(moving.average(lambda x: x[0]), masses @ x / masses.sum(1), atol=1e-5)
+
+
+@slow
+def test_weak_noise_from_a_point_keeps_only_the_cells_that_it_reaches():
+    """Cells all over this domain, which is 2000σ wide, would not fit in memory."""
+    a, start = np.array([[0.5, 0.6], [-0.6, 0.5]]), np.array([0.3, 0.1])
+    moving = jp.evolve(jp.Map(lambda x, a: a @ x, a, ([-1, -1], [1, 1])), 1e-6, start, [4], max_memory=2)
+    mean, variance = np.linalg.matrix_power(a, 4) @ start, 1e-6 * (1 - 0.61**4) / 0.39
+    assert moving.converged
+    np.testing.assert_allclose(moving.average(lambda x: (x - mean) ** 2)[0], variance, 1e-3)
+    assert moving.density(mean) == pytest.approx([1 / (2 * np.pi * variance)], 0.01)
+
+
+@given(st.integers(2, 3), st.integers(1, 3), st.integers(0, 2**31))
+def test_shifted_kicks_have_the_covariance_of_the_noise(dim, rank, seed):
+    root = np.random.default_rng(seed).normal(size=(dim, rank))
+    system = jp.Map(LINE.f, LINE.params, (np.zeros(dim), np.ones(dim)))
+    kicks = SHIFTED(make_problem(system, root @ root.T), np.zeros(dim), 3)
+    shifts = kicks.means - kicks.weights @ kicks.means
+    assert kicks.valid
+    np.testing.assert_allclose(
+        shifts.T * kicks.weights @ shifts + np.diag(kicks.sigmas**2), root @ root.T, 1e-9, 1e-9
+    )
+
+
+@slow
+def test_correlated_noise_leaves_by_the_first_face_that_it_passes():
+    noise = np.array([[0.4, 0.3], [0.3, 0.5]])
+    exits = jp.first_exit(jp.Map(lambda x, p: 0 * x, None, ([-1, -1], [1, 1])), noise)
+
+    def between(low, high):
+        """The chance that the first coordinate is inside, and the second between two values."""
+
+        def given_first(x):
+            ends = scipy.stats.norm.cdf([low, high], 0.75 * x, 0.275**0.5)
+            return scipy.stats.norm.pdf(x, 0, 0.4**0.5) * (ends[1] - ends[0])
+
+        return quad(given_first, -1, 1)[0]
+
+    leaks = np.repeat([scipy.stats.norm.sf(0.4**-0.5), between(1, np.inf)], 2)
+    assert exits.mean_time([0, 0]) == pytest.approx(1 / leaks.sum(), 1e-5)
+    np.testing.assert_allclose(exits.chance([0, 0]), leaks / leaks.sum(), 1e-4)
+
+
+@slow
+def test_a_kink_and_a_circle_under_jit():
+    """With no grid, and with kicks that go more than once round the circle."""
+    x, rows = np.append(1 + NODES, 3 + NODES) / 4, SERIES[2:]
+
+    def tent(x, height):
+        return height * jnp.abs(x - 0.5)
+
+    def observe(y, x, params):
+        return 3 * jnp.cos(2 * np.pi * (y - x))
+
+    def ours(height, noise):
+        return jp.log_likelihood(jp.Map(tent, height, (0, 1), periodic=True), noise, rows, observe, 0.2)
+
+    def theirs(height, noise):
+        images = tent(np.append(0.2, x), height)[:, None, None] + np.arange(-5, 6)
+        kernel = norm.pdf(x[:, None], images, noise**0.5).sum(-1) * np.tile(WEIGHTS, 2) / 4
+        masses = kernel[0]
+        for y in rows[1:]:
+            masses = masses * jnp.exp(observe(y, x, None)) @ kernel[1:]
+        return observe(rows[0], 0.2, None) + jnp.log(masses.sum())
+
+    found, truth = (jax.jit(jax.value_and_grad(f, (0, 1)))(1.7, 0.06) for f in (ours, theirs))
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(truth), 1e-6)
 
 
 @slow

@@ -97,11 +97,9 @@ def test_an_attractor_that_is_born_outside_the_cells_is_noticed():
 
 def test_refusals():
     grid = line_grid()
-    correlated = 0.1 * np.eye(3) + 0.01
     for call, message in [
         (lambda: jp.make_grid(SPRING, 0.1), "Flow"),
         (lambda: jp.make_grid(jp.coupled_lozi(2), 0.1), "up to three"),
-        (lambda: jp.make_grid(CUBE, correlated), "uncorrelated"),
         (lambda: jp.make_grid(LINE, []), "noise"),
         (lambda: jp.make_grid(LINE, 0.1, {"size": [1]}), "size"),
         (lambda: jp.make_grid(LINE, 0.1, whole="no"), "whole"),

@@ -1,4 +1,4 @@
-"""Exit times and chances at two orders, on covers that are refined until those agree."""
+"""A flow's exit times and chances at two orders, on covers that are refined until those agree."""
 
 from collections.abc import Callable
 from typing import Any
@@ -81,9 +81,10 @@ def find_exits(problem: Problem, tol: float, budget: Budget) -> tuple[Leaving, f
             found.insert(0, one)
         passages, sums, drifts = map(list, zip(*found, strict=True))
         leaving = Leaving(ExitPlan(cover, passages, problem), problem, sums, max(drifts))
-        grid, places = cover.cells(problem, order)
+        grid = cover.grid
         # A long time is the inverse of a small leak, which must be resolved in proportion all the way in.
-        time, leak, chances = sums[0][0][places], np.asarray(operator._leaves)[places], sums[0][1:, places]
+        time, *chances = sums[0].reshape(len(sums[0]), grid.count, -1)
+        leak = np.asarray(operator._leaves).reshape(grid.count, -1)
         floors = (
             _SHORT * np.median(np.abs(time)),
             np.abs(np.asarray(operator._leaves)[passages[0].pins]).min() + 1e-300,

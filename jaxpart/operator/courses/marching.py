@@ -1,4 +1,4 @@
-"""A density carried forward in time, at two orders, on covers that are refined until those agree."""
+"""A flow's density carried forward in time, at two orders, on covers that are refined until those agree."""
 
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
@@ -20,7 +20,7 @@ from ..flows.patchwork import Patchwork
 from ..flows.refinement import find_flow_state
 from ..flows.stages import WAIT_SHARE, partial_stage, stages_on
 from ..transfer import TransferOperator
-from .covers import Attempt, Cover, FlowCover, MapCover, first_cover, refine_cover
+from .covers import Attempt, Cover, first_cover, patchwork_on, refine_cover
 from .leaving import MARGIN
 from .passage import among_wells
 
@@ -54,15 +54,7 @@ class Stride(NamedTuple):
     """The masses after a share of it."""
 
 
-def _of_map(operator: TransferOperator, masses: np.ndarray, allowed: Any) -> Iterator[Stride]:
-    leaves = operator._leaves
-    while allowed(1):
-        end = operator.step(masses)
-        yield Stride(operator, leaves, 1, end, lambda _, end=end: end)  # type: ignore[misc]
-        masses = end / end.sum()
-
-
-def _of_flow(
+def _strides(
     build: Callable[[float], Any], length: float, masses: np.ndarray, aim: float, allowed: Any
 ) -> Iterator[Stride]:
     """A stage is halved or doubled as its difference from one of lower order asks."""
@@ -89,12 +81,11 @@ def _of_flow(
             leaves = operator._leaves
 
 
-def _march(
-    strides: Iterator[Stride], masses: np.ndarray, now: float, times: np.ndarray, aim: float, allowed: Any
-) -> Any:
+def _march(strides: Iterator[Stride], masses: np.ndarray, times: np.ndarray, aim: float, allowed: Any) -> Any:
     """The masses at rising `times`, of sum 1, and the log of survival. None if the strides end first."""
     results, log, tried, taken = list[Any](), np.log(masses.sum()), 0.0, 0
     masses = masses / masses.sum()
+    now = 0.0
     while len(results) < len(times):
         if times[len(results)] <= now or not log > -np.inf:
             results.append((masses, np.nan_to_num(log, nan=-np.inf, neginf=-np.inf)))
@@ -151,45 +142,37 @@ class Course(NamedTuple):
 def _course(
     problem: Problem, cover: Cover, order: int, start: Start, times: np.ndarray, aim: float, allowed: Any
 ) -> Course | None:
-    grid, places = cover.cells(problem, order)
-    operator = None if isinstance(cover, FlowCover) else cover.operator(problem, order)
+    grid = cover.grid
     if callable(start):
-        masses, now = np.zeros(places.size if operator is None else len(operator.volumes)), 0
-        masses[places] = projected(start, grid.boxes, order, _PARTS[grid.dim])
+        masses = projected(start, grid.boxes, order, _PARTS[grid.dim]).ravel()
         if not masses.sum() > 0:
             raise ValueError(
                 "start has no mass that could be found in the domain. If it is very narrow, give a point."
             )
-        masses /= masses.sum()
+        masses = masses / masses.sum()
     else:
-        masses, now = cover.launched(problem, order, start)
-    if operator is None:
-        near = whole_cells(grid.boxes, order).points.reshape(-1, grid.dim)[
-            np.random.default_rng(0).choice(len(masses), 64, p=abs(masses) / abs(masses).sum())
-        ]
-        length = min(
-            times[times > 0].min(initial=1) / _LEAST_STAGES,
-            _FIRST_STAGE * step_for(*problem, problem.point(near).T),
-        )
-        # The orders differ in their stages too, so that the error in time shows.
-        longer = 1 + (order == STANDARDS[grid.dim].orders[1]) / 2
-        length, aim = length * longer / 2, aim * longer**5
-        strides = _of_flow(
-            lambda length: stages_on(problem, grid, order, WAIT_SHARE * length, 1),
-            length,
-            masses,
-            aim,
-            allowed,
-        )
-    else:
-        strides = _of_map(operator, masses, allowed)
-    if (found := _march(strides, masses, now, times, aim, allowed)) is None:
+        masses = patchwork_on(grid, np.zeros((grid.count, order**grid.dim))).point_mass(start)
+    drawn = np.random.default_rng(0).choice(len(masses), 64, p=abs(masses) / abs(masses).sum())
+    near = whole_cells(grid.boxes, order).points.reshape(-1, grid.dim)[drawn]
+    earliest = times[times > 0].min(initial=1)
+    length = min(earliest / _LEAST_STAGES, _FIRST_STAGE * step_for(*problem, problem.point(near).T))
+    # The orders differ in their stages too, so that the error in time shows.
+    longer = 1.5 if order == STANDARDS[grid.dim].orders[1] else 1.0
+    aim = aim * longer**5
+
+    def build(length: float) -> Any:
+        return stages_on(problem, grid, order, WAIT_SHARE * length, 1)
+
+    strides = _strides(build, length * longer / 2, masses, aim, allowed)
+    if (found := _march(strides, masses, times, aim, allowed)) is None:
         return None
     masses, logs = found
+    masses = masses.reshape(len(times), grid.count, -1)
     padded = grid.padded()
-    masses = np.pad(masses[:, places], ((0, 0), (0, len(padded.cells) - len(places)), (0, 0)))
-    field = Patchwork(padded.edges, padded.cells, padded.count, masses)
-    return Course(field, Cloud(grid.boxes, masses[:, : len(places)]), logs)
+    lengthened = np.pad(masses, ((0, 0), (0, len(padded.cells) - grid.count), (0, 0)))
+    return Course(
+        Patchwork(padded.edges, padded.cells, padded.count, lengthened), Cloud(grid.boxes, masses), logs
+    )
 
 
 def course_error(fine: Course, coarse: Course, shaped: np.ndarray) -> Any:
@@ -233,20 +216,12 @@ def follow(
         fields = fine.cloud.masses[(times > 0) | callable(start)] / unit_rule(orders[0], problem.dim)[1]
         return Attempt((fine, coarse), float(course_error(fine, coarse, shaped)), fields)
 
-    if (
-        cover is None
-        and isinstance(cover := first_cover(problem), FlowCover)
-        and times[-1] * cover.pace > _LONG
-    ):
-        # Rare escapes and hops then matter, whose far tails the stationary state's grid has resolved.
-        lines = find_flow_state(problem, tol, budget.granting(budget.work / 4)).plan.grid.lines  # type: ignore[union-attr]
-        cover = cover._replace(grid=make_grid(jax.device_get(space_of(problem)), lines))
-    assert cover is not None
-    if (
-        isinstance(cover, MapCover)
-        and shaped.any()
-        and not problem.noise.variances(problem.point(np.full(problem.dim, 0.5))).all()
-    ):
-        cover = cover.aligned()
+    if cover is None:
+        cover = first_cover(problem)
+        if times[-1] * cover.pace > _LONG:
+            # Rare escapes and hops then matter, whose far tails the stationary state's grid has resolved.
+            state = find_flow_state(problem, tol, budget.granting(budget.work / 4))
+            lines = state.plan.grid.lines  # type: ignore[union-attr]
+            cover = cover._replace(grid=make_grid(jax.device_get(space_of(problem)), lines))
     (fine, coarse), error, _ = refine_cover(problem, cover, tol, budget, attempt)
     return fine, coarse, error

@@ -4,7 +4,6 @@ Both are sums over all later steps. The first are taken one by one. By then what
 whose small chain gives the rest. Nothing is subtracted, so a time of 1e20 keeps its digits.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._numerics.batches import repeated
 from ..._numerics.grids import module_of
+from ..hopping import Rates, chain_power
 from ..transfer import TransferOperator
 
 # Smooth functions by which wells are told apart, on a line and otherwise. There must be more of them than wells.
@@ -116,18 +116,6 @@ def plan_passage(
     return best
 
 
-def _after(hops: np.ndarray, losses: np.ndarray, count: float) -> np.ndarray:
-    """The chances to be in each well so many steps later. By squaring, with a large diagonal implied."""
-    squarings, eye = max(math.ceil(math.log2(count + 1)), 0) + 10, np.eye(len(losses))
-    power, losses = hops * (1 - eye) * count / 2.0**squarings, losses * count / 2.0**squarings
-    power = power + np.diag(1 - losses - power.sum(1))
-    for _ in range(squarings):
-        power, losses = power @ power, losses + power @ losses
-        others = losses + (power * (1 - eye)).sum(1)
-        np.fill_diagonal(power, np.where(others < 0.5, 1 - others, power.diagonal()))
-    return power
-
-
 def among_wells(
     operator: TransferOperator,
     masses: np.ndarray,
@@ -160,7 +148,8 @@ def among_wells(
     if len(ways) == 1:
         fall = np.log1p(-losses[0]) if losses[0] < 0.5 else np.log(later.sum())
         return [(shapes[0], np.log(amounts[0]) + fall * count) for count in counts]
-    ends = [amounts @ _after(hops, losses, count) for count in counts] if ways.max() < _SLOW else []
+    rates = Rates(hops.T * (1 - np.eye(len(hops))), losses)
+    ends = [chain_power(rates, count, count) @ amounts for count in counts] if ways.max() < _SLOW else []
     return [
         ((end if end.sum() > 0 else amounts) @ shapes / (end.sum() or 1), np.log(end.sum())) for end in ends
     ]

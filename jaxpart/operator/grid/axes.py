@@ -11,6 +11,7 @@ plain Gaussian on the line. Copy 0 is the domain.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
@@ -102,14 +103,15 @@ def _normal(z: Array) -> Array:
     return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
-def _above(z: Array) -> Array:
-    return erfc(z / math.sqrt(2)) / 2
-
-
-def _between(lower: Array, upper: Array) -> Array:
-    """The chance that a standard normal lies between two values, with its relative precision in either tail."""
-    right = lower + upper > 0
-    return _above(jnp.where(right, lower, -upper)) - _above(jnp.where(right, upper, -lower))
+def _three_ways(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """The chances that a standard normal is below, between and above two values. Each keeps its relative precision."""
+    ends = jnp.stack(jnp.broadcast_arrays(lower, upper))
+    # One call for both, since erfc is slow to compile.
+    lower_tail, upper_tail = erfc(jnp.where(ends < 0, -ends, ends) / math.sqrt(2)) / 2
+    below = jnp.where(lower < 0, lower_tail, 1 - lower_tail)
+    above = jnp.where(upper < 0, 1 - upper_tail, upper_tail)
+    between = jnp.where(upper < 0, upper_tail - below, jnp.where(lower < 0, 1 - below, lower_tail) - above)
+    return below, between, above
 
 
 def _moments(mean: Array, sigma: Array, order: int) -> Array:
@@ -118,10 +120,15 @@ def _moments(mean: Array, sigma: Array, order: int) -> Array:
     upper = (1 - mean) / sigma
     at_lower = sigma * _normal(lower)
     at_upper = sigma * _normal(upper)
-    moments = [jnp.zeros_like(lower), _between(lower, upper)]
-    for k in range(order - 1):
-        moments.append(mean * moments[-1] + k * sigma**2 * moments[-2] + (-1) ** k * at_lower - at_upper)
-    return jnp.stack(moments[1:], -1)
+
+    def raised(last: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        before, moment = last
+        ends = jnp.where(k % 2, -at_lower, at_lower) - at_upper
+        return (moment, mean * moment + k * sigma**2 * before + ends), moment
+
+    # Unrolled, each moment would compile all those before it again.
+    moments = jax.lax.scan(raised, (jnp.zeros_like(lower), _three_ways(lower, upper)[1]), np.arange(order))[1]
+    return jnp.moveaxis(moments, 0, -1)
 
 
 def factor(mean: Array, sigma: Array, rule: Rule) -> Float[Array, "... order"]:
@@ -148,14 +155,13 @@ def exit_chances(copies: Unfolding, mean: Array, sigma: Array) -> tuple[Array, A
         return nil, nil + 1, nil
     lower = (copies.first - mean) / sigma
     upper = (copies.last + 1 - mean) / sigma
-    below = _above(-lower)
-    above = _above(upper)
+    below, within, above = _three_ways(lower, upper)
     # What passes through the mirror image of a face has left by that face.
     if copies.first < 0:
-        return nil, _between(lower, upper), below + above
+        return nil, within, below + above
     if copies.last > 0:
-        return below + above, _between(lower, upper), nil
-    return below, _between(lower, upper), above
+        return below + above, within, nil
+    return below, within, above
 
 
 def interval_chances(
@@ -163,4 +169,4 @@ def interval_chances(
 ) -> Float[Array, "... edges-1"]:
     """The chance to land between each two edges of the domain."""
     z = (edges - copies.seen_from_each(mean, turns)[..., None]) / sigma[..., None, None]
-    return _between(z[..., :-1], z[..., 1:]).sum(-2)
+    return _three_ways(z[..., :-1], z[..., 1:])[1].sum(-2)

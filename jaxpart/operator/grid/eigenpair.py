@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.batches import in_turn
-from ..._numerics.compiling import kernel, tracing
+from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
 from ..._numerics.krylov import begin_search
-from ..._numerics.threads import side_by_side
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..hopping import share_errors, shares_of
@@ -32,8 +31,8 @@ from ..leading import (
 )
 from ..status import Evidence, Status, judge
 from .density import at_gauss_nodes, distance, smoothed
-from .grid import Grid, neglected
-from .operator import OnGrid, Sampled, is_check, map_operator, operator_at, rules_of, sample
+from .grid import SMALL, Grid, neglected
+from .operator import OnGrid, arrivals_from, at_both_orders, frozen_operator, is_check, operator_at, rules_of
 from .sources import fitted_to
 
 MARGIN = 3.0
@@ -86,6 +85,9 @@ class Eigenpair(NamedTuple):
     """Whether they agree better once `smoothed`."""
     excess: Float[Array, " 3"]
     """The change between the orders over what is allowed: in γ, in the density, and in its moments and shares."""
+
+    def parts(self, check: bool) -> Parts:
+        return self.check.parts if check else self.fine.parts
 
 
 def marks(points: Float[Array, "n d"]) -> Float[Array, "n marks"]:
@@ -141,11 +143,9 @@ def _read(grid: Grid, operator: OnGrid, parts: Parts, check: bool) -> tuple[Arra
     return escape_rate(operator, masses), at_gauss_nodes(landed, rules_of(grid, check))
 
 
-@kernel
-def _solve(grid: Grid, sampled: Sampled) -> Solved:
-    operator = map_operator(grid, sampled, differentiable=False)
-    check = is_check(grid, sampled)
-    closed = sampled.region.closed
+@kernel(static_argnames="closed", brief=SMALL)
+def _solve(grid: Grid, operator: OnGrid, closed: bool) -> Solved:
+    check = is_check(grid, operator.sources)
     parts, steps, settled, unsettled = _settle(grid, operator, _start(operator, check), closed)
     rate, at_nodes = _read(grid, operator, parts, check)
     rates = hopping_rates(operator, parts, cores_of(grid, operator))
@@ -153,10 +153,7 @@ def _solve(grid: Grid, sampled: Sampled) -> Solved:
     masses = shares @ parts
     kept = operator.stays @ masses
 
-    arrivals, missing = None, jnp.zeros(())
-    if not grid._whole:
-        arrivals = jnp.abs(operator.arrivals(jnp.abs(parts).sum(0)))
-        missing = arrivals.at[tuple(grid._cells.T)].set(0).sum()
+    arrivals, missing = arrivals_from(grid, operator, jnp.abs(parts).sum(0))
     unseen = MARGIN * missing + neglected(grid)
     errors = share_errors(rates, unseen)
     fluxes, peaks = [kept], at_nodes
@@ -232,10 +229,18 @@ def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
     """With no derivatives."""
 
     def at_order(check: bool) -> Solved:
-        return jax.block_until_ready(_solve(grid, sample(grid, problem, check=check, differentiable=False)))
+        return _solve(grid, frozen_operator(grid, problem, check), closed=problem.region.closed)
 
-    fine, check = side_by_side(at_order, [False, True], allowed=not tracing())
-    return _compare(grid, problem.region, fine, check)
+    return _compare(grid, problem.region, *at_both_orders(at_order))
+
+
+def moving_parts(grid: Grid, operator: OnGrid, parts: Parts) -> Parts:
+    """The settled `parts`, with derivatives if the operator has any."""
+    if not operator.landing.differentiable:
+        return parts
+    return implicit(
+        operator, operator.frozen(), parts, cores_of(grid, operator), relative=not grid._layout.split
+    )
 
 
 @kernel

@@ -15,21 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.batches import map_batched
+from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
 from ..._numerics.krylov import gmres
 from ...systems.problem import Problem
 from ..courses.leaving import PROBES, usual_error
 from ..courses.passage import small_chain
 from ..leading import Parts, faint_mass, hopping_rates
-from .eigenpair import cores_of, held_pair
-from .grid import Grid, neglected
-from .operator import OnGrid, operator_at
+from .eigenpair import Eigenpair, cores_of, held_pair
+from .grid import SMALL, Grid, neglected
+from .operator import OnGrid, at_both_orders, operator_at
+from .refinement import Task, Trial, refine_evenly
 from .sources import fitted_to
-from .starts import launched
+from .starts import extended
 
 # The linear solves leave this relative error.
 _SOLVED = 1e-7
+# A finer grid may find a time as long as this power of the present one.
+_LONGER = 1.15
 
 Matrix = Callable[[OnGrid, Array], Array]
 
@@ -88,47 +91,57 @@ class GridLeaving(NamedTuple):
     sums: list[Float[Array, "1+exits cells nodes"]]
     """At each order, as weights for the masses at the nodes of the cells."""
     drift: Array
-    """The relative error that the two orders share."""
+    """The relative error that the two orders share. It is infinite if the grid had no room."""
 
     def at(self, u: Float[Array, "m d"], finer: bool = True) -> Float[Array, "1+exits m"]:
-        return _extended(self.grid, self.problem, self.sums[not finer], u, check=not finer)
+        return extended(self.grid, self.problem, self.sums[not finer], u, check=not finer)
 
     def error(self) -> Array:
-        return _error(jax.lax.stop_gradient(self))
+        held = jax.lax.stop_gradient(self)
+        probes = np.random.default_rng(0).uniform(size=(PROBES, self.grid.dim))
+        fine, check = at_both_orders(lambda check: held.at(probes, finer=not check))
+        return _usual_error(fine, check, dim=self.grid.dim) + held.drift
 
 
-@kernel(static_argnames="check")
-def _extended(grid: Grid, problem: Problem, sums: Array, u: Array, check: bool) -> Array:
-    """To any points: one step more, and then the `sums`."""
-
-    def at(u: Array) -> Array:
-        masses, leaks = launched(grid, problem, u, check)
-        return jnp.append(1.0, leaks) + jnp.tensordot(sums, masses, 2)
-
-    return map_batched(at, u, sums[0].size).T
+_usual_error = kernel(usual_error, brief=True, static_argnames="dim")
 
 
-@kernel
-def _error(leaving: GridLeaving) -> Array:
-    dim = leaving.grid.dim
-    probes = np.random.default_rng(0).uniform(size=(PROBES, dim))
-    return usual_error(leaving.at(probes), leaving.at(probes, finer=False), dim) + leaving.drift
-
-
-@kernel(static_argnames="check")
-def _at_order(grid: Grid, problem: Problem, parts: Parts, check: bool) -> tuple[Array, Array]:
+@kernel(brief=SMALL)
+def _at_cells(grid: Grid, operator: OnGrid, parts: Parts) -> tuple[Array, Array]:
     """The sums at the cells, and the relative error from what the grid neglects."""
-    operator = operator_at(grid, problem, check)
     sums = _sums(operator, parts, cores_of(grid, operator))
     longest = jax.lax.stop_gradient(jnp.abs(sums[0]).max())
     drift = jnp.where(operator.fits, (neglected(grid) + grid._floor) * longest, jnp.inf)
     return jax.vmap(operator.sources.to_cells)(sums.reshape(-1, *operator.sources.volumes.shape)), drift
 
 
-def leave_grid(grid: Grid, problem: Problem) -> GridLeaving:
+def leave_grid(grid: Grid, problem: Problem, pair: Eigenpair | None = None) -> GridLeaving:
     """The problem's functions must close over no traced value."""
-    grid = fitted_to(grid, problem)
-    pair = held_pair(grid, problem)
-    fine, drift = _at_order(grid, problem, pair.fine.parts, check=False)
-    check, other_drift = _at_order(grid, problem, pair.check.parts, check=True)
+    fitted = fitted_to(grid, problem)
+    pair = pair or held_pair(fitted, problem)
+
+    def at_order(check: bool) -> tuple[Array, Array]:
+        return _at_cells(fitted, operator_at(fitted, problem, check), pair.parts(check))
+
+    (fine, drift), (check, other_drift) = at_both_orders(at_order)
     return GridLeaving(grid, problem, [fine, check], _SOLVED + jnp.maximum(drift, other_drift))
+
+
+def refined_exits(problem: Problem, tol: float, budget: Budget) -> tuple[GridLeaving, float]:
+    """On a grid of their own, with the error."""
+
+    def attempt(grid: Grid, pairs: list[Eigenpair]) -> Trial:
+        [pair] = pairs
+        leaving = leave_grid(grid, problem, pair)
+        error = float(leaving.error())
+        sums = np.asarray(leaving.sums[0])
+        return Trial(
+            outcome=(leaving, error),
+            converged=error <= tol,
+            excess=(error - float(leaving.drift)) / tol,
+            fits=bool(pair.fine.fits & pair.check.fits),
+            rarest=np.abs(sums[0]).max(initial=1) ** -_LONGER,
+            steps=len(sums) * int(pair.fine.steps),
+        )
+
+    return refine_evenly(Task([problem], tol, attempt), budget)[1]

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
+from ..._numerics.linalg import least_eigenvalue
 from ...systems.problem import Problem
 from ...systems.switches import switches
 from ..nodes.survey import POINTS_PER_CALL, has_unseen_jumps, probe
@@ -27,6 +28,8 @@ _SIGMAS, _POWER = 4.0, 0.08
 # By dimension: the most active cells, and the fewest and the most along an axis.
 _MOST_CELLS = {1: 4096, 2: 1000, 3: 1000}
 _FEWEST, _MOST_STRIPS = 4, {1: 4096, 2: 256, 3: 32}
+# The error of n shifts is about the nth power of the correlation. They aim at this share of tol, within these bounds.
+_SHIFTED, _FEWEST_SHIFTS, _MOST_SHIFTS = 0.01, 6, {1: 6, 2: 96, 3: 10}
 # What is asked of an axis is gathered in this many intervals.
 _BINS = 64
 # The walkers' steps, the first of which are left out, and their noise as a multiple of the true variance.
@@ -127,12 +130,17 @@ def walked(
     return visited
 
 
-def _visited(problem: Problem, whole: bool) -> np.ndarray:
-    points = np.random.default_rng(0).uniform(size=(POINTS_PER_CALL, problem.dim))
-    if whole:
-        return points
-    visited = walked(problem, points, _STEPS, _LOUDER, resampled=True)
-    return np.concatenate(visited[_BURN_IN:] if len(visited) > _STEPS else visited)
+def visited_by(problem: Problem, start: Float[np.ndarray, " d"] | None, steps: int = _STEPS) -> np.ndarray:
+    """Where walkers with louder noise go from a `start`, or with none where they settle."""
+    if start is not None:
+        starts = np.tile(start, (POINTS_PER_CALL, 1))
+        return np.concatenate(walked(problem, starts, min(max(steps, 1), _STEPS), _LOUDER, resampled=True))
+    visited = walked(problem, _everywhere(problem.dim), steps, _LOUDER, resampled=True)
+    return np.concatenate(visited[_BURN_IN:] if len(visited) > steps else visited)
+
+
+def _everywhere(dim: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(size=(POINTS_PER_CALL, dim))
 
 
 def slopes_at(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -144,10 +152,10 @@ def slopes_at(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def correlations(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, " n"]:
-    """Their sizes, between the first two axes."""
-    if noises.shape[1] == 1:
-        return np.zeros(len(noises))
-    return np.abs(noises[:, 0, 1]) / np.sqrt(_variances(noises)[:, :2].prod(1) + 1e-300)
+    """One less the least eigenvalue of their matrix. In the plane that is the size of the correlation."""
+    sigmas = np.sqrt(_variances(noises)) + 1e-150
+    between = noises / sigmas[:, None] / sigmas[..., None] * (1 - np.eye(noises.shape[1]))
+    return np.abs(least_eigenvalue(np.nan_to_num(between)))
 
 
 def own_sigmas(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d"]:
@@ -175,23 +183,37 @@ def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray
     return table
 
 
-def first_mesh(problems: list[Problem], tol: float, whole: bool) -> Mesh:
+def first_mesh(
+    problems: list[Problem],
+    tol: float,
+    visited: list[np.ndarray] | None,
+    widest: float = math.inf,
+    needs: np.ndarray | None = None,
+) -> Mesh:
+    """Its cells hold the points that were `visited` in each problem, or with none all the domain.
+
+    It has enough of them that they span at most about `widest` σ. `needs` are as in `Mesh`, and by default a step's.
+    """
     dim, periodic = problems[0].dim, problems[0].region.periodic
-    visited = [_visited(problem, whole) for problem in problems]
+    whole = visited is None
+    visited = visited or [_everywhere(dim)] * len(problems)
     samples = [points[:: -(-len(points) // POINTS_PER_CALL)] for points in visited]
-    needs = np.max(list(map(_sigmas_per_length, problems, samples)), 0)
-    parts = needs / _BINS / (_SIGMAS * (tol / 1e-3) ** _POWER)
+    if needs is None:
+        needs = np.max(list(map(_sigmas_per_length, problems, samples)), 0)
+    most_cells = max(_MOST_CELLS[dim], np.prod(needs.mean(1) / widest))
+    parts = needs / needs.shape[1] / (_SIGMAS * (tol / 1e-3) ** _POWER)
     correlation = max(correlations(probe(*each)[1]).max() for each in zip(problems, samples, strict=True))
-    shifts = np.clip(math.log(tol) / math.log(np.clip(correlation, 1e-3, 0.99)), 6, 32)
+    shifts = math.log(_SHIFTED * tol) / math.log(np.clip(correlation, 1e-3, 0.99))
 
     delays = _delays(problems[0], samples[0])
     bins = Mesh(
-        edges=[np.linspace(0, 1, _BINS + 1)] * dim,
+        edges=[np.linspace(0, 1, needs.shape[1] + 1)] * dim,
         fixed=_fixed_edges(problems[0], delays),
         delays=delays,
         active=np.zeros(0, bool),
+        needs=needs,
         faint=tol * _FAINT,
-        shifts=int(shifts),
+        shifts=int(np.clip(shifts, _FEWEST_SHIFTS, _MOST_SHIFTS[dim])),
         unseen=has_unseen_jumps(problems[0]),
     )
     most = float(_MOST_STRIPS[dim])
@@ -200,6 +222,6 @@ def first_mesh(problems: list[Problem], tol: float, whole: bool) -> Mesh:
         scaled = parts * (counts / parts.sum(1))[:, None]
         mesh = bins._replace(edges=divided(bins, list(scaled)))
         active = widened(mesh.holding(np.concatenate(visited)), 1, periodic) | whole
-        if active.sum() <= _MOST_CELLS[dim] or most <= _FEWEST:
+        if active.sum() <= most_cells or most <= _FEWEST:
             return mesh._replace(active=active)
         most = counts.max() / 1.1

@@ -19,6 +19,12 @@ from ..nodes.wells import Wells
 ORDERS = {1: (8, 6), 2: (8, 6), 3: (6, 5)}
 """By dimension, the nodes along each axis of a cell: for a result, and for the check that gives its error."""
 
+SMALL = 600_000
+"""An operator of up to so many numbers, as on most lines, takes longer to compile than to use."""
+
+LEAST_REACH = 6.0
+"""A kick is followed to at least so many σ. Round a circle, no more is needed than that beyond the nearest copy."""
+
 
 class Layout(NamedTuple):
     """What compiled code depends on, beside the shapes of a grid's arrays."""
@@ -38,7 +44,7 @@ class Layout(NamedTuple):
     thin: tuple[bool, ...]
     """The axes along which the noise is far narrower than a cell."""
     shifts: int
-    """The quadrature points along the direction in which the noise is correlated."""
+    """The quadrature points along each direction in which the noise is correlated."""
     turns: int
     """How often a kick can pass round a circle, or between two walls."""
     unseen: bool
@@ -142,10 +148,6 @@ def check_served(problem: Problem) -> None:
         )
     if problem.dim > 3:
         raise ValueError(f"system has {problem.dim} dimensions, and a Grid serves up to three. Use solve.")
-    if problem.dim == 3 and not problem.noise.diagonal:
-        raise ValueError(
-            "noise must be uncorrelated for a Grid in three dimensions. Give its three variances, or use solve."
-        )
 
 
 def check_grid(grid: Any, problem: Problem, whole: bool = True) -> Grid:

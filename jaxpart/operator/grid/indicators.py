@@ -13,12 +13,14 @@ from numpy.polynomial import legendre
 
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import whole_cells
+from ...systems.problem import Problem
 from ...systems.region import Region
 from .density import at_order_of, order_of, smoothed
 from .eigenpair import Eigenpair, marks
-from .grid import Grid, cell_boxes
-from .operator import OnGrid, Sampled, map_operator, rules_of
+from .grid import SMALL, Grid, cell_boxes
+from .operator import OnGrid, frozen_operator, rules_of
 from .rules import Rule, along_axis, nodes_in, rule
+from .sources import fitted_to
 
 _MOST_STEPS = 300
 
@@ -70,13 +72,12 @@ def _tails(values: Float[Array, "n nodes"], rules: list[Rule]) -> Float[Array, "
     return jnp.stack(sizes, 1)
 
 
-@kernel
-def error_indicators(grid: Grid, sampled: Sampled, pair: Eigenpair) -> Float[Array, "cells d"]:
-    """From what was `sampled` for the check."""
-    operator = map_operator(grid, sampled, differentiable=False)
+@kernel(brief=SMALL)
+def _indicators(grid: Grid, region: Region, operator: OnGrid, pair: Eigenpair) -> Float[Array, "cells d"]:
+    """From the operator of the check."""
     sources, rules = operator.sources, rules_of(grid, check=True)
     masses = pair.check.shares @ pair.check.parts
-    errors = _errors(grid, sampled.region, pair, operator)
+    errors = _errors(grid, region, pair, operator)
     z = _importance(operator, masses, errors, jnp.minimum(pair.check.steps, _MOST_STEPS))
 
     z = z.reshape(sources.volumes.shape)
@@ -94,3 +95,13 @@ def error_indicators(grid: Grid, sampled: Sampled, pair: Eigenpair) -> Float[Arr
         return whole
     on_pieces = [rule(len(each.nodes), thin=False) for each in rules]
     return whole.at[sources.parents].add(of(slice(sources.cells, None), on_pieces))
+
+
+def error_indicators(grid: Grid, problem: Problem, pair: Eigenpair) -> Float[np.ndarray, "cells d"]:
+    """If they fail, every cell is blamed alike."""
+    grid = fitted_to(grid, problem)
+    indicators = np.asarray(
+        _indicators(grid, problem.region, frozen_operator(grid, problem, check=True), pair)
+    )
+    usable = np.isfinite(indicators).all() and indicators.any()
+    return indicators if usable else np.ones_like(indicators)

@@ -1,7 +1,7 @@
 """Where one step lands from given points, as Gaussians that are products of one factor for each axis.
 
-Correlated noise in the plane is a mixture of such. Its covariance is written as a diagonal matrix plus vvᵀ, and
-Gauss-Hermite quadrature sums over shifts of the image along v.
+Correlated noise is a mixture of such. Its covariance is written as a diagonal matrix plus VVᵀ, where V has d − 1
+columns, and Gauss-Hermite quadrature sums over shifts of the image along those.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._numerics import linalg as la
+from ..._numerics.grids import product_grid
 from ...systems.problem import Problem
 from ...systems.region import Region
 from .axes import exit_chances, interval_chances, unfolding
@@ -21,8 +23,12 @@ _LEAST_SIGMA = 1e-14
 _FAR = 1e4
 # A variance that vanishes can come out this far below zero.
 _ROUNDING = 1e-15
-# v holds at least this share of the first variance, so that a correlation of zero has a derivative.
-_LEAST_SHARED = 0.05
+# An eigenvalue of the correlations that vanishes can come out this far below zero.
+_INDEFINITE = 1e-12
+# A double root of their characteristic polynomial is found only to within this.
+_DOUBLE_ROOT = 1e-7
+# The diagonal matrix is this share of the largest that would do, so that V has a derivative even with no correlation.
+_OWN_SHARE = 0.95
 
 
 class Kicks(NamedTuple):
@@ -33,6 +39,26 @@ class Kicks(NamedTuple):
     """Whether the map is."""
     valid: Array
     """Whether the noise is a covariance and the map is not NaN everywhere. Traced values could not be refused."""
+
+
+def _least_eigenvalue(correlations: Float[Array, "... d d"]) -> Array:
+    """From the roots of the characteristic polynomial, for two or three dimensions."""
+    if correlations.shape[-1] == 2:
+        return 1 - jnp.abs(correlations[..., 0, 1])
+    pairs = correlations[..., (0, 0, 1), (1, 2, 2)]
+    size = jnp.sqrt((pairs**2).mean(-1) + _ROUNDING**2)
+    angle = jnp.arccos(jnp.clip(pairs.prod(-1) / size**3, -1, 1))
+    return 1 + 2 * size * jnp.cos((angle + 2 * np.pi) / 3)
+
+
+def _decomposed(correlations: Float[Array, "... d d"]) -> tuple[Array, Float[Array, "d d-1 ..."]]:
+    """The diagonal and V. Any diagonal below the least eigenvalue gives the same noise, so it needs no derivative."""
+    dim = correlations.shape[-1]
+    least = _least_eigenvalue(jax.lax.stop_gradient(correlations))
+    own = _OWN_SHARE * jnp.maximum(least - _DOUBLE_ROOT, 0)[..., None] * (np.arange(dim) < dim - 1)
+    rest = correlations + (_INDEFINITE - own[..., None]) * np.eye(dim)
+    root = la.cholesky(jnp.moveaxis(rest, (-2, -1), (0, 1)))
+    return own.at[..., -1].set(root[-1, -1] ** 2), root[:, :-1]
 
 
 def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int) -> Kicks:
@@ -48,15 +74,16 @@ def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int) -> 
     valid &= has_values
     if problem.noise.diagonal:
         return Kicks(images[None], sigmas, jnp.ones(1), defined, valid)
-    correlation = covariances[..., 0, 1] / (sigmas[..., 0] * sigmas[..., 1])
-    valid &= (jnp.abs(correlation) <= 1 + _ROUNDING**0.5) | ~defined
-    # v in units of each σ. Any first entry from |correlation| to 1 gives the same noise, so it needs no derivative.
-    first = jax.lax.stop_gradient(jnp.sqrt(jnp.clip(jnp.abs(correlation), _LEAST_SHARED, 1)))
-    shared = jnp.stack([first, correlation / first], -1)
-    own = jnp.sqrt(jnp.maximum(sigmas**2 * (1 - shared**2), _LEAST_SIGMA**2))
+    products = sigmas[..., None] * sigmas[..., None, :]
+    correlations = jnp.where(np.eye(problem.dim, dtype=bool), 1.0, covariances / products)
+    own, shared = _decomposed(correlations)
+    valid &= jnp.isfinite(own).all(-1) | ~defined
     nodes, weights = np.polynomial.hermite_e.hermegauss(shifts)
-    means = images + jnp.tensordot(nodes, sigmas * shared, 0)
-    return Kicks(means, own, jnp.asarray(weights / weights.sum()), defined, valid)
+    nodes = product_grid([nodes] * (problem.dim - 1))
+    weights = product_grid([weights / weights.sum()] * (problem.dim - 1)).prod(1)
+    means = images + sigmas * jnp.einsum("sk,ik...->s...i", nodes, shared)
+    own_sigmas = jnp.sqrt(jnp.maximum(sigmas**2 * own, _LEAST_SIGMA**2))
+    return Kicks(means, own_sigmas, jnp.asarray(weights), defined, valid)
 
 
 def _into_holes(region: Region, means: Array, sigmas: Array, turns: int) -> Float[Array, "... 1+holes"]:

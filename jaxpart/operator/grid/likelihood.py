@@ -1,78 +1,172 @@
-"""The likelihood of a series, on a grid. All of it is pure."""
+"""The likelihood of a series on a map's grid, and the grids for it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtr, ndtri
 
+from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
+from ..._numerics.derivatives import known
 from ...systems.problem import Problem, hoisted
-from ..courses.filtering import Filtered, Record, compared, filtered_terms
+from ...systems.switches import switches
+from ..courses.filtering import Filtered, Record, compared, even_edges, feature_counts, filtered_terms
 from ..hopping import shares_of
-from ..leading import Parts, hopping_rates, implicit
+from ..leading import Parts, hopping_rates
 from ..status import Status
-from .eigenpair import cores_of, held_pair
-from .grid import Grid, check_room, neglected
-from .operator import operator_at
-from .sources import fitted_to
+from .blocks import CHUNK
+from .eigenpair import Eigenpair, cores_of, held_pair, moving_parts
+from .grid import SMALL, Grid, Layout, neglected
+from .mesh import LEAST_FLUX
+from .operator import OnGrid, at_both_orders, is_check, operator_at
+from .refinement import Task, Trial, refine_evenly
+from .sources import PIECES, fitted_to
 from .starts import launched
 
 # One surprising row can need a long kick, so kicks are followed at least this many σ.
 _REACH = 9.0
+# By dimension, for a problem whose values cannot be seen: the cells along each axis, and the room for cut cells.
+_BLIND = {1: (128, 16), 2: (12, 48), 3: (4, 32)}
+# And the shifts of correlated noise, by dimension; and the turns round a circle.
+_BLIND_SHIFTS, _BLIND_TURNS = {1: 1, 2: 24, 3: 6}, 6
+# Then the eigensolver may take so many steps, towards this tol.
+_BLIND_STEPS, _BLIND_TOL = 2000, 1e-6
 
 
-def _far_reaching(grid: Grid) -> Grid:
+def far_reaching(grid: Grid) -> Grid:
+    """For a grid that was made for ρ, or for other parameters."""
     if grid._layout.split:
         return grid
     layout = grid._layout._replace(blocks=grid._layout.blocks * (grid.dim + 1))
     return dataclasses.replace(grid, _reach=jnp.maximum(grid._reach, _REACH), _layout=layout)
 
 
-@kernel(static_argnames="check")
+def blind_grid(problem: Problem, record: Record) -> Grid:
+    """A fixed number of cells, whose edges follow the problem. Every cell can reach every other. Pure."""
+    dim = problem.dim
+    count, cut = _BLIND[dim]
+    strips = (count,) * dim
+    if not (problem.region.has_holes or jax.eval_shape(switches, problem, np.zeros(dim)).size):
+        cut = 0
+    shifts = 1 if problem.noise.diagonal else _BLIND_SHIFTS[dim]
+    blocks = (count**dim + cut * PIECES[dim]) * shifts ** (dim - 1)
+    layout = Layout(
+        strips=strips,
+        split=False,
+        window=strips,
+        blocks=CHUNK * -(-blocks // CHUNK),
+        cut=cut,
+        aligned=False,
+        thin=(False,) * dim,
+        shifts=shifts,
+        turns=_BLIND_TURNS,
+        unseen=False,
+    )
+    return Grid(
+        _edges=jnp.stack(even_edges(problem, record, strips)).at[:, -1].set(1),
+        _cells=jnp.argwhere(np.ones(strips), size=count**dim),
+        _count=jnp.asarray(count**dim),
+        _reach=jnp.asarray(-ndtri(LEAST_FLUX)),
+        _floor=jnp.asarray(LEAST_FLUX),
+        _most_steps=jnp.asarray(_BLIND_STEPS),
+        _tol=jnp.asarray(_BLIND_TOL),
+        _strays=jnp.asarray(0),
+        _wells=None,
+        _layout=layout,
+        _whole=True,
+    )
+
+
+@kernel(brief=SMALL)
+def _stationary(grid: Grid, operator: OnGrid, parts: Parts) -> Float[Array, " n"]:
+    parts = moving_parts(grid, operator, parts)
+    masses = shares_of(hopping_rates(operator, parts, cores_of(grid, operator))) @ parts
+    # The eigensolver's rounding in the tails is swept away by a step or two.
+    masses = jax.lax.fori_loop(0, 2, lambda _, masses: operator.step(masses), masses)
+    return masses / masses.sum()
+
+
+@kernel
 def _terms(
-    grid: Grid, problem: Problem, params: Any, record: Record, parts: Parts | None, check: bool
-) -> tuple[Array, Array]:
-    """With whether the grid had room."""
-    operator = operator_at(grid, problem, check)
+    grid: Grid, problem: Problem, params: Any, record: Record, operator: OnGrid, stationary: Any, tilts: Any
+) -> Float[Array, " rows"]:
+    check = is_check(grid, operator.sources)
 
     def launch(u: Array) -> Array:
-        return operator.sources.from_cells(launched(grid, problem, u, check)[0]).ravel()
-
-    def stationary() -> Array:
-        assert parts is not None
-        cores = cores_of(grid, operator)
-        moving = (
-            parts
-            if check
-            else implicit(operator, operator.frozen(), parts, cores, relative=not grid._layout.split)
-        )
-        masses = shares_of(hopping_rates(operator, moving, cores)) @ moving
-        # The eigensolver's rounding in the tails is swept away by a step or two.
-        masses = jax.lax.fori_loop(0, 2, lambda _, masses: operator.step(masses), masses)
-        return masses / masses.sum()
+        return operator.sources.from_cells(launched(grid, problem, u, check)).ravel()
 
     # Only the check puts back the kicks that are not followed, so the two differ if those matter.
     stray = neglected(grid) * (operator.volumes > 0) if check and not grid._layout.split else 0.0
-    terms = filtered_terms(
-        problem, params, record, operator, operator.points, launch, stationary, stray=stray
+    return filtered_terms(
+        problem, params, record, operator, operator.points, launch, lambda: stationary, tilts, stray
     )
-    return terms, operator.fits
 
 
-def filter_on_grid(grid: Grid, problem: Problem, record: Record) -> Filtered:
+def filter_on_grid(
+    grid: Grid, problem: Problem, record: Record, tilts: Array | None = None, pairs: Sequence[Eigenpair] = ()
+) -> tuple[Filtered, Array]:
+    """With whether the grid had room. The eigenpair is found unless it is in `pairs`. Pure."""
     params = problem.system.params
     problem = hoisted(*problem)
-    grid = _far_reaching(fitted_to(grid, problem))
-    parts: Any = None, None
-    mixes: Any = True
-    if record.point is None and record.law is None:
-        pair = held_pair(grid, problem)
-        parts = pair.fine.parts, pair.check.parts
-        mixes = pair.status != int(Status.SLOW_MIXING)
-    fine, fits = _terms(grid, problem, params, record, parts[0], check=False)
-    check, check_fits = _terms(grid, *jax.lax.stop_gradient((problem, params, record)), parts[1], check=True)
-    check_room(fits & check_fits)
+    grid = fitted_to(grid, problem)
+    pair = None
+    if record.from_stationary:
+        pair = pairs[0] if pairs else held_pair(grid, problem)
+
+    def at_order(check: bool) -> tuple[Array, Array]:
+        operator = operator_at(grid, problem, check)
+        stationary = _stationary(grid, operator, pair.parts(check)) if pair else None
+        given = problem, params, record, operator, stationary, tilts
+        return _terms(grid, *(jax.lax.stop_gradient(given) if check else given)), operator.fits
+
+    (fine, fits), (check, check_fits) = at_both_orders(at_order)
+    fits &= check_fits
+    mixes = pair.status != int(Status.SLOW_MIXING) if pair else True
     result = compared(fine, check)
-    return result._replace(error=jnp.where(fits & check_fits & mixes, result.error, jnp.inf))
+    return result._replace(error=jnp.where(fits & mixes, result.error, jnp.inf)), fits
+
+
+def refined_filter(
+    problem: Problem, record: Record, tol: float, budget: Budget, differentiated: bool
+) -> tuple[Grid, Filtered]:
+    """On a grid of its own, which is blind if the values cannot be seen.
+
+    If it is to be `differentiated`, the memory allows for that.
+    """
+    seen = known((hoisted(*problem), feature_counts(problem, record), record))
+    if seen is None:
+        grid = blind_grid(problem, record)
+        return grid, filter_on_grid(grid, problem, record)[0]
+    concrete, running, _ = seen
+    rows = len(record.seen)
+
+    def attempt(grid: Grid, pairs: list[Eigenpair]) -> Trial:
+        result, fits = filter_on_grid(grid, problem, record, pairs=pairs)
+        terms, error = known(result) or (np.zeros(1), 0.0)
+        with np.errstate(invalid="ignore"):
+            surprise = np.median(terms) - terms.min()
+        return Trial(
+            outcome=result,
+            converged=error <= tol,
+            excess=error / tol if np.isfinite(error) else np.nan,
+            fits=bool(fits),
+            # Surprises in a row multiply.
+            rarest=np.exp(-2 * surprise),
+            steps=rows,
+        )
+
+    task = Task(
+        problems=[concrete],
+        tol=tol,
+        attempt=attempt,
+        stationary=record.from_stationary,
+        steps=rows,
+        vectors=2 * rows if differentiated else 0,
+        faint=ndtr(-_REACH),
+    )
+    return refine_evenly(task, budget, needs=np.diff(running) * (running.shape[1] - 1))

@@ -1,6 +1,7 @@
 """A grid for a user's map, at all the noises and parameters that they list."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,16 +13,51 @@ from ..._numerics.budget import MAX_MEMORY, Budget
 from ...systems.combinations import combinations
 from ...systems.map import Map
 from ...systems.noise import noise_list
+from ...systems.problem import Problem
 from ...systems.remainders import hint_at_remainders
 from ...systems.system import check_any_system
 from ..nodes.mesh import TooLarge
 from ..status import Status
+from .eigenpair import Eigenpair
+from .first import first_mesh, visited_by
 from .grid import Grid, check_served
-from .refinement import find_grid
+from .indicators import error_indicators
+from .mesh import LEAST_FLUX
+from .packing import SPLIT_FLOOR
+from .refinement import RARE_FLUX, Task, Trial, refine
 from .strays import with_strays_of
 
 LEAST_TOL = 1e-8
 """The operator leaves an error not far below this."""
+
+# Above the line, a γ below this would need kicks that reach too far.
+_LEAST_RATE = 1e-30
+
+
+def _judged(problems: list[Problem], grid: Grid, pairs: list[Eigenpair]) -> Trial:
+    excesses = [np.nan_to_num(pair.excess, nan=np.inf).max() for pair in pairs]
+    worst = int(np.argmax(excesses))
+    rarest = min(np.nan_to_num(pair.fine.rarest) for pair in pairs)
+    return Trial(
+        outcome=pairs,
+        converged=all(pair.status == Status.CONVERGED for pair in pairs),
+        excess=excesses[worst],
+        fits=all(pair.fine.fits & pair.check.fits for pair in pairs),
+        rarest=rarest,
+        arrivals=[(pair.fine.arrivals, pair.fine.missing) for pair in pairs],
+        tails=rarest < RARE_FLUX,
+        indicators=partial(error_indicators, grid, problems[worst], pairs[worst]),
+    )
+
+
+def find_grid(
+    problems: list[Problem], tol: float, whole: bool, budget: Budget
+) -> tuple[Grid, list[Eigenpair]]:
+    """One on which ρ and γ meet `tol`, or else the last that was tried; and the result of each problem on it."""
+    visited = None if whole else [visited_by(problem, start=None) for problem in problems]
+    mesh = first_mesh(problems, tol, visited)
+    mesh = mesh._replace(floors=(LEAST_FLUX if problems[0].dim == 1 else _LEAST_RATE, SPLIT_FLOOR))
+    return refine(Task(problems, tol, partial(_judged, problems), whole=whole), mesh, budget)
 
 
 def _is_singular(noise: Any, dim: int) -> bool:
@@ -50,7 +86,7 @@ def make_grid(
     Args:
         system: A map of up to three dimensions.
         noise: Δ, or a list of them, as for `sweep`. So `[a, b]` is two noises, and `[[a, b]]` is one with a variance
-            for each axis. In three dimensions it must be uncorrelated.
+            for each axis.
         params: Lists of values by the parameter's name, as for `sweep`.
         tol: The relative error wanted in γ. Less than 1e-8 counts as that.
         whole: Whether the cells cover the domain. If not, only those that carry the mass of ρ are kept. That is

@@ -12,6 +12,9 @@ from ..nodes.wells import Wells
 # No cell is divided below this width.
 _NARROWEST = 1e-6
 
+LEAST_FLUX = 1e-250
+"""The products of smaller ones would underflow."""
+
 
 class Delay(NamedTuple):
     """An axis with no noise that copies another, as in a delay embedding.
@@ -38,6 +41,8 @@ class Mesh(NamedTuple):
     delays: list[Delay]
     """Each comes after any that it copies."""
     active: Bool[np.ndarray, "..."]
+    needs: Float[np.ndarray, "d bins"]
+    """In even intervals along each axis, how many widths of the narrowest feature lie in a unit of length."""
     faint: float
     """A flux below this is neglected."""
     shifts: int
@@ -47,6 +52,8 @@ class Mesh(NamedTuple):
     """Whether the far tails of ρ matter, as they do to a rare escape or hop."""
     slack: int = 1
     """The room for blocks and pieces is this many times the usual."""
+    floors: tuple[float, float] = LEAST_FLUX, LEAST_FLUX
+    """No flux is resolved below these: where all the weights are positive, and where some are not."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,6 +64,17 @@ class Mesh(NamedTuple):
         """Of the active cells."""
         places = np.argwhere(self.active)[:, None] + np.arange(2)[:, None]
         return np.stack([edges[places[..., axis]] for axis, edges in enumerate(self.edges)], -1)
+
+    @property
+    def spans(self) -> Float[np.ndarray, "n d"]:
+        """How many widths of the narrowest feature each active cell spans."""
+        bins = self.needs.shape[1]
+        running = np.pad(self.needs.cumsum(1) / bins, ((0, 0), (1, 0)))
+        corners = [
+            np.interp(self.boxes[..., axis], np.linspace(0, 1, bins + 1), row)
+            for axis, row in enumerate(running)
+        ]
+        return np.diff(corners)[..., 0].T
 
     def holding(self, points: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "..."]:
         """The table of the cells in which some of the points lie."""

@@ -1,19 +1,21 @@
 """L of a map on a grid. Each row is scaled so that its node keeps exactly what its kick leaves in the domain."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.compiling import kernel
+from ..._numerics.compiling import kernel, tracing
+from ..._numerics.threads import side_by_side
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..transfer import TransferOperator
 from .axes import unfolding
 from .blocks import Blocks, make_blocks
-from .grid import ORDERS, Grid
+from .grid import LEAST_REACH, ORDERS, Grid
 from .kicks import Kicks, fates, kicks_from
 from .rules import Rule, rule
 from .sources import Sources, make_sources
@@ -66,16 +68,20 @@ class OnGrid(TransferOperator):
         """The masses at the nodes of the cells one step later, before the holes take theirs."""
         return self.landing.land((self.scales * masses).reshape(self.sources.volumes.shape))
 
-    def arrivals(self, masses: Float[Array, " n"]) -> Float[Array, "..."]:
-        """The table of the mass that lands in each cell, whether or not it is active."""
-        return self.landing.arrivals(masses.reshape(self.sources.volumes.shape))
-
     def step(self, masses: Array) -> Array:
         return self.sources.from_cells(self.landed(masses)).ravel()
 
     def step_back(self, values: Array) -> Array:
         at_cells = self.sources.to_cells(values.reshape(self.sources.volumes.shape))
         return self.scales * self.landing.expect(at_cells, len(self.sources.volumes)).ravel()
+
+
+def arrivals_from(grid: Grid, operator: OnGrid, masses: Float[Array, " n"]) -> tuple[Array | None, Array]:
+    """The table of the mass that lands in each cell, unless all are active; and what misses the active ones."""
+    if grid._whole:
+        return None, jnp.zeros(())
+    table = jnp.abs(operator.landing.arrivals(masses.reshape(operator.sources.volumes.shape)))
+    return table, table.at[tuple(grid._cells.T)].set(0).sum()
 
 
 def rules_of(grid: Grid, check: bool) -> list[Rule]:
@@ -107,14 +113,14 @@ def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool) -> S
     return Sampled(sources, kicks_from(problem, sources.points, shifts_of(grid, check)), problem.region)
 
 
-def is_check(grid: Grid, sampled: Sampled) -> bool:
-    return sampled.sources.volumes.shape[1] == ORDERS[grid.dim][1] ** grid.dim
+def is_check(grid: Grid, sources: Sources) -> bool:
+    return sources.volumes.shape[1] == ORDERS[grid.dim][1] ** grid.dim
 
 
-def map_operator(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
-    """Pure. It is quicker if it need not be `differentiable`."""
+@kernel(static_argnames="differentiable", brief=True)
+def _assembled(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
     sources, kicks, region = sampled
-    rules = rules_of(grid, is_check(grid, sampled))
+    rules = rules_of(grid, is_check(grid, sources))
     real = sources.volumes > 0
     landing: Blocks | Split
     if grid._layout.split:
@@ -123,7 +129,7 @@ def map_operator(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
     else:
         landing, fits = make_blocks(grid, region, kicks, real & kicks.defined, rules, differentiable)
     closed = [axis for axis in range(grid.dim) if unfolding(region, axis).closed]
-    turns = grid._reach * kicks.sigmas[..., closed].max(initial=0)
+    turns = LEAST_REACH * kicks.sigmas[..., closed].max(initial=0)
 
     stays, leaks = fates(region, kicks, grid._layout.turns)
     stays = jnp.where(real, stays, 0.0)
@@ -139,9 +145,21 @@ def map_operator(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
     )
 
 
+def frozen_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
+    """With no derivatives, and so quicker."""
+    sampled = sample(grid, jax.lax.stop_gradient(problem), check=check, differentiable=False)
+    return _assembled(grid, sampled, differentiable=False)
+
+
 def operator_at(grid: Grid, problem: Problem, check: bool) -> OnGrid:
-    """For a result, with derivatives; or for its `check`, with none."""
-    problem = jax.lax.stop_gradient(problem) if check else problem
-    return map_operator(
-        grid, sample(grid, problem, check=check, differentiable=not check), differentiable=not check
-    )
+    """Under a transformation it has derivatives, unless it is for a `check`."""
+    if check or not tracing():
+        return frozen_operator(grid, problem, check)
+    return _assembled(grid, sample(grid, problem, check=False, differentiable=True), differentiable=True)
+
+
+def at_both_orders(function: Callable[[bool], Any]) -> list[Any]:
+    """`function(check)` for a result and then for its check; outside a transformation, on two threads."""
+    if tracing():
+        return [function(False), function(True)]
+    return side_by_side(lambda check: jax.block_until_ready(function(check)), [False, True])

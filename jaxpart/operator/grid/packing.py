@@ -16,7 +16,7 @@ from ..nodes.cells import all_crossed
 from .axes import WIDEST, unfolding
 from .blocks import CHUNK
 from .first import own_sigmas, slopes_at
-from .grid import ORDERS, Grid, Layout
+from .grid import LEAST_REACH, ORDERS, Grid, Layout
 from .mesh import Mesh
 from .sources import inset
 from .split import BEYOND
@@ -24,8 +24,6 @@ from .wells import count_of, padded
 
 # There is room for this many times the blocks and the cut cells that are expected.
 _HEADROOM = 1.6
-# A kick is followed to at least so many σ.
-_LEAST_REACH = 6.0
 # The widths that a window can have.
 _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 32
 # The usual ones, on a line and otherwise, along an ordinary axis and a thin one.
@@ -34,14 +32,15 @@ _USUAL_WIDTHS = (12, 12), (6, 2)
 _READING = 12
 # An axis is thin if most cells are wider than so many σ.
 _THIN = 2 * WIDEST
-# A γ is resolved down to these: on a line, above it, and where some weights are negative.
-_FLOORS, _SIGNED_FLOOR = (1e-250, 1e-30), 1e-15
 # An eigensolver may do so many multiplications, within these bounds on its steps.
 _SOLVER_WORK, _STEPS = 5e11, (600, 24_000)
 # The Krylov basis and the other vectors at the nodes.
 _VECTORS = 70
 # The split form holds so many copies while it is built, and the two orders take this many times the finer's memory.
 _COPIES, _BOTH_ORDERS = 3, 1.7
+
+SPLIT_FLOOR = 1e-15
+"""The split form resolves no flux below this."""
 
 
 class Packed(NamedTuple):
@@ -75,7 +74,7 @@ def _survey(mesh: Mesh, problem: Problem, reach: float) -> _Survey:
         low, high = np.interp(ends, edges, np.arange(len(edges)))
         if unfolding(region, axis).closed or region.reflecting[:, axis].any():
             high += (np.maximum(-ends[0], 0) + np.maximum(ends[1] - 1, 0)) * mesh.shape[axis]
-            furthest = max(furthest, reach * sigmas[:, axis].max(initial=0))
+            furthest = max(furthest, LEAST_REACH * sigmas[:, axis].max(initial=0))
         lengths.append(high - low)
         widths.append(
             np.diff(edges)[np.searchsorted(edges[1:-1], images[:, axis])] / (sigmas[:, axis] + 1e-30)
@@ -138,12 +137,26 @@ def _cut_cells(mesh: Mesh, problems: list[Problem]) -> tuple[int, bool]:
     return on_ladder(room, 16, 2), not (across or mesh.unseen)
 
 
+def _floor_of_blocks(mesh: Mesh, widths: Float[np.ndarray, " d"]) -> float:
+    """Their weights are positive where the cells resolve the kicks. In three dimensions they are too dear."""
+    if len(widths) == 3:
+        return SPLIT_FLOOR
+    return mesh.floors[0] if (widths <= WIDEST).all() else mesh.floors[1]
+
+
+def _shifts(mesh: Mesh, problems: list[Problem]) -> int:
+    """The shifted images of each node."""
+    if all(problem.noise.diagonal for problem in problems):
+        return 1
+    return mesh.shifts ** (len(mesh.edges) - 1)
+
+
 def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tuple[Layout, float]:
     """With the work of a step."""
     dim = len(mesh.edges)
     order = ORDERS[dim][0]
     lengths = max((survey.lengths for survey in surveys), key=lambda lengths: lengths.prod(1).sum())
-    shifts = 1 if all(problem.noise.diagonal for problem in problems) else mesh.shifts
+    shifts = _shifts(mesh, problems)
     widths = _widths(surveys, 0.5)
     thin = tuple((widths > _THIN).tolist())
     strips = tuple(map(_rung, mesh.shape))
@@ -154,9 +167,8 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
     window = min(itertools.product(_WIDTHS, repeat=dim), key=block_work)
     split_work = _split_work(strips, shifts * len(lengths), order)
     constant = all(problem.noise.function is None for problem in problems)
-    # Only blocks keep the precision of the tails, and only where the cells resolve the kicks.
-    positive = dim < 3 and (widths <= WIDEST).all()
-    split = constant and dim > 1 and split_work < block_work(window) and not (positive and mesh.tails)
+    needs_blocks = mesh.tails and _floor_of_blocks(mesh, widths) < SPLIT_FLOOR
+    split = constant and dim > 1 and split_work < block_work(window) and not needs_blocks
     if split or dim == 1:
         # Blocks are then seldom used, or cheap, and it is better that grids share their compiled code.
         window = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
@@ -185,24 +197,24 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
     return layout, split_work if split else max(block_work(window), _block_work(window, order))
 
 
-def _bytes(grid: Grid, correlated: bool) -> float:
+def _bytes(grid: Grid, shifts: int, vectors: int) -> float:
     layout, order = grid._layout, ORDERS[grid.dim][0]
     if layout.split:
-        shares = len(grid._cells) * grid.dim * order * (layout.shifts if correlated else 1)
+        shares = len(grid._cells) * grid.dim * order * shifts
         landing = _COPIES * (shares + math.prod(n + 2 * BEYOND for n in layout.strips))
     else:
         landing = layout.blocks * sum(layout.window) * order
-    return _BOTH_ORDERS * 8 * order**grid.dim * (landing + len(grid._cells) * _VECTORS)
+    return _BOTH_ORDERS * 8 * order**grid.dim * (landing + len(grid._cells) * (_VECTORS + vectors))
 
 
-def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool) -> Packed:
+def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: int) -> Packed:
+    """The memory allows for so many further `vectors` at the nodes."""
     dim = len(mesh.edges)
-    reach = max(-float(ndtri(mesh.faint / (2 * dim))), _LEAST_REACH)
+    reach = max(-float(ndtri(mesh.faint / (2 * dim))), LEAST_REACH)
     surveys = [_survey(mesh, problem, reach) for problem in problems]
     layout, step_work = _layout(mesh, problems, surveys)
     step_work *= count_of(mesh.wells)
-    positive = dim < 3 and (_widths(surveys, 0.99) <= WIDEST).all()
-    least_floor = _FLOORS[dim > 1] if positive else _SIGNED_FLOOR
+    least_floor = _floor_of_blocks(mesh, _widths(surveys, 0.99))
     cells = np.argwhere(mesh.active)
     length = max(layout.strips) + 1
     grid = Grid(
@@ -210,7 +222,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool) -> Packed
         _cells=pad_rows(cells, _room_for_cells(mesh)),
         _count=np.asarray(len(cells)),
         _reach=np.asarray(reach),
-        _floor=np.asarray(_SIGNED_FLOOR if layout.split else least_floor),
+        _floor=np.asarray(SPLIT_FLOOR if layout.split else least_floor),
         _most_steps=np.asarray(int(np.clip(_SOLVER_WORK / step_work, *_STEPS))),
         _tol=np.asarray(tol),
         _strays=np.asarray(0),
@@ -218,5 +230,4 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool) -> Packed
         _layout=layout,
         _whole=whole,
     )
-    correlated = not all(problem.noise.diagonal for problem in problems)
-    return Packed(grid, step_work, _bytes(grid, correlated), least_floor)
+    return Packed(grid, step_work, _bytes(grid, _shifts(mesh, problems), vectors), least_floor)

@@ -1,7 +1,9 @@
 """The one loop that changes a grid. It solves, finds what limits the result, mends that, and solves again."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,20 +14,18 @@ from ..._numerics.budget import Budget
 from ...systems.problem import Problem
 from ..nodes.mesh import TooLarge
 from ..nodes.survey import POINTS_PER_CALL
-from ..status import Status
-from .eigenpair import Eigenpair, solved_pair
+from .eigenpair import Eigenpair, held_pair
 from .first import first_mesh, walked
 from .grid import Grid
-from .indicators import error_indicators
-from .mesh import Mesh, divided, widened, with_edges
+from .mesh import LEAST_FLUX, Mesh, divided, widened, with_edges
 from .operator import sample
 from .packing import Packed, pack
 from .sources import fitted_to
 from .wells import count_of, wells_in
 
 _MOST_ROUNDS = 16
-# Finer cells do not cure slow mixing, so the loop ends when the eigensolver has reached its cap this often.
-_MOST_CAPPED = 2
+# Finer cells do not cure slow mixing, so the loop ends when a solver has reached its cap or failed this often.
+_MOST_FAILURES = 2
 # The multiplications that one problem may take, in all its rounds.
 _MOST_WORK = 2.5e12
 # The error of a cell is taken to go as this power of its width. A round aims this far below what is allowed.
@@ -36,12 +36,61 @@ _MOST_PARTS, _LEAST_GROWTH = 5, 1.3
 _MOST_GROWTHS = 4, 2, 1.3
 # What is neglected is at most this share of what tol allows.
 _NEGLECTED = 0.03
-# A flux below this depends on the far tails of ρ.
-_RARE = 1e-7
 # Walkers follow the mass that reaches a missing cell for so many steps.
 _FOLLOWED = 20
 # If what may be neglected falls by more than this factor, mass will reach cells that no kick has yet been followed to.
 _DEEPER = 1e-6
+# With no indicators, cells are not divided once they all span less than this share of the narrowest feature.
+_FINEST = 0.1
+# And the first cells span at most about so many; on a line, they aim at this share of tol.
+_WIDEST, _SPARE_ON_A_LINE = 7.0, 1e-3
+# Beyond so many cells, it pays to leave out those that no mass reaches.
+_MANY = 2000
+# This stands for an excess that is not finite.
+_HOPELESS = 1e9
+
+RARE_FLUX = 1e-7
+"""A flux below this depends on the far tails of ρ."""
+
+
+class Trial(NamedTuple):
+    """What an algorithm found on one grid."""
+
+    outcome: Any
+    converged: bool
+    excess: float
+    """The error over what is allowed."""
+    fits: bool
+    """Whether the grid had room for the operator."""
+    rarest: float
+    """The least flux that matters."""
+    steps: int = 0
+    """Of L, beside those of the eigensolver."""
+    arrivals: Sequence[tuple[Any, Any]] = ()
+    """Unless all cells are active, for each problem: the table of the mass that lands in each, and what is missing."""
+    tails: bool = False
+    """Whether the far tails are wanted even if it has converged without them."""
+    indicators: Callable[[], Float[np.ndarray, "cells d"]] | None = None
+    """Gives each cell's share of the error. With none, the widest cells are divided."""
+
+
+class Task(NamedTuple):
+    """An algorithm for which a grid is refined."""
+
+    problems: list[Problem]
+    tol: float
+    attempt: Callable[[Grid, list[Eigenpair]], Trial]
+    stationary: bool = True
+    """Whether `attempt` needs the eigenpair of each problem."""
+    all_wells: bool = False
+    """Whether it needs even those wells that give the eigensolver no trouble."""
+    whole: bool = True
+    steps: int = 0
+    """A forecast of the first trial's."""
+    vectors: int = 0
+    """The arrays at the nodes that it keeps, beside an eigensolver's."""
+    faint: float = 1.0
+    """No flux above this may be neglected."""
 
 
 def _finer(
@@ -65,27 +114,17 @@ def _finer(
     return divided(mesh, by_axis)
 
 
-def _reached(mesh: Mesh, problem: Problem, pair: Eigenpair, spread: int) -> np.ndarray:
+def _reached(mesh: Mesh, problem: Problem, arrivals: np.ndarray, missing: float, spread: int) -> np.ndarray:
     """The cells in which enough mass lands, and those that it will go on to."""
-    assert pair.fine.arrivals is not None
-    arrivals = pair.fine.arrivals[tuple(map(slice, mesh.shape))]
+    arrivals = np.asarray(arrivals)[tuple(map(slice, mesh.shape))]
     wanted = arrivals > mesh.faint / mesh.active.sum() ** 0.5 / 10
     new = mesh._replace(active=wanted & ~mesh.active)
-    if pair.fine.missing < mesh.faint or not new.active.any():
+    if missing < mesh.faint or not new.active.any():
         return wanted
     boxes = np.resize(new.boxes, (max(POINTS_PER_CALL, new.active.sum()), 2, problem.dim))
     starts = np.random.default_rng(0).uniform(boxes[:, 0], boxes[:, 1])
     visited = np.concatenate(walked(problem, starts, _FOLLOWED, 1.0, resampled=False))
     return wanted | widened(mesh.holding(visited), spread, problem.region.periodic)
-
-
-def _blame(grid: Grid, problem: Problem, pair: Eigenpair) -> Float[np.ndarray, "cells d"]:
-    """If the indicators fail, every cell is blamed alike."""
-    grid = fitted_to(grid, problem)
-    sampled = sample(grid, problem, check=True, differentiable=False)
-    indicators = np.asarray(error_indicators(grid, sampled, pair))
-    usable = np.isfinite(indicators).all() and indicators.any()
-    return indicators if usable else np.ones_like(indicators)
 
 
 def _check_kicks(grid: Grid, problem: Problem) -> None:
@@ -98,73 +137,108 @@ def _check_kicks(grid: Grid, problem: Problem) -> None:
         )
 
 
-def _improved(
-    mesh: Mesh, packed: Packed, problems: list[Problem], pairs: list[Eigenpair], round_: int
-) -> Iterator[Mesh]:
+def _improved(mesh: Mesh, packed: Packed, task: Task, trial: Trial, round_: int) -> Iterator[Mesh]:
     """The meshes to try next, from the largest down."""
     grid = packed.grid
-    if not all(pair.fine.fits & pair.check.fits for pair in pairs):
+    problems = task.problems
+    if not trial.fits:
         for problem in problems:
             _check_kicks(grid, problem)
         yield mesh._replace(slack=2 * mesh.slack)
         return
-    rarest = min(min(np.nan_to_num(pair.fine.rarest), 1e-2) for pair in pairs)
-    faint = _NEGLECTED * max(float(grid._tol) * rarest, packed.least_floor)
+    rarest = np.nan_to_num(trial.rarest)
+    faint = min(_NEGLECTED * max(task.tol * min(rarest, 1e-2), packed.least_floor), task.faint)
     deeper = faint < _DEEPER * mesh.faint
-    mesh = mesh._replace(faint=faint, tails=mesh.tails or rarest < _RARE)
+    mesh = mesh._replace(faint=faint, tails=mesh.tails or rarest < RARE_FLUX)
 
     wanted = mesh
-    if not grid._whole:
-        reached = np.any([_reached(mesh, *each, 1 + round_) for each in zip(problems, pairs, strict=True)], 0)
+    if not task.whole:
+        reached = np.zeros(mesh.shape, bool)
+        for problem, (arrivals, missing) in zip(problems, trial.arrivals, strict=True):
+            reached |= _reached(mesh, problem, arrivals, missing, spread=1 + round_)
         wanted = mesh._replace(active=widened(reached, 2 * deeper, problems[0].region.periodic))
 
-    excesses = [np.nan_to_num(pair.excess, nan=1e9).max() for pair in pairs]
-    worst = int(np.argmax(excesses))
-    if excesses[worst] <= 2 * _AIM:
+    excess = np.nan_to_num(trial.excess, nan=_HOPELESS, posinf=_HOPELESS)
+    # If the split form has lost the tails, its error says nothing of the cells.
+    lost_tails = trial.indicators is None and rarest < grid._floor and grid._floor > packed.least_floor
+    if excess <= 2 * _AIM or lost_tails:
         yield wanted
         return
-    if not problems[worst].noise.diagonal:
+    if not all(problem.noise.diagonal for problem in problems):
         wanted = wanted._replace(shifts=mesh.shifts * 4 // 3)
-    indicators = _blame(grid, problems[worst], pairs[worst])
+    if trial.indicators is None and mesh.spans.max() < _FINEST:
+        return
+    indicators = trial.indicators() if trial.indicators else mesh.spans**_POWER
     for growth in _MOST_GROWTHS:
-        yield with_edges(wanted, _finer(mesh, indicators, excesses[worst], growth))
+        yield with_edges(wanted, _finer(mesh, indicators, excess, growth))
 
 
-def find_grid(
-    problems: list[Problem], tol: float, whole: bool, budget: Budget
-) -> tuple[Grid, list[Eigenpair]]:
-    """The last grid that was tried, and the result of each problem on it."""
-    meshes: Iterable[Mesh] = [first_mesh(problems, tol, whole)]
-    found: tuple[Grid, list[Eigenpair]] | None = None
-    work, steps, capped = 0.0, 0, 0
+def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
+    """The last grid that was tried, and the outcome on it."""
+    meshes: Iterable[Mesh] = [first._replace(faint=min(first.faint, task.faint))]
+    grid: Grid | None = None
+    found: tuple[Grid, Any] | None = None
+    work = 0.0
+    solver_steps = 0
+    own_steps = task.steps
+    failures = 0
     for round_ in range(_MOST_ROUNDS):
         for mesh in meshes:
-            packed = pack(mesh, problems, tol, whole)
-            # The eigensolver should take about as many steps as it did last.
-            forecast = work + packed.step_work * min(steps, int(packed.grid._most_steps))
-            if packed.bytes <= budget.bytes and forecast <= _MOST_WORK:
+            packed = pack(mesh, task.problems, task.tol, task.whole, task.vectors)
+            # The next trial should take about as many steps as the last.
+            steps = min(solver_steps, int(packed.grid._most_steps)) + own_steps
+            if packed.bytes <= budget.bytes and work + packed.step_work * steps <= _MOST_WORK:
                 break
         else:
             break
+        if eqx.tree_equal(packed.grid, grid):
+            break
         grid = packed.grid
-        if found and eqx.tree_equal(grid, found[0]):
-            break
         budget.report()
-        pairs = [jax.device_get(solved_pair(fitted_to(grid, each), each)) for each in problems]
-        steps = max(pair.fine.steps for pair in pairs)
-        work += packed.step_work * steps
-        found = grid, pairs
 
-        wells = max((wells_in(grid, *each) for each in zip(problems, pairs, strict=True)), key=count_of)
-        if count_of(wells) > count_of(mesh.wells):
-            meshes = [mesh._replace(wells=wells, tails=True)]
-            continue
-        capped += steps >= grid._most_steps
-        hidden = grid._floor > packed.least_floor and min(pair.fine.rarest for pair in pairs) < _RARE
-        converged = all(pair.status == Status.CONVERGED for pair in pairs) and not hidden
-        if converged or capped >= _MOST_CAPPED:
+        pairs = []
+        if task.stationary:
+            pairs = [jax.device_get(held_pair(fitted_to(grid, each), each)) for each in task.problems]
+            solver_steps = max(pair.fine.steps for pair in pairs)
+            work += packed.step_work * solver_steps
+            wells = max(
+                map(partial(wells_in, grid, shallow=task.all_wells), task.problems, pairs), key=count_of
+            )
+            if count_of(wells) > count_of(mesh.wells):
+                meshes = [mesh._replace(wells=wells, tails=True), mesh._replace(wells=wells)]
+                continue
+
+        trial = task.attempt(grid, pairs)
+        own_steps = trial.steps
+        work += packed.step_work * own_steps
+        found = grid, trial.outcome
+        failures += solver_steps >= grid._most_steps or (trial.fits and np.isnan(trial.excess))
+        hidden = trial.tails and grid._floor > packed.least_floor
+        if (trial.converged and not hidden) or failures >= _MOST_FAILURES:
             break
-        meshes = _improved(mesh, packed, problems, pairs, round_)
+        meshes = _improved(mesh, packed, task, trial, round_)
     if found is None:
         raise TooLarge
     return found
+
+
+def refine_evenly(
+    task: Task,
+    budget: Budget,
+    needs: np.ndarray | None = None,
+    visited: Callable[[], np.ndarray] | None = None,
+) -> tuple[Grid, Any]:
+    """For a task with no indicators, from cells that nearly resolve its `needs`, which are as in `Mesh`.
+
+    If the domain holds many, only those are kept that the mass reaches from the points that are `visited`.
+    """
+    aim = task.tol
+    if task.problems[0].dim == 1:
+        # Further digits and longer kicks cost far less there than compiling for another round does.
+        aim *= _SPARE_ON_A_LINE
+        task = task._replace(faint=LEAST_FLUX)
+    mesh = first_mesh(task.problems, aim, None, _WIDEST, needs)
+    if visited and mesh.active.sum() > _MANY:
+        task = task._replace(whole=False)
+        mesh = first_mesh(task.problems, aim, [visited()], _WIDEST, needs)
+    return refine(task, mesh, budget)

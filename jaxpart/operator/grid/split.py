@@ -120,7 +120,7 @@ def make_split(
         images = copies.folded(kicks.means[..., axis])
         near = (images >= image_edges[0]) & (images < image_edges[-1])
         images = jnp.where(near, images, 0.0)
-        strip = jnp.searchsorted(image_edges, images, side="right", method="scan_unrolled") - 1
+        strip = jnp.searchsorted(image_edges, images, side="right") - 1
         local = 2 * (images - image_edges[strip]) / jnp.diff(image_edges)[strip] - 1
         shares.append(polynomials(rule, local))
         places = places * (len(image_edges) - 1) + strip

@@ -10,40 +10,79 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.batches import map_batched
+from ..._numerics.compiling import kernel
 from ..._numerics.grids import product_grid, unit_rule
 from ...systems.problem import Problem
+from ...systems.region import Region
 from .axes import strip_factors, unfolding
 from .grid import Grid, cell_boxes, in_use
-from .kicks import fates, kicks_from
-from .operator import row_scales, rules_of, shifts_of
+from .kicks import Kicks, fates, kicks_from
+from .operator import OnGrid, is_check, row_scales, rules_of, shifts_of
 from .rules import polynomials, tensor_product
 
 # By dimension, the parts of a cell's side on which a density is sampled.
 _PARTS = {1: 64, 2: 4, 3: 2}
 
 
-def launched(
-    grid: Grid, problem: Problem, u: Float[Array, " d"], check: bool
+_kicks = kernel(kicks_from, static_argnames="shifts")
+
+
+def _landed(
+    grid: Grid, region: Region, kicks: Kicks, check: bool
 ) -> tuple[Float[Array, "cells nodes"], Float[Array, " exits"]]:
-    """The masses one step after a point, before the holes take theirs; and the chance of each exit in that step."""
-    region, turns = problem.region, grid._layout.turns
-    kicks = kicks_from(problem, u[None], shifts_of(grid, check))
+    """The masses after the kicks from one point, before the holes take theirs; and the chance of each exit."""
+    turns = grid._layout.turns
     factors = []
     for axis, rule in enumerate(rules_of(grid, check)):
         copies = unfolding(region, axis)
         by_strip = strip_factors(
-            grid._edges[axis], kicks.means[:, 0, axis], kicks.sigmas[0, axis], rule, copies, turns
+            grid._edges[axis], kicks.means[:, axis], kicks.sigmas[axis], rule, copies, turns
         )
         factors.append(by_strip[:, grid._cells[:, axis]])
     masses = tensor_product(jnp.outer(kicks.weights, in_use(grid) & kicks.defined), factors).sum(0)
-    leaks = fates(region, kicks, turns)[1][0]
-    in_box = fates(dataclasses.replace(region, holes=region.holes[:0]), kicks, turns)[0][0]
+    leaks = fates(region, kicks, turns)[1]
+    in_box = fates(dataclasses.replace(region, holes=region.holes[:0]), kicks, turns)[0]
     return masses * row_scales(masses.sum(), in_box), leaks
 
 
-def projected(grid: Grid, density: Callable[[Array], Array], check: bool) -> Float[Array, "cells nodes"]:
-    """The masses that have a density's integral against every polynomial. They are NaN if it is ever negative."""
-    rules, parts = rules_of(grid, check), _PARTS[grid.dim]
+_launched = kernel(_landed, static_argnames="check", brief=True)
+
+
+def launched(grid: Grid, problem: Problem, u: Float[Array, " d"], check: bool) -> Float[Array, "cells nodes"]:
+    """The masses one step after a point, before the holes take theirs."""
+    return _launched(grid, problem.region, _kicks(problem, u, shifts=shifts_of(grid, check)), check=check)[0]
+
+
+@kernel(static_argnames="check", brief=True)
+def _extended(grid: Grid, region: Region, kicks: Kicks, sums: Array, check: bool) -> Array:
+    def at(point: Kicks) -> Array:
+        masses, leaks = _landed(grid, region, point._replace(weights=kicks.weights), check)
+        return jnp.append(1.0, leaks) + jnp.tensordot(sums, masses, 2)
+
+    by_point = kicks._replace(means=kicks.means.swapaxes(0, 1), weights=None)  # type: ignore[arg-type]
+    return map_batched(at, by_point, sums[0].size * len(kicks.weights)).T
+
+
+def extended(
+    grid: Grid,
+    problem: Problem,
+    sums: Float[Array, "1+exits cells nodes"],
+    u: Float[Array, "m d"],
+    check: bool,
+) -> Float[Array, "1+exits m"]:
+    """The time to leave and the chance of each exit from any points: one step, and then the `sums` at the nodes."""
+    return _extended(
+        grid, problem.region, _kicks(problem, u, shifts=shifts_of(grid, check)), sums, check=check
+    )
+
+
+def projected(grid: Grid, operator: OnGrid, density: Callable[[Array], Array]) -> Float[Array, "cells nodes"]:
+    """The masses that have a density's integral against every polynomial, scaled to leave 1 outside the holes.
+
+    They are NaN if the density is ever negative or infinite, or has no mass there.
+    """
+    rules = rules_of(grid, is_check(grid, operator.sources))
+    parts = _PARTS[grid.dim]
     nodes, weights = unit_rule(len(rules[0].nodes), 1)
     line = ((np.arange(parts)[:, None] + nodes[:, 0]) / parts).ravel()
     weights = np.tile(weights, parts)[:, None] / parts
@@ -55,4 +94,5 @@ def projected(grid: Grid, density: Callable[[Array], Array], check: bool) -> Flo
         values = jax.vmap(density)(box[0] + widths * local)
         return widths.prod() * jnp.where(values >= 0, values, jnp.nan) @ matrix
 
-    return in_use(grid)[:, None] * map_batched(of_cell, jnp.asarray(cell_boxes(grid)), local.size)
+    masses = in_use(grid)[:, None] * map_batched(of_cell, jnp.asarray(cell_boxes(grid)), local.size)
+    return masses / operator.sources.from_cells(masses).sum()

@@ -14,8 +14,8 @@ from ..nodes.wells import DEEP, EVOLVED_STEPS, SHALLOW, View, Wells, find_wells
 from ..status import Status
 from .density import as_patchwork, at_gauss_nodes, order_of
 from .eigenpair import Eigenpair
-from .grid import Grid, cell_boxes
-from .operator import Sampled, map_operator, rules_of, sample
+from .grid import SMALL, Grid, cell_boxes
+from .operator import OnGrid, frozen_operator, rules_of
 from .sources import fitted_to
 
 # Wells are sought down to these shares of the peak: in ρ, and in an even start after some steps.
@@ -34,20 +34,19 @@ def padded(wells: Wells | None) -> Wells | None:
     return Wells(edges, np.pad(wells.labels, [(0, length - n) for n in wells.labels.shape]), wells.names)
 
 
-@kernel
-def _evolved(grid: Grid, sampled: Sampled) -> Float[Array, "cells nodes"]:
+@kernel(brief=SMALL)
+def _evolved(grid: Grid, operator: OnGrid) -> Float[Array, "cells nodes"]:
     """Each well then holds what started in its basin, however small its share of ρ."""
-    operator = map_operator(grid, sampled, differentiable=False)
     masses = jax.lax.fori_loop(0, EVOLVED_STEPS, lambda _, masses: operator.step(masses), operator.volumes)
     return at_gauss_nodes(operator.landed(masses), rules_of(grid, check=True))
 
 
-def wells_in(grid: Grid, problem: Problem, pair: Eigenpair) -> Wells | None:
-    """If the eigensolver was slow, it looks more closely."""
+def wells_in(grid: Grid, problem: Problem, pair: Eigenpair, shallow: bool) -> Wells | None:
+    """It looks more closely if the eigensolver was slow, or if `shallow` wells are wanted too."""
     densities, ratios = [(pair.check.peaks, _DEPTH)], [[DEEP]]
-    if pair.status == Status.SLOW_MIXING or pair.fine.steps >= grid._most_steps:
+    if shallow or pair.status == Status.SLOW_MIXING or pair.fine.steps >= grid._most_steps:
         fitted = fitted_to(grid, problem)
-        evolved = _evolved(fitted, sample(fitted, problem, check=True, differentiable=False))
+        evolved = _evolved(fitted, frozen_operator(fitted, problem, check=True))
         densities.append((np.asarray(evolved), _EVOLVED_DEPTH))
         # A core that was drawn at one ratio can hide those of the other, so both orders are tried.
         ratios = [[DEEP, SHALLOW], [SHALLOW, DEEP]]
