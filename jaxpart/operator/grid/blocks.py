@@ -3,7 +3,6 @@
 A block joins the nodes of one source cell to a window of target cells. Its entries are products of one factor for each
 axis, and only the factors are kept. The windows of a source tile the box that its kicks can reach. They are found from
 the images each time, so the same compiled code serves any parameters whose blocks fit in the room that the grid has.
-A window that is as wide as an axis takes all its cells, with the copies of each summed.
 """
 
 import math
@@ -18,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.batches import scan_chunks
 from ..._numerics.devices import on_cpu
 from ...systems.region import Region
-from .axes import Axis, factor, strip_factors, unfolding
+from .axes import Axis, factor, unfolding
 from .grid import Grid, cell_numbers, table_shape
 from .kicks import Kicks
 from .rules import Rule, tensor_product
@@ -27,7 +26,7 @@ CHUNK = 32
 """A CPU takes this many blocks at a time, which stay in its cache. The room for blocks is a multiple of it."""
 
 
-def _by_cell(values: Array, window: tuple[int, ...], order: int) -> Array:
+def by_cell(values: Array, window: tuple[int, ...], order: int) -> Array:
     """From the nodes of each window in rows, to its cells and then the nodes of each."""
     dim = len(window)
     values = values.reshape(len(values), *(n for width in window for n in (width, order)))
@@ -35,7 +34,7 @@ def _by_cell(values: Array, window: tuple[int, ...], order: int) -> Array:
 
 
 def _by_row(values: Array, window: tuple[int, ...], order: int) -> Array:
-    """The inverse of `_by_cell`."""
+    """The inverse of `by_cell`."""
     dim = len(window)
     values = values.reshape(-1, *window, *[order] * dim)
     values = values.transpose(0, *(n for k in range(dim) for n in (1 + k, 1 + dim + k)))
@@ -70,7 +69,7 @@ class Blocks(eqx.Module):
         def add(total: Array, chunk: tuple) -> tuple[Array, None]:
             sources, targets, (first, *others) = chunk
             landed = jnp.einsum("bqi,bqj->bij", first, tensor_product(masses[sources], others))
-            return total.at[targets.ravel()].add(_by_cell(landed, targets.shape[1:], self._order)), None
+            return total.at[targets.ravel()].add(by_cell(landed, targets.shape[1:], self._order)), None
 
         return self._scan(add, jnp.zeros((self.cells + 1, masses.shape[1])))[:-1]
 
@@ -100,10 +99,6 @@ def _axes(grid: Grid, region: Region) -> list[Axis]:
     return [Axis(jnp.asarray(grid._edges)[k], unfolding(region, k)) for k in range(grid.dim)]
 
 
-def spans_axis(grid: Grid, axis: int) -> bool:
-    return grid._layout.window[axis] == grid._layout.strips[axis]
-
-
 def spans(grid: Grid, region: Region, kicks: Kicks, live: Bool[Array, "n nodes"]) -> tuple[Array, Array]:
     """For each shift and source, the first cell that a kick can reach along each axis, and how many."""
     firsts, lengths = [], []
@@ -114,8 +109,8 @@ def spans(grid: Grid, region: Region, kicks: Kicks, live: Bool[Array, "n nodes"]
         lands = live & (highest >= axis.copies.first) & (lowest <= axis.copies.last + 1)
         first = axis.index_at(jnp.where(lands, lowest, np.inf).min(-1))
         last = axis.index_at(jnp.where(lands, highest, -np.inf).max(-1))
-        firsts.append(0 * first if spans_axis(grid, k) else first)
-        lengths.append(jnp.where(lands.any(-1), 1 if spans_axis(grid, k) else last + 1 - first, 0))
+        firsts.append(first)
+        lengths.append(jnp.where(lands.any(-1), last + 1 - first, 0))
     return jnp.stack(firsts, -1).reshape(-1, grid.dim), jnp.stack(lengths, -1).reshape(-1, grid.dim)
 
 
@@ -148,8 +143,6 @@ def make_blocks(
     places, outside, middles, halves = 0, ~real, [], []
     for k, axis in enumerate(_axes(grid, region)):
         strip, middle, half = axis.cell(corners[:, k, None] + np.arange(window[k]))
-        if spans_axis(grid, k):
-            strip = jnp.where(np.arange(window[k]) < axis.count, strip, -1)
         strip = strip.reshape(room, *[1] * k, -1)
         places = jnp.asarray(places)[..., None] * table_shape(grid)[k] + strip
         outside = outside[..., None] | (strip < 0)
@@ -160,19 +153,10 @@ def make_blocks(
     def factors_of(_: None, chunk: tuple) -> tuple[None, list[Array]]:
         means, sigmas, weights, middles, halves = chunk
         factors = []
-        for k, (axis, rule) in enumerate(zip(_axes(grid, region), rules, strict=True)):
-            mean = means[..., k]
-            sigma = sigmas[..., k]
-            if spans_axis(grid, k):
-                edges = axis.edges[: window[k] + 1]
-                by_cell = strip_factors(
-                    edges, mean, sigma[..., None, None], rule, axis.copies, grid._layout.turns
-                )
-            else:
-                by_cell = factor(
-                    (mean[..., None] - middles[k]) / halves[k], sigma[..., None] / jnp.abs(halves[k]), rule
-                )
-            factors.append(by_cell.reshape(*weights.shape, -1))
+        for k, rule in enumerate(rules):
+            mean = (means[..., k, None] - middles[k]) / halves[k]
+            sigma = sigmas[..., k, None] / jnp.abs(halves[k])
+            factors.append(factor(mean, sigma, rule).reshape(*weights.shape, -1))
         return None, [weights[..., None] * factors[0], *factors[1:]]
 
     weights = kicks.weights[shifts, None] * live[sources]

@@ -17,7 +17,6 @@ from ...systems.region import Region
 from ..cloud import Cloud
 from ..courses.marching import Course, course_error
 from ..hopping import LEAST
-from ..leading import Parts
 from .density import as_cloud, as_patchwork, at_gauss_nodes
 from .eigenpair import MARGIN, Eigenpair, held_pair, moving_parts
 from .first import visited_by, walked
@@ -112,8 +111,9 @@ def _stepped(operator: OnGrid, state: State, length: Array, longest: int) -> Sta
 
 
 @kernel(brief=SMALL)
-def _modes(grid: Grid, operator: OnGrid, parts: Parts, settling: Array) -> SlowModes:
-    return slow_modes(grid, operator, moving_parts(grid, operator, parts), settling)
+def _modes(grid: Grid, operator: OnGrid, pair: Eigenpair) -> SlowModes:
+    parts = moving_parts(grid, operator, pair.parts(is_check(grid, operator.sources)), pair.rare)
+    return slow_modes(grid, operator, parts, pair.fine.steps)
 
 
 @kernel(static_argnames=("longest", "most_steps"))
@@ -211,7 +211,7 @@ def follow_on_grid(
 
     def at_order(check: bool) -> Carried:
         operator = operator_at(grid, problem, check)
-        modes = _modes(grid, operator, pair.parts(check), pair.fine.steps) if pair else None
+        modes = _modes(grid, operator, pair) if pair else None
         masses = _first_masses(grid, problem, operator, start)
         if check:
             masses = jax.lax.stop_gradient(masses)

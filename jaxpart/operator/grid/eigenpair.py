@@ -86,6 +86,11 @@ class Eigenpair(NamedTuple):
     excess: Float[Array, " 3"]
     """The change between the orders over what is allowed: in γ, in the density, and in its moments and shares."""
 
+    @property
+    def rare(self) -> Array:
+        """Whether γ depends on the far tails of ρ."""
+        return (self.escape_rate > 0) & needs_power_steps(self.escape_rate)
+
     def parts(self, check: bool) -> Parts:
         return self.check.parts if check else self.fine.parts
 
@@ -234,20 +239,21 @@ def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
     return _compare(grid, problem.region, *at_both_orders(at_order))
 
 
-def moving_parts(grid: Grid, operator: OnGrid, parts: Parts) -> Parts:
-    """The settled `parts`, with derivatives if the operator has any."""
+def moving_parts(grid: Grid, operator: OnGrid, parts: Parts, rare: Array | bool) -> Parts:
+    """The settled `parts`, with derivatives if the operator has any.
+
+    Those keep the precision of the tails if there are wells, or if a `rare` escape matters.
+    """
     if not operator.landing.differentiable:
         return parts
-    return implicit(
-        operator, operator.frozen(), parts, cores_of(grid, operator), relative=not grid._layout.split
-    )
+    relative = (rare | (grid._wells is not None)) & (not grid._layout.split)
+    return implicit(operator, operator.frozen(), parts, cores_of(grid, operator), relative=relative)
 
 
 @kernel
 def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array) -> tuple[Array, Array]:
     operator = operator_at(grid, problem, check=False)
-    parts = implicit(operator, operator.frozen(), parts, cores_of(grid, operator), relative=rare)
-    return _read(grid, operator, parts, check=False)
+    return _read(grid, operator, moving_parts(grid, operator, parts, rare), check=False)
 
 
 @jax.custom_jvp
@@ -258,10 +264,9 @@ def _differentiable(problem: Problem, grid: Grid, pair: Eigenpair) -> tuple[Arra
 @_differentiable.defjvp
 def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
     problem, grid, pair = primals
-    rare = (pair.escape_rate > 0) & needs_power_steps(pair.escape_rate) | (grid._wells is not None)
 
     def read(problem: Problem) -> tuple[Array, Array]:
-        rate, masses = _implicitly(grid, problem, pair.fine.parts, rare & (not grid._layout.split))
+        rate, masses = _implicitly(grid, problem, pair.fine.parts, pair.rare)
         return jnp.where(pair.escape_rate > 0, rate, 0.0), masses
 
     return _differentiable(*primals), jax.jvp(read, (problem,), (tangents[0],))[1]

@@ -50,6 +50,11 @@ class Layout(NamedTuple):
     unseen: bool
     """Whether the map has jumps that only its values show."""
 
+    @property
+    def dense(self) -> bool:
+        """Whether one window holds all the cells."""
+        return self.window == self.strips
+
 
 class Grid(Tabulated, eqx.Module):
     """Cells that resolve a map and its noise, from `make_grid`. It is a pytree.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
@@ -19,13 +19,12 @@ from ..courses.filtering import Filtered, Record, compared, even_edges, feature_
 from ..hopping import shares_of
 from ..leading import Parts, hopping_rates
 from ..status import Status
-from .blocks import CHUNK
 from .eigenpair import Eigenpair, cores_of, held_pair, moving_parts
 from .grid import SMALL, Grid, Layout, neglected
-from .mesh import LEAST_FLUX
+from .mesh import LEAST_FLUX, WHOLE_REACH
 from .operator import OnGrid, at_both_orders, is_check, operator_at
 from .refinement import Task, Trial, refine_evenly
-from .sources import PIECES, fitted_to
+from .sources import fitted_to
 from .starts import launched
 
 # One surprising row can need a long kick, so kicks are followed at least this many σ.
@@ -53,17 +52,15 @@ def blind_grid(problem: Problem, record: Record) -> Grid:
     strips = (count,) * dim
     if not (problem.region.has_holes or jax.eval_shape(switches, problem, np.zeros(dim)).size):
         cut = 0
-    shifts = 1 if problem.noise.diagonal else _BLIND_SHIFTS[dim]
-    blocks = (count**dim + cut * PIECES[dim]) * shifts ** (dim - 1)
     layout = Layout(
         strips=strips,
         split=False,
         window=strips,
-        blocks=CHUNK * -(-blocks // CHUNK),
+        blocks=0,
         cut=cut,
         aligned=False,
         thin=(False,) * dim,
-        shifts=shifts,
+        shifts=_BLIND_SHIFTS[dim],
         turns=_BLIND_TURNS,
         unseen=False,
     )
@@ -71,7 +68,7 @@ def blind_grid(problem: Problem, record: Record) -> Grid:
         _edges=jnp.stack(even_edges(problem, record, strips)).at[:, -1].set(1),
         _cells=jnp.argwhere(np.ones(strips), size=count**dim),
         _count=jnp.asarray(count**dim),
-        _reach=jnp.asarray(-ndtri(LEAST_FLUX)),
+        _reach=jnp.asarray(WHOLE_REACH),
         _floor=jnp.asarray(LEAST_FLUX),
         _most_steps=jnp.asarray(_BLIND_STEPS),
         _tol=jnp.asarray(_BLIND_TOL),
@@ -84,7 +81,7 @@ def blind_grid(problem: Problem, record: Record) -> Grid:
 
 @kernel(brief=SMALL)
 def _stationary(grid: Grid, operator: OnGrid, parts: Parts) -> Float[Array, " n"]:
-    parts = moving_parts(grid, operator, parts)
+    parts = moving_parts(grid, operator, parts, rare=False)
     masses = shares_of(hopping_rates(operator, parts, cores_of(grid, operator))) @ parts
     # The eigensolver's rounding in the tails is swept away by a step or two.
     masses = jax.lax.fori_loop(0, 2, lambda _, masses: operator.step(masses), masses)
@@ -168,5 +165,6 @@ def refined_filter(
         steps=rows,
         vectors=2 * rows if differentiated else 0,
         faint=ndtr(-_REACH),
+        dense=True,
     )
     return refine_evenly(task, budget, needs=np.diff(running) * (running.shape[1] - 1))

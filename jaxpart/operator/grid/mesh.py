@@ -15,6 +15,9 @@ _NARROWEST = 1e-6
 LEAST_FLUX = 1e-250
 """The products of smaller ones would underflow."""
 
+WHOLE_REACH = 34.0
+"""A kick of more σ than this is rarer than that."""
+
 
 class Delay(NamedTuple):
     """An axis with no noise that copies another, as in a delay embedding.
@@ -52,6 +55,8 @@ class Mesh(NamedTuple):
     """Whether the far tails of ρ matter, as they do to a rare escape or hop."""
     slack: int = 1
     """The room for blocks and pieces is this many times the usual."""
+    dense: bool = False
+    """Whether every cell should reach every other, so long as they are few."""
     floors: tuple[float, float] = LEAST_FLUX, LEAST_FLUX
     """No flux is resolved below these: where all the weights are positive, and where some are not."""
 

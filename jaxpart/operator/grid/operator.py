@@ -15,6 +15,7 @@ from ...systems.region import Region
 from ..transfer import TransferOperator
 from .axes import unfolding
 from .blocks import Blocks, make_blocks
+from .dense import Dense, make_dense
 from .grid import LEAST_REACH, ORDERS, Grid
 from .kicks import Kicks, fates, kicks_from
 from .rules import Rule, rule
@@ -34,7 +35,7 @@ class OnGrid(TransferOperator):
     stays: Float[Array, " n"]
     scales: Float[Array, " n"]
     sources: Sources
-    landing: Blocks | Split
+    landing: Blocks | Split | Dense
     fits: Bool[Array, ""]
     """Whether the grid had room for all the pieces, blocks and turns, and the kicks were valid."""
     floor: Float[Array, ""]
@@ -80,6 +81,7 @@ def arrivals_from(grid: Grid, operator: OnGrid, masses: Float[Array, " n"]) -> t
     """The table of the mass that lands in each cell, unless all are active; and what misses the active ones."""
     if grid._whole:
         return None, jnp.zeros(())
+    assert not isinstance(operator.landing, Dense)
     table = jnp.abs(operator.landing.arrivals(masses.reshape(operator.sources.volumes.shape)))
     return table, table.at[tuple(grid._cells.T)].set(0).sum()
 
@@ -122,9 +124,10 @@ def _assembled(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
     sources, kicks, region = sampled
     rules = rules_of(grid, is_check(grid, sources))
     real = sources.volumes > 0
-    landing: Blocks | Split
-    if grid._layout.split:
-        landing = make_split(grid, region, kicks, real & kicks.defined, rules, differentiable)
+    landing: Blocks | Split | Dense
+    if grid._layout.split or grid._layout.dense:
+        make = make_split if grid._layout.split else make_dense
+        landing = make(grid, region, kicks, real & kicks.defined, rules, differentiable)
         fits = jnp.array(True)
     else:
         landing, fits = make_blocks(grid, region, kicks, real & kicks.defined, rules, differentiable)

@@ -17,8 +17,8 @@ from .axes import WIDEST, unfolding
 from .blocks import CHUNK
 from .first import own_sigmas, slopes_at
 from .grid import LEAST_REACH, ORDERS, Grid, Layout
-from .mesh import Mesh
-from .sources import inset
+from .mesh import WHOLE_REACH, Mesh
+from .sources import PIECES, inset
 from .split import BEYOND
 from .wells import count_of, padded
 
@@ -30,6 +30,8 @@ _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 32
 _USUAL_WIDTHS = (12, 12), (6, 2)
 # Reading a factor's entry takes as long as this many multiplications, and so does adding to a target.
 _READING = 12
+# The dense form serves up to so many cells.
+_MOST_DENSE = 256
 # An axis is thin if most cells are wider than so many σ.
 _THIN = 2 * WIDEST
 # An eigensolver may do so many multiplications, within these bounds on its steps.
@@ -137,6 +139,10 @@ def _cut_cells(mesh: Mesh, problems: list[Problem]) -> tuple[int, bool]:
     return on_ladder(room, 16, 2), not (across or mesh.unseen)
 
 
+def _is_dense(mesh: Mesh, shifts: int) -> bool:
+    return mesh.dense and len(mesh.shape) < 3 and shifts * math.prod(map(_rung, mesh.shape)) <= _MOST_DENSE
+
+
 def _floor_of_blocks(mesh: Mesh, widths: Float[np.ndarray, " d"]) -> float:
     """Their weights are positive where the cells resolve the kicks. In three dimensions they are too dear."""
     if len(widths) == 3:
@@ -174,7 +180,11 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         window = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
     cut, aligned = _cut_cells(mesh, problems)
     blocks = math.ceil(mesh.slack * _HEADROOM * shifts * (_block_count(lengths, window) + cut))
-    if dim == 1:
+    if _is_dense(mesh, shifts):
+        split = False
+        window = strips
+        blocks = math.prod(strips) + cut * PIECES[dim]
+    elif dim == 1:
         strips = (_room_for_cells(mesh),)
         blocks = on_ladder(blocks, 4 * strips[0], 2)
     elif split:
@@ -194,6 +204,8 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         turns=math.ceil(_HEADROOM * max(survey.furthest for survey in surveys)),
         unseen=mesh.unseen,
     )
+    if layout.dense:
+        return layout, blocks * _block_work(window, order)
     return layout, split_work if split else max(block_work(window), _block_work(window, order))
 
 
@@ -219,9 +231,9 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
     length = max(layout.strips) + 1
     grid = Grid(
         _edges=np.stack([np.pad(edges, (0, length - len(edges)), "edge") for edges in mesh.edges]),
-        _cells=pad_rows(cells, _room_for_cells(mesh)),
+        _cells=pad_rows(cells, math.prod(layout.strips) if layout.dense else _room_for_cells(mesh)),
         _count=np.asarray(len(cells)),
-        _reach=np.asarray(reach),
+        _reach=np.asarray(WHOLE_REACH if layout.dense else reach),
         _floor=np.asarray(SPLIT_FLOOR if layout.split else least_floor),
         _most_steps=np.asarray(int(np.clip(_SOLVER_WORK / step_work, *_STEPS))),
         _tol=np.asarray(tol),

@@ -91,6 +91,8 @@ class Task(NamedTuple):
     """The arrays at the nodes that it keeps, beside an eigensolver's."""
     faint: float = 1.0
     """No flux above this may be neglected."""
+    dense: bool = False
+    """As in `Mesh`."""
 
 
 def _finer(
@@ -175,7 +177,7 @@ def _improved(mesh: Mesh, packed: Packed, task: Task, trial: Trial, round_: int)
 
 def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
     """The last grid that was tried, and the outcome on it."""
-    meshes: Iterable[Mesh] = [first._replace(faint=min(first.faint, task.faint))]
+    meshes: Iterable[Mesh] = [first._replace(faint=min(first.faint, task.faint), dense=task.dense)]
     grid: Grid | None = None
     found: tuple[Grid, Any] | None = None
     work = 0.0
@@ -235,7 +237,7 @@ def refine_evenly(
     aim = task.tol
     if task.problems[0].dim == 1:
         # Further digits and longer kicks cost far less there than compiling for another round does.
-        aim *= _SPARE_ON_A_LINE
+        aim *= 1 if task.dense else _SPARE_ON_A_LINE
         task = task._replace(faint=LEAST_FLUX)
     mesh = first_mesh(task.problems, aim, None, _WIDEST, needs)
     if visited and mesh.active.sum() > _MANY:
