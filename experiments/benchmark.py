@@ -3,14 +3,15 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, walkers, grid, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise, dimensions,
-larger, particles, gradient, space and rare.
+The sections are release, walkers, grid, starts, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise,
+dimensions, larger, particles, gradient, space and rare.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
 
 import contextlib
 import functools
+import itertools
 import json
 import os
 import platform
@@ -203,6 +204,25 @@ def job_slope(way):
 
     times, (rate, slopes) = timed(lambda k: jax.block_until_ready(slope()(1.85 + 0.001 * k, 0.01)), 9)
     return times, f"γ {rate / LOZI['0.01'] - 1:+.1e}, ∂γ/∂a {slopes[0]:.6f}"
+
+
+def job_start(function, name, noise):
+    """A map's exit time, its density after 20 steps, or the likelihood of 20 rows, from one point."""
+    jp = library()
+    system, start = (jp.lozi(), np.array([0.1, 0.1])) if name == "lozi" else (logistic_map(), np.array([0.3]))
+    states = itertools.accumulate(range(19), lambda x, _: system(x), initial=start)
+    rows = np.array([x[0] for x in states])
+
+    def observe(y, x, params):
+        return -((y - x[0]) ** 2) / (4 * noise)
+
+    work = {
+        "first_exit": lambda _: jp.first_exit(system, noise).mean_time(start),
+        "evolve": lambda _: jp.evolve(system, noise, start, [20]).average(lambda x: x[0])[0],
+        "log_likelihood": lambda _: jp.log_likelihood(system, noise, rows, observe, start),
+    }
+    times, value = timed(lambda k: float(work[function](k)), 1)
+    return times, f"{value:.7g}"
 
 
 def job_mapped(name):
@@ -429,6 +449,17 @@ def section_grid():
         measure("The same by vmap on a grid", "mapped", "lozi")
         measure(f"Logistic map, a sweep of 250 parameters, {RELEASE}", "logistic", 250, package=folder)
         measure("The same by vmap on a grid", "mapped", "logistic")
+
+
+def section_starts():
+    functions = "first_exit", "evolve", "log_likelihood"
+    cases = [("logistic", 1e-3), ("lozi", 0.01)]
+    ratios = beside_release(
+        {f"{f}, {name}": ["start", f, name, noise] for f in functions for name, noise in cases}
+    )
+    for function in functions:
+        measure(f"{function}, lozi at Δ = 1e-4", "start", function, "lozi", 1e-4)
+    return ratios
 
 
 def section_walkers():
