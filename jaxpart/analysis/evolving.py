@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,8 @@ from ..systems.region import Region, make_region
 from ..systems.system import region_of
 
 _POINTS_PER_CALL = 2**12
+# Rounding leaves this relative error.
+_ROUNDING = 1e-10
 
 
 def check_times(times: Any, problem: Problem) -> np.ndarray:
@@ -85,6 +88,20 @@ def _has_density(problem: Problem, start: Any, times: np.ndarray) -> Any:
     return (times >= problem.dim) | (times > 0) & problem.noise.variances(start).all()
 
 
+def _law_at(problem: Problem, start: Callable[[Array], Any], u: Array) -> Array:
+    """Within a hole it need be no density."""
+    value = jnp.sum(start(problem.point(u)))
+    return jnp.where((value >= 0) | problem.region.inside(u), value, 0.0)
+
+
+class Courses(NamedTuple):
+    fine: Course
+    check: Course
+    error: Any
+    shared_error: Any
+    """The part of it that both orders have alike, as a share of the mass."""
+
+
 def courses_from(
     problem: Problem,
     start: Any,
@@ -94,8 +111,8 @@ def courses_from(
     budget: Budget,
     caller: str,
     nodes: Any = None,
-) -> Any:
-    """At both orders, with the error. The times are in any order. Unless `shaped`, only survival is held to `tol`.
+) -> Courses:
+    """The times are in any order. Unless `shaped`, only survival is held to `tol`.
 
     `nodes` are a map's `Grid`, on which this is pure, or those from which a flow's refinement sets out.
     """
@@ -105,22 +122,23 @@ def courses_from(
     try:
         if problem.continuous:
             begin = _law_on_host(problem, start) if point is None else np.asarray(point)
-            fine, check, error = follow(problem, begin, rising, np.asarray(shapes), tol, budget, nodes)
+            found = Courses(*follow(problem, begin, rising, np.asarray(shapes), tol, budget, nodes), 0.0)
         else:
-            begin = (lambda u: jnp.sum(start(problem.point(u)))) if point is None else point
+            begin = partial(_law_at, problem, start) if point is None else point
             if nodes is None:
                 followed = refined_course(problem, begin, rising, shapes, tol, budget)
             else:
                 followed = follow_on_grid(nodes, problem, begin, rising, shapes)
-            fine = followed.fine.course
-            check = followed.check.course
-            error = followed.error
+            found = Courses(followed.fine.course, followed.check.course, followed.error, followed.shared)
     except TooLarge:
         raise too_large(caller, budget) from None
-    at_point = (times == 0) & (point is not None)
-    courses = [course.picked(order) for course in (fine, check)]
-    logs = [module_of(course).where(at_point, 0.0, course.log_survival) for course in courses]
-    return *(course._replace(log_survival=log) for course, log in zip(courses, logs, strict=True)), error
+
+    def as_asked(course: Course) -> Course:
+        course = course.picked(order)
+        at_point = (times == 0) & (point is not None)
+        return course._replace(log_survival=module_of(course).where(at_point, 0.0, course.log_survival))
+
+    return found._replace(fine=as_asked(found.fine), check=as_asked(found.check))
 
 
 def _on_host(values: Any) -> Any:
@@ -147,6 +165,7 @@ class Evolution(Tabulated):
     _courses: tuple[Course, Course]
     _region: Region
     _point: np.ndarray | None
+    _shared_error: Any
 
     @property
     def dim(self) -> int:
@@ -198,9 +217,12 @@ class Evolution(Tabulated):
         return self._average(observable, self._courses[0])
 
     def average_error(self, observable: Callable[[Array], Any]) -> Any:
-        """The absolute error of `average`, from the change between two orders."""
+        """The absolute error of `average`, from the change between two orders and the mass that both misplace."""
+        checked = check_observable(observable, self.dim)
+        fine, check = (self._average(observable, each) for each in self._courses)
+        size = self._average(lambda x: jax.tree.map(jnp.abs, checked(x)), self._courses[0])
         return jax.tree.map(
-            lambda a, b: MARGIN * abs(a - b), *(self._average(observable, each) for each in self._courses)
+            lambda a, b, size: MARGIN * abs(a - b) + self._shared_error * size, fine, check, size
         )
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -258,7 +280,7 @@ def evolve(
         check_law(start, problem.dim)
     else:
         start = _on_host(check_point("start", start, problem))
-    fine, coarse, error = courses_from(problem, start, times, True, tol, budget, "evolve", grid)
+    fine, coarse, error, shared = courses_from(problem, start, times, True, tol, budget, "evolve", grid)
     converged = error <= tol
     if not is_traced(converged):
         converged = bool(converged)
@@ -275,7 +297,8 @@ def evolve(
     survival, other = (
         _on_host(jnp.exp(jnp.where(each.log_survival > 0, 0.0, each.log_survival))) for each in (fine, coarse)
     )
-    survival_error = MARGIN * abs(survival - other) + 1e-10 * survival
+    shared = _on_host(shared)
+    survival_error = MARGIN * abs(survival - other) + (_ROUNDING + shared) * survival
     point = None if callable(start) else start
     region = region_of(problem.system)
-    return Evolution(times, survival, survival_error, converged, (fine, coarse), region, point)
+    return Evolution(times, survival, survival_error, converged, (fine, coarse), region, point, shared)

@@ -120,7 +120,9 @@ class Exits(Tabulated, eqx.Module):
         if self._leaving is None:
             return np.ones(len(times))
         nodes = self._leaving.plan.cover if isinstance(self._leaving, Leaving) else None
-        course, _, error = courses_from(problem, start, times, False, self._tol, Budget(), "survival", nodes)
+        course, _, error, _ = courses_from(
+            problem, start, times, False, self._tol, Budget(), "survival", nodes
+        )
         if not error <= self._tol:
             warn(
                 f"The survival did not converge: its error is {error:.0e}. Raise tol, or leave out the earliest times."

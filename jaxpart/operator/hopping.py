@@ -108,7 +108,7 @@ def chain_power(rates: Rates, steps: Any, most_steps: float) -> Float[Array, "in
         gone = leaks + xp.where(diagonal, 0.0, power).sum(0)
         return xp.where(diagonal & (gone < 0.5), 1 - gone, power), leaks
 
-    short = steps * 0.5**squarings
+    short = xp.ldexp(steps, -squarings)
     first = xp.where(diagonal, 1 - short * rates.losses, short * rates.fluxes)
     return repeated(square, (first, short * rates.leaks), squarings)[0]
 

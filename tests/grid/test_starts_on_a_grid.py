@@ -118,7 +118,8 @@ def test_two_wells_trade_their_masses_over_a_million_steps():
     rows = 1.9 * WEIGHTS * norm.pdf(x, two_wells(np.append(-1, x), 0.02)[:, None], 0.2)
     masses = np.array([rows[0] @ np.linalg.matrix_power(rows[1:], time - 1) for time in times])
     moving = jp.evolve(jp.Map(two_wells, 0.02, (-1.9, 1.9)), 0.04, -1.0, times)
-    assert moving.converged
+    assert moving.converged and (abs(moving.survival - masses.sum(1)) <= moving.survival_error).all()
+    assert (abs(moving.average(jnp.sum) - masses @ x / masses.sum(1)) <= moving.average_error(jnp.sum)).all()
     np.testing.assert_allclose(moving.survival, masses.sum(1), 1e-4)
     np.testing.assert_allclose(moving.average(lambda x: x[0]), masses @ x / masses.sum(1), atol=1e-5)
 

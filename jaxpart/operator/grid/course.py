@@ -96,6 +96,8 @@ class Followed(NamedTuple):
     error: Array
     change: Array
     """The part of the error that finer cells can lower."""
+    shared: Array
+    """The part that both orders have alike, as a share of the mass."""
     memory: Array
     """For about so many steps, a small error in each adds up."""
 
@@ -177,11 +179,12 @@ def _compared(
 ) -> Followed:
     """`rarest` is the least flux that matters to ρ, or zero if that is not known."""
     held, other = jax.lax.stop_gradient((fine, check))
-    change = course_error(held.course, other.course, shaped) + jnp.maximum(held.misfit, other.misfit)
+    gap = course_error(held.course, other.course, shaped)
+    misfit = jnp.maximum(held.misfit, other.misfit)
     memory = jnp.minimum(latest, held.steps + 1 / jnp.abs(rarest))
     unseen = neglected(grid) + grid._floor + MARGIN * held.missing
-    error = jnp.where(held.fits & other.fits, change + unseen * memory, jnp.inf)
-    return Followed(fine, check, error, change, memory)
+    shared = jnp.where(held.fits & other.fits, misfit + unseen * memory, jnp.inf)
+    return Followed(fine, check, error=gap + shared, change=gap + misfit, shared=shared, memory=memory)
 
 
 def _first_masses(grid: Grid, problem: Problem, operator: OnGrid, start: Start) -> Array:

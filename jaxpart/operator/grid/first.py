@@ -20,6 +20,7 @@ from ...systems.problem import Problem
 from ...systems.switches import switches
 from ..nodes.survey import POINTS_PER_CALL, has_unseen_jumps, probe
 from .axes import unfolding
+from .grid import ORDERS
 from .mesh import Delay, Mesh, divided, joined, widened
 from .sources import SLIVER
 
@@ -29,7 +30,9 @@ _SIGMAS, _POWER = 4.0, 0.08
 _MOST_CELLS = {1: 4096, 2: 1000, 3: 1000}
 _FEWEST, _MOST_STRIPS = 4, {1: 4096, 2: 256, 3: 32}
 # The error of n shifts is about the nth power of the correlation. They aim at this share of tol, within these bounds.
-_SHIFTED, _FEWEST_SHIFTS, _MOST_SHIFTS = 0.01, 6, {1: 6, 2: 96, 3: 10}
+_SHIFTED, _SHIFTS = 0.01, (6, 96)
+# And they stop short of so many multiplications in a step.
+_SHIFTED_WORK = 2e8
 # What is asked of an axis is gathered in this many intervals.
 _BINS = 64
 # The walkers' steps, the first of which are left out, and their noise as a multiple of the true variance.
@@ -183,6 +186,13 @@ def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray
     return table
 
 
+def _shifts(correlation: float, tol: float, active: np.ndarray) -> int:
+    dim = active.ndim
+    wanted = math.log(_SHIFTED * tol) / math.log(np.clip(correlation, 1e-3, 0.99))
+    affordable = _SHIFTED_WORK / (active.sum() * ORDERS[dim][0] ** (2 * dim))
+    return int(np.clip(min(wanted, affordable ** (1 / max(dim - 1, 1))), *_SHIFTS))
+
+
 def first_mesh(
     problems: list[Problem],
     tol: float,
@@ -203,7 +213,6 @@ def first_mesh(
     most_cells = max(_MOST_CELLS[dim], np.prod(needs.mean(1) / widest))
     parts = needs / needs.shape[1] / (_SIGMAS * (tol / 1e-3) ** _POWER)
     correlation = max(correlations(probe(*each)[1]).max() for each in zip(problems, samples, strict=True))
-    shifts = math.log(_SHIFTED * tol) / math.log(np.clip(correlation, 1e-3, 0.99))
 
     delays = _delays(problems[0], samples[0])
     bins = Mesh(
@@ -213,7 +222,7 @@ def first_mesh(
         active=np.zeros(0, bool),
         needs=needs,
         faint=tol * _FAINT,
-        shifts=int(np.clip(shifts, _FEWEST_SHIFTS, _MOST_SHIFTS[dim])),
+        shifts=0,
         unseen=has_unseen_jumps(problems[0]),
     )
     most = float(_MOST_STRIPS[dim])
@@ -223,5 +232,5 @@ def first_mesh(
         mesh = bins._replace(edges=divided(bins, list(scaled)))
         active = widened(mesh.holding(np.concatenate(visited)), 1, periodic) | whole
         if active.sum() <= most_cells or most <= _FEWEST:
-            return mesh._replace(active=active)
+            return mesh._replace(active=active, shifts=_shifts(correlation, tol, active))
         most = counts.max() / 1.1

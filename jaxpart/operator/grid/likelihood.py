@@ -23,6 +23,7 @@ from .eigenpair import Eigenpair, cores_of, held_pair, moving_parts
 from .grid import SMALL, Grid, Layout, neglected
 from .mesh import LEAST_FLUX, WHOLE_REACH
 from .operator import OnGrid, at_both_orders, is_check, operator_at
+from .packing import SPLIT_FLOOR
 from .refinement import Task, Trial, refine_evenly
 from .sources import fitted_to
 from .starts import launched
@@ -128,6 +129,16 @@ def filter_on_grid(
     return result._replace(error=jnp.where(fits & mixes, result.error, jnp.inf)), fits
 
 
+def _rarest(terms: Float[np.ndarray, " rows"]) -> float:
+    """A guess at the least chance that matters. Surprises in a row multiply, so it is the square of the greatest."""
+    if np.isneginf(terms).any():
+        return 0.0
+    if np.isnan(terms).any():
+        # Negative weights may be the cause.
+        return SPLIT_FLOOR / 2
+    return np.exp(2 * (terms.min() - np.median(terms)))
+
+
 def refined_filter(
     problem: Problem, record: Record, tol: float, budget: Budget, differentiated: bool
 ) -> tuple[Grid, Filtered]:
@@ -145,15 +156,12 @@ def refined_filter(
     def attempt(grid: Grid, pairs: list[Eigenpair]) -> Trial:
         result, fits = filter_on_grid(grid, problem, record, pairs=pairs)
         terms, error = known(result) or (np.zeros(1), 0.0)
-        with np.errstate(invalid="ignore"):
-            surprise = np.median(terms) - terms.min()
         return Trial(
             outcome=result,
             converged=error <= tol,
             excess=error / tol if np.isfinite(error) else np.nan,
             fits=bool(fits),
-            # Surprises in a row multiply.
-            rarest=np.exp(-2 * surprise),
+            rarest=_rarest(terms),
             steps=rows,
         )
 

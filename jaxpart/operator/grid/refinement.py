@@ -203,9 +203,9 @@ def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
             pairs = [jax.device_get(held_pair(fitted_to(grid, each), each)) for each in task.problems]
             solver_steps = max(pair.fine.steps for pair in pairs)
             work += packed.step_work * solver_steps
-            wells = max(
-                map(partial(wells_in, grid, shallow=task.all_wells), task.problems, pairs), key=count_of
-            )
+            # A well that went unseen may be why the last trial failed.
+            look = partial(wells_in, grid, shallow=task.all_wells or failures > 0)
+            wells = max(map(look, task.problems, pairs), key=count_of)
             if count_of(wells) > count_of(mesh.wells):
                 meshes = [mesh._replace(wells=wells, tails=True), mesh._replace(wells=wells)]
                 continue
@@ -237,8 +237,8 @@ def refine_evenly(
     aim = task.tol
     if task.problems[0].dim == 1:
         # Further digits and longer kicks cost far less there than compiling for another round does.
-        aim *= 1 if task.dense else _SPARE_ON_A_LINE
         task = task._replace(faint=LEAST_FLUX)
+        aim = task.tol if task.dense else _SPARE_ON_A_LINE * task.tol
     mesh = first_mesh(task.problems, aim, None, _WIDEST, needs)
     if visited and mesh.active.sum() > _MANY:
         task = task._replace(whole=False)
