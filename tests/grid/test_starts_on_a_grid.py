@@ -135,6 +135,19 @@ def test_weak_noise_from_a_point_keeps_only_the_cells_that_it_reaches():
     assert moving.density(mean) == pytest.approx([1 / (2 * np.pi * variance)], 0.01)
 
 
+@slow
+def test_a_well_outside_the_cells_that_walkers_visit_is_not_forgotten():
+    """Nothing can leave, and in the end the deeper well holds nearly all."""
+
+    def bistable(x, p):
+        return jnp.array([0.1 * two_wells(10 * x[0], 0.1), x[1] / 2])
+
+    system = jp.Map(bistable, None, ([-4, -1], [4, 1]), walls="reflecting")
+    moving = jp.evolve(system, 1e-4, [-0.09, 0.0], [10, 1e30])
+    assert moving.converged
+    assert moving.average(lambda x: x[0]) == pytest.approx([-0.088, 0.11], abs=0.003)
+
+
 @given(st.integers(2, 3), st.integers(1, 3), st.integers(0, 2**31))
 def test_shifted_kicks_have_the_covariance_of_the_noise(dim, rank, seed):
     root = np.random.default_rng(seed).normal(size=(dim, rank))

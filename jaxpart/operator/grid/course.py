@@ -26,6 +26,7 @@ from .refinement import Task, Trial, refine_evenly
 from .slow_modes import SlowModes, slow_modes
 from .sources import fitted_to
 from .starts import launched, projected
+from .strays import more_stray
 
 # The steps times the nodes of one call, which are some minutes' work. Any later time is left to the slow modes.
 _MOST_NODE_STEPS = 1e9
@@ -93,13 +94,22 @@ class Carried(NamedTuple):
 class Followed(NamedTuple):
     fine: Carried
     check: Carried
-    error: Array
-    change: Array
-    """The part of the error that finer cells can lower."""
-    shared: Array
-    """The part that both orders have alike, as a share of the mass."""
+    gap: Array
+    """The error that shows between the two orders."""
+    misfit: Array
+    unseen: Array
+    """The share of the mass that a step neglects. It is infinite if the grid had no room."""
     memory: Array
-    """For about so many steps, a small error in each adds up."""
+    """For about so many steps, that adds up."""
+
+    @property
+    def shared(self) -> Array:
+        """The error that both orders have alike, as a share of the mass."""
+        return self.misfit + self.unseen * self.memory
+
+    @property
+    def error(self) -> Array:
+        return self.gap + self.shared
 
 
 def _stepped(operator: OnGrid, state: State, length: Array, longest: int) -> State:
@@ -179,12 +189,15 @@ def _compared(
 ) -> Followed:
     """`rarest` is the least flux that matters to ρ, or zero if that is not known."""
     held, other = jax.lax.stop_gradient((fine, check))
-    gap = course_error(held.course, other.course, shaped)
-    misfit = jnp.maximum(held.misfit, other.misfit)
-    memory = jnp.minimum(latest, held.steps + 1 / jnp.abs(rarest))
     unseen = neglected(grid) + grid._floor + MARGIN * held.missing
-    shared = jnp.where(held.fits & other.fits, misfit + unseen * memory, jnp.inf)
-    return Followed(fine, check, error=gap + shared, change=gap + misfit, shared=shared, memory=memory)
+    return Followed(
+        fine=fine,
+        check=check,
+        gap=course_error(held.course, other.course, shaped),
+        misfit=jnp.maximum(held.misfit, other.misfit),
+        unseen=jnp.where(held.fits & other.fits, unseen, jnp.inf),
+        memory=jnp.maximum(jnp.minimum(latest, held.steps + 1 / jnp.abs(rarest)), 1),
+    )
 
 
 def _first_masses(grid: Grid, problem: Problem, operator: OnGrid, start: Start) -> Array:
@@ -236,13 +249,18 @@ def refined_course(
     """The same on a grid of its own."""
 
     def attempt(grid: Grid, pairs: list[Eigenpair]) -> Trial:
-        followed = follow_on_grid(grid, problem, start, times, shaped, *pairs)
+        followed = jax.device_get(follow_on_grid(grid, problem, start, times, shaped, *pairs))
+        if not grid._whole and more_stray(grid, problem):
+            # What leaves the active cells may stay on another attractor for ever, and outlive the rest.
+            logs = followed.fine.course.log_survival
+            least = np.exp(logs[np.isfinite(logs)].min(initial=0))
+            followed = followed._replace(memory=max(times[-1], 1) / max(least, LEAST**0.5))
         return Trial(
             outcome=followed,
             converged=float(followed.error) <= tol,
-            excess=float(followed.change) / tol,
+            excess=float(followed.gap + followed.misfit) / tol,
             fits=bool(followed.fine.fits & followed.check.fits),
-            rarest=1 / max(float(followed.memory), 1),
+            rarest=1 / float(followed.memory),
             steps=int(followed.fine.steps),
             arrivals=[(followed.fine.arrivals, followed.fine.missing)],
         )

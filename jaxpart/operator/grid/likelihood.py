@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtr
 
 from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
@@ -24,7 +23,7 @@ from .grid import SMALL, Grid, Layout, neglected
 from .mesh import LEAST_FLUX, WHOLE_REACH
 from .operator import OnGrid, at_both_orders, is_check, operator_at
 from .packing import SPLIT_FLOOR
-from .refinement import Task, Trial, refine_evenly
+from .refinement import FAR_KICK, Task, Trial, refine_evenly
 from .sources import fitted_to
 from .starts import launched
 
@@ -172,7 +171,7 @@ def refined_filter(
         stationary=record.from_stationary,
         steps=rows,
         vectors=2 * rows if differentiated else 0,
-        faint=ndtr(-_REACH),
+        faint=FAR_KICK,
         dense=True,
     )
     return refine_evenly(task, budget, needs=np.diff(running) * (running.shape[1] - 1))

@@ -57,8 +57,11 @@ class Mesh(NamedTuple):
     """The room for blocks and pieces is this many times the usual."""
     dense: bool = False
     """Whether every cell should reach every other, so long as they are few."""
-    floors: tuple[float, float] = LEAST_FLUX, LEAST_FLUX
-    """No flux is resolved below these: where all the weights are positive, and where some are not."""
+    floors: tuple[float, float] | None = None
+    """No flux is resolved below these: where all the weights are positive, and where some are not.
+
+    With none, a flux is resolved as far as the kicks are followed, however far that becomes.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..._numerics.batches import on_ladder, pad_rows
 from ...systems.problem import Problem
@@ -17,7 +17,7 @@ from .axes import WIDEST, unfolding
 from .blocks import CHUNK
 from .first import own_sigmas, slopes_at
 from .grid import LEAST_REACH, ORDERS, Grid, Layout
-from .mesh import WHOLE_REACH, Mesh
+from .mesh import LEAST_FLUX, WHOLE_REACH, Mesh
 from .sources import PIECES, inset
 from .split import BEYOND
 from .wells import count_of, padded
@@ -147,6 +147,8 @@ def _floor_of_blocks(mesh: Mesh, widths: Float[np.ndarray, " d"]) -> float:
     """Their weights are positive where the cells resolve the kicks. In three dimensions they are too dear."""
     if len(widths) == 3:
         return SPLIT_FLOOR
+    if mesh.floors is None:
+        return LEAST_FLUX
     return mesh.floors[0] if (widths <= WIDEST).all() else mesh.floors[1]
 
 
@@ -227,6 +229,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
     layout, step_work = _layout(mesh, problems, surveys)
     step_work *= count_of(mesh.wells)
     least_floor = _floor_of_blocks(mesh, _widths(surveys, 0.99))
+    floor = least_floor if mesh.floors else max(least_floor, ndtr(-reach))
     cells = np.argwhere(mesh.active)
     length = max(layout.strips) + 1
     grid = Grid(
@@ -234,7 +237,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
         _cells=pad_rows(cells, math.prod(layout.strips) if layout.dense else _room_for_cells(mesh)),
         _count=np.asarray(len(cells)),
         _reach=np.asarray(WHOLE_REACH if layout.dense else reach),
-        _floor=np.asarray(SPLIT_FLOOR if layout.split else least_floor),
+        _floor=np.asarray(SPLIT_FLOOR if layout.split else floor),
         _most_steps=np.asarray(int(np.clip(_SOLVER_WORK / step_work, *_STEPS))),
         _tol=np.asarray(tol),
         _strays=np.asarray(0),

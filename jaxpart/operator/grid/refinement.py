@@ -44,13 +44,16 @@ _DEEPER = 1e-6
 _FINEST = 0.1
 # And the first cells span at most about so many; on a line, they aim at this share of tol.
 _WIDEST, _SPARE_ON_A_LINE = 7.0, 1e-3
-# Beyond so many cells, it pays to leave out those that no mass reaches.
+# Beyond so many cells, it pays to leave out those that no mass reaches. Up to there, far kicks are cheap.
 _MANY = 2000
 # This stands for an excess that is not finite.
 _HOPELESS = 1e9
 
 RARE_FLUX = 1e-7
 """A flux below this depends on the far tails of ρ."""
+
+FAR_KICK = 1e-19
+"""The chance of a kick of 9σ."""
 
 
 class Trial(NamedTuple):
@@ -161,7 +164,7 @@ def _improved(mesh: Mesh, packed: Packed, task: Task, trial: Trial, round_: int)
         wanted = mesh._replace(active=widened(reached, 2 * deeper, problems[0].region.periodic))
 
     excess = np.nan_to_num(trial.excess, nan=_HOPELESS, posinf=_HOPELESS)
-    # If the split form has lost the tails, its error says nothing of the cells.
+    # If the grid has lost the tails, its error says nothing of the cells.
     lost_tails = trial.indicators is None and rarest < grid._floor and grid._floor > packed.least_floor
     if excess <= 2 * _AIM or lost_tails:
         yield wanted
@@ -240,6 +243,8 @@ def refine_evenly(
         task = task._replace(faint=LEAST_FLUX)
         aim = task.tol if task.dense else _SPARE_ON_A_LINE * task.tol
     mesh = first_mesh(task.problems, aim, None, _WIDEST, needs)
+    if len(mesh.shape) == 2 and mesh.active.sum() <= _MANY:
+        task = task._replace(faint=FAR_KICK)
     if visited and mesh.active.sum() > _MANY:
         task = task._replace(whole=False)
         mesh = first_mesh(task.problems, aim, [visited()], _WIDEST, needs)
