@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from . import linalg as la
+from .devices import on_cpu
 
 BASIS = 48
 """The usual length of the basis."""
@@ -50,19 +51,31 @@ class _Space(NamedTuple):
     def full(self) -> Array:
         return self.steps % self.length == 0
 
-    @property
-    def due(self) -> Array:
-        """Whether it is time to solve the small problem."""
-        return self.steps % (self.length // _LOOKS) == 0
-
-    def combined(self, weights: Array, extra: int = 0) -> Array:
-        return jax.lax.fori_loop(
-            0, self.size + extra, lambda j, x: x + weights[j] * self.basis[j], jnp.zeros_like(self.basis[0])
-        )
+    def combined(self, weights: Array) -> Array:
+        """The weights are zero beyond the vectors in use."""
+        return jnp.pad(weights, (0, len(self.basis) - len(weights))) @ self.basis
 
 
 def _empty(length: int, size: int) -> _Space:
     return _Space(jnp.zeros((length + 1, size)), jnp.zeros((length + 1, length)), jnp.zeros((), int))
+
+
+def _orthogonalised(vector: Array, basis: Array, count: Array) -> tuple[Array, Array]:
+    """What the first `count` rows of the basis leave of the vector, and its overlaps with them."""
+
+    def against_one(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlap = (basis[j] * state[0]).sum()
+        return state[0] - overlap * basis[j], state[1].at[j].set(overlap)
+
+    def against_all(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlaps = jnp.where(np.arange(len(basis)) < count, basis @ state[0], 0.0)
+        return state[0] - overlaps @ basis, state[1] + overlaps
+
+    start = vector, jnp.zeros(len(basis))
+    if on_cpu():
+        return jax.lax.fori_loop(0, count, against_one, start)
+    # A GPU would report to the host after each row. All the rows at once are as accurate if taken twice.
+    return jax.lax.fori_loop(0, 2, against_all, start)
 
 
 def _grown(operator: Callable[[Array], Array], space: _Space, restart: Array) -> _Space:
@@ -70,17 +83,19 @@ def _grown(operator: Callable[[Array], Array], space: _Space, restart: Array) ->
     k = space.steps % space.length
     last = jnp.where(space.full, restart / jnp.linalg.norm(restart), space.basis[k])
     basis, hessenberg = space.basis.at[k].set(last), jnp.where(space.full, 0.0, space.hessenberg)
-
-    def project(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        overlap = (basis[j] * state[0]).sum()
-        return state[0] - overlap * basis[j], state[1].at[j].set(overlap)
-
-    vector, column = jax.lax.fori_loop(0, k + 1, project, (operator(last), jnp.zeros(len(basis))))
+    vector, column = _orthogonalised(operator(last), basis, k + 1)
     norm = jnp.linalg.norm(vector)
     # What is left of a vector that the basis already holds is rounding, and not orthogonal to it.
     vector = jnp.where(norm > ROUNDING * jnp.abs(column).max(), vector / norm, 0.0)
     return _Space(
         basis.at[k + 1].set(vector), hessenberg.at[:, k].set(column.at[k + 1].set(norm)), space.steps + 1
+    )
+
+
+def _extended(operator: Callable[[Array], Array], space: _Space, restart: Array) -> _Space:
+    """The steps from one look at the small problem to the next."""
+    return jax.lax.fori_loop(
+        0, space.length // _LOOKS, lambda _, space: _grown(operator, space, restart), space
     )
 
 
@@ -127,7 +142,7 @@ def begin_search(start: Array, length: int = BASIS, power: Array | int = 1) -> S
 def rightmost(
     operator: Callable[[Array], Array], search: Search, wanted: Callable[[Array], Array], until: Array | int
 ) -> Search:
-    """Goes on until the residual is down to `wanted(vector)`, or the operator has been applied `until` times in all."""
+    """Goes on until the residual is down to `wanted(vector)`, or the operator has had `until` uses or more."""
 
     def looked(space: _Space, search: Search) -> tuple[Array, Array, Array]:
         weights, residual = _dominant(space.hessenberg, space.size)
@@ -147,9 +162,9 @@ def rightmost(
 
             return jax.lax.fori_loop(0, search.power, once, x)
 
-        space = _grown(repeated, search.space, search.vector)
-        vector, excess, power = jax.lax.cond(space.due, lambda: looked(space, search), lambda: search[1:4])
-        return Search(space, vector, excess, power, search.applied + search.power)
+        space = _extended(repeated, search.space, search.vector)
+        applied = search.applied + search.power * (space.steps - search.space.steps)
+        return Search(space, *looked(space, search), applied)
 
     return jax.lax.while_loop(lambda search: (search.excess > 1) & (search.applied < until), advance, search)
 
@@ -162,16 +177,14 @@ def gmres(operator: Callable[[Array], Array], right: Array, length: int = BASIS)
     def advance(state: tuple[_Space, Array, Array, Array]) -> tuple[_Space, Array, Array, Array]:
         # The solution and its residual are brought up to date only at a restart and at the end.
         space, solution, residual, _ = state
-        space = jax.lax.fori_loop(
-            0, length // _LOOKS, lambda _, space: _grown(operator, space, residual), space
-        )
+        space = _extended(operator, space, residual)
         first = jnp.linalg.norm(residual) * np.eye(length + 1)[0]
         weights = la.least_squares(space.hessenberg, first[:, None])[:, 0]
         rest = first - space.hessenberg @ weights
         size = jnp.linalg.norm(rest)
         solution, residual = jax.lax.cond(
             space.full | (size <= _SOLVED * norm),
-            lambda: (solution + space.combined(weights), space.combined(rest, 1)),
+            lambda: (solution + space.combined(weights), space.combined(rest)),
             lambda: (solution, residual),
         )
         return space, solution, residual, size
