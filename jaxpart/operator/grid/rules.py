@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
+from ..._numerics import linalg as la
 from ..._numerics.grids import Cells, product_grid
 from ..flows.element import lagrange
 
@@ -58,10 +59,8 @@ def along_axis(matrix: Array, values: Float[Array, "n nodes"], axis: int) -> Flo
 
 def polynomials(rule: Rule, x: Array) -> Float[Array, "... order"]:
     """The Lagrange polynomial of each node, at `x`."""
-    values = jnp.zeros(len(rule.nodes))
-    for coefficients in rule.coefficients[::-1]:
-        values = values * x[..., None] + coefficients
-    return values
+    powers = jnp.stack([x**k for k in range(len(rule.nodes))], -1)
+    return powers @ rule.coefficients
 
 
 def tensor_product(first: Array, factors: list[Array]) -> Array:
@@ -70,3 +69,11 @@ def tensor_product(first: Array, factors: list[Array]) -> Array:
     for each in factors:
         product = (product[..., None] * each[..., None, :]).reshape(*first.shape, -1)
     return product
+
+
+def contracted(values: Float[Array, "n nodes products"], factors: list[Array]) -> Float[Array, "n nodes"]:
+    """The sum of the values times the `tensor_product` of the factors, taken one axis at a time."""
+    for each in factors:
+        terms = values.reshape(*each.shape, -1) * each[..., None]
+        values = la.total(jnp.moveaxis(terms, 2, 0))
+    return values[..., 0]

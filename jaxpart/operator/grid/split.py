@@ -22,7 +22,7 @@ from ...systems.region import Region
 from .axes import strip_factors, unfolding
 from .grid import Grid, in_use
 from .kicks import Kicks
-from .rules import Rule, polynomials, tensor_product
+from .rules import Rule, contracted, polynomials, tensor_product
 
 BEYOND = 2
 """The cells beyond each face."""
@@ -81,8 +81,7 @@ class Split(eqx.Module):
 
         def add(total: Array, chunk: tuple) -> tuple[Array, None]:
             sources, places, shares = chunk
-            means = (table[places] * tensor_product(jnp.ones(places.shape), shares)).sum(-1)
-            return total.at[sources].add(means), None
+            return total.at[sources].add(contracted(table[places], shares)), None
 
         return self._scan(add, jnp.zeros((sources, values.shape[1])))
 
