@@ -247,6 +247,33 @@ def job_mapped(name):
     return times, f"{converged.sum()} of {converged.size} converged"
 
 
+def job_noises(count):
+    """Lozi's γ at so many values of Δ, as a vmap on one grid."""
+    jp = library()
+    import jax
+
+    @functools.cache
+    def mapped():
+        grid = jp.make_grid(jp.lozi(), [0.003, 0.1])
+        return jax.jit(jax.vmap(lambda noise: jp.solve_on_grid(jp.lozi(), noise, grid=grid).converged))
+
+    times, converged = timed(lambda _: np.asarray(mapped()(np.geomspace(0.003, 0.1, count))), 1)
+    return times, f"{converged.sum()} of {count} converged"
+
+
+def job_large_grid(name, noise, tol):
+    """The first call includes `make_grid`, and a warm one is a solve on that grid."""
+    jp = library()
+    system = jp.lozi() if name == "lozi" else larger_case(name)[0]
+    grid = functools.cache(lambda: jp.make_grid(system, noise, tol=tol, whole=False, max_memory=48))
+
+    def solved(_):
+        result = jp.solve_on_grid(system, noise, grid=grid())
+        return f"γ {result.escape_rate:.7g} ± {result.escape_rate_error:.0e}, {result.message}"
+
+    return timed(solved, 1)
+
+
 def job_ulam(noise, patience):
     """The cheapest resolution that reaches 0.1%, found with the answer in hand, which favours the rival."""
     from rivals import ulam

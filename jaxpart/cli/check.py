@@ -8,18 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..analysis.evolving import evolve
+from ..analysis.exits import first_exit
+from ..analysis.series import log_likelihood
+from ..operator import make_grid
 from ..orbits.search import find_orbits
 from ..sampling.lyapunov import lyapunov_exponents
 from ..sampling.rare.escape import rare_escape
 from ..sampling.simulation import simulate
+from ..solution.grid import solve_on_grid
 from ..solution.refit import refit
 from ..solution.solve import solve
 from ..sweep.driver import sweep
 from ..systems.examples import circle_map, coupled_lozi, henon, lorenz, lozi, standard_map
-from ..systems.flow import Section
+from ..systems.flow import Flow, Section
 
 # Results agree if they are within this many joint error bars.
 _BARS = 4.0
+_START = np.array([0.1, 0.1])
 
 
 def _rate(result: Any) -> tuple[float, float]:
@@ -33,6 +39,34 @@ def _orbits() -> tuple[float, float]:
 def _gradient() -> tuple[float, float]:
     solution = solve(lozi(), 0.01, progress=False)
     return jax.grad(lambda a: refit(solution, lozi(a), 0.01).escape_rate)(1.85), 1e-5
+
+
+def _slope_on_a_grid() -> tuple[float, float]:
+    grid = make_grid(lozi(), 0.01, progress=False)
+    return jax.grad(lambda a: solve_on_grid(lozi(a), 0.01, grid=grid).escape_rate)(1.85), 1e-5
+
+
+def _exit_time() -> tuple[Any, Any]:
+    exits = first_exit(lozi(), 0.01)
+    mean_time = exits.mean_time(_START)
+    return mean_time, mean_time * exits.error
+
+
+def _survival() -> tuple[float, float]:
+    evolution = evolve(lozi(), 0.01, _START, [20])
+    return evolution.survival[0], evolution.survival_error[0]
+
+
+def _observe(y: Any, x: Any, params: Any) -> Any:
+    return -((y - x[0]) ** 2) / 0.04
+
+
+def _likelihood() -> tuple[Any, float]:
+    return log_likelihood(lozi(), 0.01, [0.1, 0.8, -0.5, 0.3], _observe, _START), 1e-3
+
+
+def _double_well(x: Any, params: Any) -> Any:
+    return x - x**3
 
 
 def _rare_rate() -> tuple[Any, Any]:
@@ -61,6 +95,10 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
     "solve by pieces": lambda: _rate(solve(lozi(), 0.03, operator="pieces", progress=False)),
     "solve by particles": lambda: _rate(solve(coupled_lozi(), 0.05, operator="particles", progress=False)),
     "solve and grad": _gradient,
+    "make_grid and grad": _slope_on_a_grid,
+    "first_exit": _exit_time,
+    "evolve": _survival,
+    "log_likelihood": _likelihood,
     "sweep": lambda: _rate(sweep(lozi(), np.geomspace(0.01, 0.1, 16), progress=False)),
     "simulate": lambda: _rate(simulate(lozi(), 0.01, progress=False)),
     "lyapunov_exponents": lambda: _exponent(henon()),
@@ -69,6 +107,7 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
         solve(standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01, progress=False)
     ),
     "rare_escape": _rare_rate,
+    "solve a flow": lambda: _rate(solve(Flow(_double_well, None, (-2, 2)), 1.0, progress=False)),
     "simulate a flow": _flow_average,
     "exponents of a flow": lambda: _exponent(lorenz()),
     **({"orbits of a flow": _flow_orbits} if importlib.util.find_spec("diffrax") else {}),

@@ -35,7 +35,7 @@ class Settings(NamedTuple):
 
     def tries_nodes(self, system: System) -> bool:
         """Whether they come first."""
-        suited = node_axes(system) <= 3 if isinstance(system, Flow) else system.dim <= 2 and not system._walls
+        suited = node_axes(system) <= 3 if isinstance(system, Flow) else system.dim <= 2
         return self.method == "refined" and (self.operator == "nodes" or (self.operator == "auto" and suited))
 
     def tries_particles(self, system: System) -> bool:

@@ -19,9 +19,11 @@ from .grid.grid import Grid, GridPlan, check_grid, check_room
 from .grid.likelihood import far_reaching, filter_on_grid, refined_filter
 from .grid.making import LEAST_TOL, make_grid
 from .grid.public import operator_on
-from .grid.state import state_on
+from .grid.record import grid_from_arrays, grid_to_arrays
+from .grid.state import carried_state, find_grid_state, state_on
 from .nodes.bands import Attempt, Band, first_attempt
 from .nodes.density import Density, Field
+from .nodes.holes import without_holes
 from .nodes.mesh import TooLarge
 from .nodes.plan import NodePlan
 from .nodes.public import OnNodes, operators_near
@@ -48,5 +50,6 @@ __all__ = [
     "filter_flow", "find_exits", "follow", "leave_again", "refined_flow_filter",
     "too_large", "Grid", "GridPlan", "LEAST_TOL", "check_grid", "check_room", "make_grid", "operator_on", "state_on",
     "GridLeaving", "filter_on_grid", "follow_on_grid", "leave_grid", "far_reaching",
-    "refined_course", "refined_exits", "refined_filter",
+    "refined_course", "refined_exits", "refined_filter", "carried_state", "find_grid_state", "grid_from_arrays",
+    "grid_to_arrays", "without_holes",
 ]  # fmt: skip

@@ -5,11 +5,12 @@ from typing import Any
 from .._checks import fraction, positive
 from .._numerics.budget import MAX_MEMORY, Budget
 from ..systems.flow import Flow
-from ..systems.map import Map, check_map
+from ..systems.map import Map
 from ..systems.problem import concrete_problem, hoisted, make_problem
 from ..systems.remainders import hint_at_remainders
 from .flows.evolution import whole_evolution
-from .grid.grid import Grid, check_grid
+from .grid.grid import Grid, check_grid, check_served
+from .grid.making import LEAST_TOL, find_grid
 from .grid.public import operator_on
 from .nodes.mesh import TooLarge
 from .nodes.public import whole_chain
@@ -65,7 +66,11 @@ def transfer_operator(
             return whole_evolution(
                 problem, tol, None if time_step is None else positive("time_step", time_step), budget
             )
-        hint_at_remainders(check_map(system, "transfer_operator"))
+        hint_at_remainders(system)
+        if problem.region.walls:
+            check_served(problem)
+            grid = find_grid([problem], max(tol, LEAST_TOL), True, budget)[0]
+            return operator_on(grid, problem, positive=True)
         return whole_chain(problem, tol, budget)
     except TooLarge:
         raise ValueError(

@@ -121,6 +121,21 @@ class Answer(Tabulated, eqx.Module):
         return False
 
     @property
+    def _sums_gaussians(self) -> bool:
+        """Whether they give ρ. A polynomial on each cell is more exact than any fit to it."""
+        if isinstance(self._density, Patchwork):
+            return False
+        return self._fitted or not isinstance(self._density, Density)
+
+    @property
+    def _outside_holes(self) -> Any:
+        """The density, for sums over it. A map's polynomials go on through the holes, but its cloud does not."""
+        if isinstance(self._plan, GridPlan) and self._region.has_holes:
+            assert isinstance(self._density, Patchwork)
+            return self._density.averaged
+        return self._density
+
+    @property
     def _mixture(self) -> Mixture:
         assert isinstance(self._density, Density | Patchwork)
         return from_units(self._density.gaussians(), self.domain)
@@ -152,9 +167,10 @@ class Answer(Tabulated, eqx.Module):
         _checks.require_x64()
         region = self._region
         x = region.wrap(_checks.points(x, self.dim))
-        if self._fitted or not isinstance(self._density, Density | Patchwork):
+        if self._sums_gaussians:
             values = self._undifferentiated(evaluate(self._padded, x.reshape(-1, self.dim), self._wrapping))
         else:
+            assert isinstance(self._density, Density | Patchwork)
             values = (
                 self._density.at((x.reshape(-1, self.dim) - region.lower) / region.widths)
                 / region.widths.prod()
@@ -180,9 +196,11 @@ class Answer(Tabulated, eqx.Module):
         if isinstance(self._density, Swarm):
             values = fitted_marginal(self._density, self._region, x.reshape(-1, len(shown)), shown=shown)
             values = self._undifferentiated(values)
-        elif self._density is not None and (self.dim > 2 or self._continuous):
+        elif isinstance(self._density, Patchwork) or (self._density is not None and self.dim > 2):
             unit = (x.reshape(-1, len(shown)) - box.lower) / box.widths
-            values = self._density.marginal(unit, shown, self._region.rescaled(0, 1)) / box.widths.prod()
+            values = (
+                self._outside_holes.marginal(unit, shown, self._region.rescaled(0, 1)) / box.widths.prod()
+            )
         else:
             values = marginal(self._padded, self._wrapping, x.reshape(-1, len(shown)), shown)
         return jnp.where(box.inside(x), values.reshape(x.shape[:-1]), 0.0)

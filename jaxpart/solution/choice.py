@@ -13,7 +13,16 @@ from .._numerics.budget import MOST_WORK, SECOND, Budget
 from ..fit.settings import DEFAULT_TOL, PARTICLE_TOL, Settings, node_axes
 from ..fit.start import Start
 from ..gaussians.wrapping import Wrapping
-from ..operator import RARE, Populations, TooLarge, Unreached, find_flow_state, find_stationary, sample_flow
+from ..operator import (
+    RARE,
+    Populations,
+    TooLarge,
+    Unreached,
+    find_flow_state,
+    find_grid_state,
+    find_stationary,
+    sample_flow,
+)
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.flow import Flow
@@ -39,9 +48,9 @@ def check_operator(system: Any, settings: Settings) -> None:
     asked = 'method="paper"' if settings.method == "paper" else f'operator="{settings.operator}"'
     if isinstance(system, Flow) and (settings.operator == "pieces" or settings.method == "paper"):
         raise ValueError(f"{asked} is for a Map. Leave it out for a Flow, or use return_map.")
-    if isinstance(system, Map) and system._walls and not settings.tries_particles(system):
+    if system._walls and (settings.operator == "pieces" or settings.method == "paper"):
         raise ValueError(
-            f'system has reflecting walls, which {asked} cannot honour for a Map. Use "particles".'
+            f'system has reflecting walls, which {asked} cannot honour for a Map. Use "nodes" or "particles".'
         )
     if (settings.operator == "pieces" or settings.method == "paper") and (boxes := _too_cut_up(system)):
         raise ValueError(
@@ -107,14 +116,14 @@ class Choice:
         if (
             self.problem.dim > _NODES_DIM
             or self.settings.operator == "particles"
-            or self.problem.region.walls
             or not (work := self._for_nodes())
         ):
             return None
         if self.auto and not self.sampled and not self.problem.system._expense.solver:
             self.budget.rival = _TRIAL, self._particles_are_quick
+        find = find_grid_state if self.problem.region.walls else find_stationary
         try:
-            return find_stationary(
+            return find(
                 self.problem, self.settings.tol, self.budget.granting(work) if self.sampled else self.budget
             )
         except Unreached as error:

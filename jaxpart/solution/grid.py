@@ -20,6 +20,7 @@ from ..operator import (
     Patchwork,
     TooLarge,
     check_grid,
+    find_grid_state,
     find_stationary,
     operator_on,
     operators_near,
@@ -124,6 +125,8 @@ def _refined_state(problem: Problem, tol: float, max_entries: int, progress: boo
         budget = Budget()
         budget.report = bar.update
         try:
+            if problem.region.walls:
+                return find_grid_state(problem, tol, budget)
             return find_stationary(problem, tol, budget, max_entries)
         except TooLarge:
             raise ValueError(
@@ -150,11 +153,11 @@ def solve_on_grid(
     `max_entries` comes first, a `ConvergenceWarning` says so.
 
     Args:
-        system: The map. It may have walls only with a `grid`.
+        system: The map.
         noise: Δ, in any of the forms that `solve` takes.
         tol: The relative error wanted in γ: by default the grid's, or 1e-5. Less than 1e-8 counts as that.
         max_entries: Without a grid, the most entries in the kernel: the nodes times the points that a step reaches
-            from each. A larger problem is refused.
+            from each. A larger problem is refused. It does not bound a map with walls.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
         grid: From `make_grid`.
 
@@ -165,7 +168,7 @@ def solve_on_grid(
     tol = None if tol is None else max(fraction("tol", tol), LEAST_TOL)
     max_entries = count("max_entries", max_entries)
     if grid is None:
-        problem = make_problem(check_map(system, "solve_on_grid"), noise)
+        problem = make_problem(check_map(system, "solve_on_grid", walls=True), noise)
         state = _refined_state(problem, tol or _DEFAULT_TOL, max_entries, progress)
     else:
         problem = hoisted(*make_problem(system, noise))

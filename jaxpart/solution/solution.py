@@ -28,7 +28,8 @@ from .answer import Answer, answer_fields
 class Solution(Answer):
     """The stationary density ρ = Σ h φ and the escape rate γ. It is a pytree, and its methods are pure.
 
-    On a flow's nodes ρ is a polynomial on each cell, which the methods use. The Gaussians then only sketch it.
+    On the nodes of a flow, or of a map with walls, ρ is a polynomial on each cell, which the methods use. A flow's
+    Gaussians only sketch it, and so do a map's if `history` is empty.
     """
 
     weights: Float[Array, " N"]
@@ -65,12 +66,13 @@ class Solution(Answer):
         """`n` independent points from ρ; where ρ is negative, from its positive part."""
         key, n = _checks.random_key(key), _checks.count("n", n, least=0)
         if isinstance(self._density, Patchwork):
-            return self.domain[0] + self._region.widths * self._density.draw(key, n)
+            return self.domain[0] + self._region.widths * self._outside_holes.draw(key, n)
         return draw(self._mixture, self._wrapping, key, n)
 
     def _quadrature(self) -> tuple[Array, Array]:
-        if self._fitted or not isinstance(self._density, Density | Patchwork):
+        if self._sums_gaussians:
             return quadrature(self._mixture, self._wrapping)
+        assert isinstance(self._density, Density | Patchwork)
         region = self._region
         points, volumes = self._density.quadrature(region.rescaled(0, 1))
         return region.lower + region.widths * points, volumes * region.widths.prod()
@@ -83,7 +85,9 @@ class Solution(Answer):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
         origin = f"from a partition of {len(self.partition)}" if self._fitted else "the operator's own"
         origin = "fitted to the particles" if self.operator == "particles" else origin
-        origin = "which only sketch the flow's density" if isinstance(self._density, Patchwork) else origin
+        if isinstance(self._density, Patchwork):
+            owner = "flow's" if self._continuous else "map's"
+            origin = "fitted to the density" if self._fitted else f"which only sketch the {owner} density"
         return [
             ("method", f"{self.method}, on {self.operator}"),
             ("escape rate", f"{self.escape_rate:.7g} ± {self.escape_rate_error:.1e}"),

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._version import __version__
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 """A header for JSON, and named arrays."""

@@ -13,12 +13,15 @@ from ..fit.settings import Settings
 from ..gaussians.mixture import Mixture, in_units
 from ..operator import (
     FlowPlan,
+    GridPlan,
     ParticlePlan,
     density_from,
     flow_from_arrays,
     flow_to_arrays,
     from_arrays,
     from_version_2,
+    grid_from_arrays,
+    grid_to_arrays,
     swarm_from_arrays,
     swarm_to_arrays,
     to_arrays,
@@ -96,6 +99,9 @@ def to_record(answer: Any) -> Record:
     elif isinstance(answer._plan, FlowPlan):
         header["flow"], cells = flow_to_arrays(answer._plan, answer._density)
         arrays |= {f"flow.{name}": value for name, value in cells.items()}
+    elif isinstance(answer._plan, GridPlan):
+        header["grid"], cells = grid_to_arrays(answer._plan, answer._density)
+        arrays |= {f"grid.{name}": value for name, value in cells.items()}
     else:
         header["nodes"], nodes = to_arrays(answer._plan, answer._density)
         arrays |= {f"nodes.{name}": value for name, value in nodes.items()}
@@ -152,6 +158,8 @@ def from_record(
         raise ValueError("its arrays do not fit together")
     if "nodes" in header:
         plan, density, header = _nodes(header, arrays)
+    elif "grid" in header:
+        plan, density = grid_from_arrays(header["grid"], _under("grid.", arrays))
     elif "flow" in header:
         plan, density = flow_from_arrays(header["flow"], _under("flow.", arrays))
     elif "particles" in header:

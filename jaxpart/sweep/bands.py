@@ -111,6 +111,7 @@ class Bands:
             first.continuous
             or not self.settings.tries_nodes(first.system)
             or dim > 2
+            or first.region.walls
             or first.system._expense.solver
         ):
             return

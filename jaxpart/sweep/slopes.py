@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.derivatives import ravel_floats
-from ..operator import NodePlan, rebuild
+from ..operator import GridPlan, NodePlan, carried_state, rebuild
 from ..operator.status import Status, judge
 from ..solution.answer import Answer
 from ..solution.refit import carried
@@ -52,6 +52,8 @@ def slopes_by_refit(answer: Answer, problem: Problem) -> np.ndarray:
                 evidence.escape_rate,
                 judge(jax.lax.stop_gradient(evidence), answer.settings.tol, Status.TOO_FAR),
             )
+        elif isinstance(answer._plan, GridPlan):
+            value, _, status, *_ = carried_state(answer._plan, moved, answer.settings.tol)
         else:
             assert isinstance(answer, Solution)
             value, _, status, *_ = carried(answer, moved)

@@ -12,17 +12,18 @@ from ..._checks import is_traced
 from ..._numerics.batches import on_ladder
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
-from ..._numerics.grids import Cells, with_empty
+from ..._numerics.grids import Cells, whole_cells, with_empty
 from ...gaussians.integrals import normalised
 from ...gaussians.mixture import Mixture, from_units, in_units
 from ...gaussians.reshaping import move, resized
 from ...gaussians.wrapping import Wrapping
-from ...operator import Field, NodePlan, rebuild
+from ...operator import Field, GridPlan, NodePlan, Patchwork, carried_state, rebuild, without_holes
 from ...operator.stationary import Stationary
 from ...operator.status import Status, judge
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..settings import loosest_residual
+from .cells import CellField
 from .descent import aim_for
 from .growth import take
 from .refinement import NEAR_AIM, Tiling
@@ -121,8 +122,14 @@ class _Optimum(NamedTuple):
     lists: Array
 
 
+def _mass_on(field: Field | CellField, boxes: Float[Array, "n 2 d"], region: Region) -> Array:
+    """Outside the holes."""
+    points, volumes = whole_cells(without_holes(with_empty(boxes, 4 * len(boxes) + 64), region)[0])
+    return volumes.ravel() @ field.at(points.reshape(-1, region.dim))
+
+
 @kernel(static_argnames="met")
-def _optimum(well: _Well, field: Field, region: Region, met: int) -> _Optimum:
+def _optimum(well: _Well, field: Field | CellField, region: Region, met: int) -> _Optimum:
     def on(cells: Cells) -> Target:
         values = field.part(well.number).at(cells.points.reshape(-1, region.dim), well.used * POINTS)
         return make_target(cells, values, well.used)
@@ -135,14 +142,14 @@ def _optimum(well: _Well, field: Field, region: Region, met: int) -> _Optimum:
     seen = (checks.volumes * checks.values).sum()
     unseen = seen - (checks.volumes * model(mixture, checks, near.lists)).sum()
     if region.has_holes:
-        seen = field.part(well.number).mass_on(well.tiles, region)
+        seen = _mass_on(field.part(well.number), well.tiles, region)
     return _Optimum(mixture, near.distance + (1 - seen) ** 2 + unseen**2, target, near.lists)
 
 
 # Checkpointed, so that a gradient of γ or of an average compiles none of the derivatives here.
 @kernel
 @jax.checkpoint
-def _moving_gaussians(optimum: _Optimum, field: Field, number: Array, region: Region) -> Mixture:
+def _moving_gaussians(optimum: _Optimum, field: Field | CellField, number: Array, region: Region) -> Mixture:
     mixture, _, target, lists = optimum
     values = field.part(number).at(target.points.mT.reshape(-1, region.dim)).reshape(target.values.shape)
     return normalised(_following(mixture, target, lists, values), Wrapping(region))
@@ -166,7 +173,12 @@ def _wells(
 
 
 def _refitted(
-    wells: list[_Well], tiling: Tiling, still: Field, moving: Field, problem: Problem, tol: float
+    wells: list[_Well],
+    tiling: Tiling,
+    still: Field | CellField,
+    moving: Field | CellField,
+    problem: Problem,
+    tol: float,
 ) -> tuple[Mixture, Array, Array]:
     """The Gaussians of all the wells, their d, and whether that is good enough."""
     parts, residuals, region = [], [], problem.region
@@ -210,3 +222,17 @@ def carry_on_nodes(start: Stationary, domain: Any, problem: Problem, tol: float)
         density=moving,
         mixture=from_units(mixture, problem.system.domain),
     )
+
+
+def carry_on_grid(start: Stationary, domain: Any, problem: Problem, tol: float) -> Stationary:
+    """Only the residual depends on the Gaussians, so under `jit` nothing else pays for them."""
+    assert isinstance(start.plan, GridPlan) and start.mixture is not None
+    state = carried_state(start.plan, problem, tol)
+    if start.tiling is None:
+        return state
+    assert isinstance(state.density, Patchwork)
+    moving = CellField(state.density)
+    wells = list(_wells(in_units(start.mixture, domain), start.tiling, start.residual, tol, moving.roughness))
+    mixture, residual, _ = _refitted(wells, start.tiling, jax.lax.stop_gradient(moving), moving, problem, tol)
+    mixture = from_units(mixture, problem.system.domain)
+    return state._replace(residual=residual, mixture=mixture, tiling=start.tiling)

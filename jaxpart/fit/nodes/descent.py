@@ -17,6 +17,7 @@ from ...operator import Field
 from ...operator.status import Status
 from ...systems.region import Region
 from ..settings import DEFAULT_TOL, Settings
+from .cells import CellField
 from .growth import at_peaks, in_gaps, joined, on_tiles, single_gaussian, split, splittable, take
 from .regression import FIRST_DAMPING, Matched, descend, match, meet
 from .target import POINTS, Target, checking_points, fitted_points, make_target
@@ -86,7 +87,7 @@ def worth_trying(tiles: np.ndarray, work: float, budget: Budget) -> bool:
 class Regression:
     def __init__(
         self,
-        field: Field,
+        field: Field | CellField,
         tiles: np.ndarray,
         region: Region,
         settings: Settings,
@@ -108,7 +109,7 @@ class Regression:
         self.best: tuple[float, Mixture] | None = None
 
     @staticmethod
-    def _target(field: Field, cells: Cells) -> Target:
+    def _target(field: Field | CellField, cells: Cells) -> Target:
         size = len(cells.points)
         target = make_target(cells, field.values(cells.points.reshape(size * POINTS, -1)), None)
         length = padded_tiles(size)

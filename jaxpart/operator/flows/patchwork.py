@@ -13,7 +13,7 @@ from ..._numerics.compiling import kernel
 from ..._numerics.grids import module_of, product_grid, unit_rule, whole_cells
 from ...gaussians.mixture import Mixture, factors_of
 from ...systems.region import Region
-from ..cloud import Cloud
+from ..cloud import Cloud, polynomial_at, summed_over_others
 from .element import element, lagrange
 from .generator import Sampled
 from .grid import Grid, boxes_of
@@ -21,15 +21,6 @@ from .grid import Grid, boxes_of
 _POINTS_PER_CALL = 2**12
 # A current below this share of the largest v ρ may be only the error of a density in balance.
 _STILL = 1e-2
-# A polynomial stays below this many times its largest value on a fine grid. Only a broken one rejects a point so often.
-_HEADROOM, _MOST_ATTEMPTS = 1.1, 10_000
-
-
-def _polynomial(values: Array, local: Float[Array, " d"]) -> Array:
-    order = round(len(values) ** (1 / len(local)))
-    for basis in lagrange(order, local):
-        values = (basis[:, None] * values.reshape(order, -1)).sum(0)
-    return values[0]
 
 
 class Patchwork(NamedTuple):
@@ -118,7 +109,7 @@ class Patchwork(NamedTuple):
         return mixture if xp is jnp else Mixture(*(field[mixture.active] for field in mixture))
 
     def draw(self, key: Array, size: int) -> Float[Array, "size d"]:
-        return _draw(jax.lax.stop_gradient(self), key, size=size)
+        return Cloud(self.boxes, self.masses).draw(key, size)
 
 
 @kernel
@@ -137,7 +128,7 @@ def _values(density: Patchwork, points: Array) -> Array:
         )
         lower, upper = boxes[cell := jnp.searchsorted(keys, key)]
         return jnp.where(
-            keys[cell] == key, _polynomial(values[cell], jnp.clip((u - lower) / (upper - lower), 0, 1)), 0.0
+            keys[cell] == key, polynomial_at(values[cell], jnp.clip((u - lower) / (upper - lower), 0, 1)), 0.0
         )
 
     return map_batched(at, points, masses.shape[1])
@@ -145,46 +136,14 @@ def _values(density: Patchwork, points: Array) -> Array:
 
 @kernel(static_argnames="shown")
 def _marginal(density: Patchwork, shown: tuple[int, ...]) -> Patchwork:
-    (dim, length), order, axes = density.edges.shape, density.order, np.array(shown)
-    masses = jnp.moveaxis(
-        density.masses.reshape(-1, *[order] * dim), tuple(1 + axes), tuple(range(1, 1 + len(shown)))
-    )
-    cells, masses = (
-        product_grid([np.arange(length - 1)] * len(shown)),
-        masses.reshape(len(masses), order ** len(shown), -1),
-    )
+    (dim, length), axes = density.edges.shape, np.array(shown)
+    masses = summed_over_others(density.masses, dim, shown)
+    cells = product_grid([np.arange(length - 1)] * len(shown))
     places = density.cells[:, axes] @ (length - 1) ** np.arange(len(shown))[::-1]
-    table = jnp.zeros((len(cells), masses.shape[1])).at[places].add(masses.sum(2))
+    table = jnp.zeros((len(cells), masses.shape[1])).at[places].add(masses)
     # The padding has no width, and gets some so that nothing divides by zero.
     edges = density.edges[axes] + jnp.maximum(jnp.cumsum(density.edges[axes] >= 1, 1) - 1, 0)
     return Patchwork(edges, jnp.asarray(cells), len(cells), table)
-
-
-@kernel(static_argnames="size")
-def _draw(density: Patchwork, key: Array, size: int) -> Array:
-    """By rejection within each cell."""
-    dim, order, boxes = len(density.edges), density.order, density.boxes
-    values, chances = density.masses / unit_rule(order, dim)[1], jnp.maximum(density.masses.sum(1), 0)
-    probes = product_grid([np.linspace(0, 1, 2 * order)] * dim)
-    peaks = map_batched(
-        lambda row: jax.vmap(partial(_polynomial, row))(probes).max(), values, probes.size * order
-    )
-
-    def one(item: tuple[Array, Array]) -> Array:
-        cell, key = item
-
-        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            u = jax.random.uniform(jax.random.fold_in(key, state[2]), (dim + 1,))
-            return u[1:], u[0] * _HEADROOM * peaks[cell] < _polynomial(values[cell], u[1:]), state[2] + 1
-
-        local = jax.lax.while_loop(
-            lambda s: ~s[1] & (s[2] < _MOST_ATTEMPTS), attempt, (jnp.zeros(dim), False, 0)
-        )[0]
-        return boxes[cell, 0] + (boxes[cell, 1] - boxes[cell, 0]) * local
-
-    first, second = jax.random.split(key)
-    cells = jax.random.choice(first, len(chances), (size,), p=chances / chances.sum())
-    return map_batched(one, (cells, jax.random.split(second, size)), 8 * values.shape[1])
 
 
 def _current(grid: Grid, order: int, masses: Array, sampled: Sampled) -> Array:

@@ -135,7 +135,8 @@ def make_blocks(
     grid: Grid, region: Region, kicks: Kicks, live: Array, rules: list[Rule], differentiable: bool
 ) -> tuple[Blocks, Array]:
     """With whether the grid had room for them all."""
-    window, room = grid._layout.window, grid._layout.blocks
+    window = grid._layout.window
+    room = grid._layout.blocks * len(kicks.weights)
     owners, corners, count = _tiled(*spans(grid, region, jax.lax.stop_gradient(kicks), live), window, room)
     shifts, sources = jnp.divmod(owners, len(live))
     real = np.arange(room) < count

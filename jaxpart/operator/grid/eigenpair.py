@@ -4,6 +4,7 @@ The eigenproblem Lρ = e^(−γ) ρ is solved at two orders, from different star
 their agreement also shows that ρ is unique.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,8 +33,15 @@ from ..leading import (
 from ..status import Evidence, Status, judge
 from .density import at_gauss_nodes, distance, smoothed
 from .grid import SMALL, Grid, neglected
-from .operator import OnGrid, arrivals_from, at_both_orders, frozen_operator, is_check, operator_at, rules_of
-from .sources import fitted_to
+from .operator import (
+    OnGrid,
+    arrivals_from,
+    at_both_orders,
+    frozen_operator,
+    is_check,
+    moving_operator,
+    rules_of,
+)
 
 MARGIN = 3.0
 """An error is this many times the change between the two orders."""
@@ -250,36 +258,31 @@ def moving_parts(grid: Grid, operator: OnGrid, parts: Parts, rare: Array | bool)
     return implicit(operator, operator.frozen(), parts, cores_of(grid, operator), relative=relative)
 
 
-@kernel
-def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array) -> tuple[Array, Array]:
-    operator = operator_at(grid, problem, check=False)
-    return _read(grid, operator, moving_parts(grid, operator, parts, rare), check=False)
+@kernel(static_argnames="check")
+def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array, check: bool) -> tuple[Array, Array]:
+    operator = moving_operator(grid, problem, check)
+    return _read(grid, operator, moving_parts(grid, operator, parts, rare), check)
 
 
-@jax.custom_jvp
-def _differentiable(problem: Problem, grid: Grid, pair: Eigenpair) -> tuple[Array, Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(check: bool, problem: Problem, grid: Grid, pair: Eigenpair) -> tuple[Array, Array]:
+    """γ and the masses of a `held_pair`, or those of its `check`."""
+    if check:
+        return jnp.where(pair.escape_rate > 0, pair.check.escape_rate, 0.0), pair.check.masses
     return pair.escape_rate, pair.fine.masses
 
 
-@_differentiable.defjvp
-def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
+@with_derivatives.defjvp
+def _with_derivatives_jvp(check: bool, primals: Any, tangents: Any) -> Any:
     problem, grid, pair = primals
 
     def read(problem: Problem) -> tuple[Array, Array]:
-        rate, masses = _implicitly(grid, problem, pair.fine.parts, pair.rare)
+        rate, masses = _implicitly(grid, problem, pair.parts(check), pair.rare, check=check)
         return jnp.where(pair.escape_rate > 0, rate, 0.0), masses
 
-    return _differentiable(*primals), jax.jvp(read, (problem,), (tangents[0],))[1]
+    return with_derivatives(check, *primals), jax.jvp(read, (problem,), (tangents[0],))[1]
 
 
 def held_pair(grid: Grid, problem: Problem) -> Eigenpair:
     """`solved_pair` under any transformation. The problem's functions must close over no traced value."""
     return held(in_turn(solved_pair), grid, problem)
-
-
-def eigenpair(grid: Grid, problem: Problem) -> Eigenpair:
-    """γ and the finer masses have derivatives."""
-    grid = fitted_to(grid, problem)
-    pair = held_pair(grid, problem)
-    rate, masses = _differentiable(problem, grid, pair)
-    return pair._replace(escape_rate=rate, fine=pair.fine._replace(masses=masses))

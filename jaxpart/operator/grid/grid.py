@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     window: tuple[int, ...]
     """The target cells of one block, along each axis."""
     blocks: int
-    """The room for blocks."""
+    """The room for the blocks of each shift."""
     cut: int
     """The room for cells that a kink, a jump or the side of a hole crosses."""
     aligned: bool

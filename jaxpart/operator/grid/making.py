@@ -32,6 +32,8 @@ LEAST_TOL = 1e-8
 
 # Above the line, a γ below this would need kicks that reach too far.
 _LEAST_RATE = 1e-30
+# An eigensolver takes at least about so many steps.
+_FEWEST_STEPS = 20
 
 
 def _judged(problems: list[Problem], grid: Grid, pairs: list[Eigenpair]) -> Trial:
@@ -57,7 +59,15 @@ def find_grid(
     visited = None if whole else [visited_by(problem, start=None) for problem in problems]
     mesh = first_mesh(problems, tol, visited)
     mesh = mesh._replace(floors=(LEAST_FLUX if problems[0].dim == 1 else _LEAST_RATE, SPLIT_FLOOR))
-    return refine(Task(problems, tol, partial(_judged, problems), whole=whole), mesh, budget)
+    task = Task(problems, tol, partial(_judged, problems), whole=whole, steps=_FEWEST_STEPS)
+    grid, pairs = refine(task, mesh, budget)
+    return with_strays_of(grid, problems), pairs
+
+
+def final_status(pair: Eigenpair) -> Status:
+    """Of a result of `find_grid`. If its grid is too coarse, no finer one could be afforded."""
+    status = Status(int(pair.status))
+    return Status.GRID_LIMIT if status == Status.TOO_COARSE else status
 
 
 def _is_singular(noise: Any, dim: int) -> bool:
@@ -123,9 +133,7 @@ def make_grid(
             raise ValueError(
                 f"max_memory={max_memory} GiB is too little for a grid of this map and noise. Raise it, or use solve."
             ) from None
-        grid = with_strays_of(grid, problems)
-    failures = [Status(int(pair.status)) for pair in pairs if pair.status != Status.CONVERGED]
+    failures = [final_status(pair) for pair in pairs if pair.status != Status.CONVERGED]
     if failures:
-        cause = Status.GRID_LIMIT if failures[0] == Status.TOO_COARSE else failures[0]
-        warn(f"{len(failures)} of the {len(pairs)} listed problems did not converge: {cause.message}")
+        warn(f"{len(failures)} of the {len(pairs)} listed problems did not converge: {failures[0].message}")
     return grid

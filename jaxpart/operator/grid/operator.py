@@ -154,11 +154,15 @@ def frozen_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
     return _assembled(grid, sampled, differentiable=False)
 
 
+def moving_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
+    """With derivatives."""
+    return _assembled(grid, sample(grid, problem, check=check, differentiable=True), differentiable=True)
+
+
 def operator_at(grid: Grid, problem: Problem, check: bool) -> OnGrid:
     """Under a transformation it has derivatives, unless it is for a `check`."""
-    if check or not tracing():
-        return frozen_operator(grid, problem, check)
-    return _assembled(grid, sample(grid, problem, check=False, differentiable=True), differentiable=True)
+    build = frozen_operator if check or not tracing() else moving_operator
+    return build(grid, problem, check)
 
 
 def at_both_orders(function: Callable[[bool], Any]) -> list[Any]:

@@ -76,6 +76,7 @@ def _survey(mesh: Mesh, problem: Problem, reach: float) -> _Survey:
         low, high = np.interp(ends, edges, np.arange(len(edges)))
         if unfolding(region, axis).closed or region.reflecting[:, axis].any():
             high += (np.maximum(-ends[0], 0) + np.maximum(ends[1] - 1, 0)) * mesh.shape[axis]
+        if unfolding(region, axis).closed:
             furthest = max(furthest, LEAST_REACH * sigmas[:, axis].max(initial=0))
         lengths.append(high - low)
         widths.append(
@@ -181,7 +182,7 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         # Blocks are then seldom used, or cheap, and it is better that grids share their compiled code.
         window = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
     cut, aligned = _cut_cells(mesh, problems)
-    blocks = math.ceil(mesh.slack * _HEADROOM * shifts * (_block_count(lengths, window) + cut))
+    blocks = math.ceil(mesh.slack * _HEADROOM * (_block_count(lengths, window) + cut))
     if _is_dense(mesh, shifts):
         split = False
         window = strips
@@ -217,7 +218,7 @@ def _bytes(grid: Grid, shifts: int, vectors: int) -> float:
         shares = len(grid._cells) * grid.dim * order * shifts
         landing = _COPIES * (shares + math.prod(n + 2 * BEYOND for n in layout.strips))
     else:
-        landing = layout.blocks * sum(layout.window) * order
+        landing = shifts * layout.blocks * sum(layout.window) * order
     return _BOTH_ORDERS * 8 * order**grid.dim * (landing + len(grid._cells) * (_VECTORS + vectors))
 
 

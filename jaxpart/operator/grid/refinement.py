@@ -26,8 +26,8 @@ from .wells import count_of, wells_in
 _MOST_ROUNDS = 16
 # Finer cells do not cure slow mixing, so the loop ends when a solver has reached its cap or failed this often.
 _MOST_FAILURES = 2
-# The multiplications that one problem may take, in all its rounds.
-_MOST_WORK = 2.5e12
+# So many multiplications take as long as a unit of a budget's work.
+_MULTIPLICATIONS = 10
 # The error of a cell is taken to go as this power of its width. A round aims this far below what is allowed.
 _POWER, _AIM = 7, 0.3
 # In one round, a strip is divided into at most so many parts, and the cells multiply by at least this factor.
@@ -183,16 +183,16 @@ def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
     meshes: Iterable[Mesh] = [first._replace(faint=min(first.faint, task.faint), dense=task.dense)]
     grid: Grid | None = None
     found: tuple[Grid, Any] | None = None
-    work = 0.0
     solver_steps = 0
     own_steps = task.steps
     failures = 0
     for round_ in range(_MOST_ROUNDS):
         for mesh in meshes:
             packed = pack(mesh, task.problems, task.tol, task.whole, task.vectors)
+            step_work = packed.step_work / _MULTIPLICATIONS
             # The next trial should take about as many steps as the last.
             steps = min(solver_steps, int(packed.grid._most_steps)) + own_steps
-            if packed.bytes <= budget.bytes and work + packed.step_work * steps <= _MOST_WORK:
+            if packed.bytes <= budget.bytes and step_work * steps <= budget.work:
                 break
         else:
             break
@@ -205,7 +205,7 @@ def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
         if task.stationary:
             pairs = [jax.device_get(held_pair(fitted_to(grid, each), each)) for each in task.problems]
             solver_steps = max(pair.fine.steps for pair in pairs)
-            work += packed.step_work * solver_steps
+            budget.spend(step_work * solver_steps)
             # A well that went unseen may be why the last trial failed.
             look = partial(wells_in, grid, shallow=task.all_wells or failures > 0)
             wells = max(map(look, task.problems, pairs), key=count_of)
@@ -215,11 +215,11 @@ def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
 
         trial = task.attempt(grid, pairs)
         own_steps = trial.steps
-        work += packed.step_work * own_steps
+        budget.spend(step_work * own_steps)
         found = grid, trial.outcome
         failures += solver_steps >= grid._most_steps or (trial.fits and np.isnan(trial.excess))
         hidden = trial.tails and grid._floor > packed.least_floor
-        if (trial.converged and not hidden) or failures >= _MOST_FAILURES:
+        if (trial.converged and not hidden) or failures >= _MOST_FAILURES or budget.late:
             break
         meshes = _improved(mesh, packed, task, trial, round_)
     if found is None:

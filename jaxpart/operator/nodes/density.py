@@ -69,11 +69,6 @@ class Field(NamedTuple):
         """Pure. With a `count`, only so many points are evaluated, and there are no reverse derivatives."""
         return self._at(_readable(self.lattice, self.kick, self.shares @ self.masses), points, count)
 
-    def mass_on(self, boxes: Float[Array, "n 2 d"], region: Region) -> Array:
-        """Outside the holes. Pure."""
-        points, volumes = whole_cells(without_holes(with_empty(boxes, 4 * len(boxes) + 64), region)[0])
-        return volumes.ravel() @ self.at(points.reshape(-1, region.dim))
-
     def _finest(self) -> Any:
         masses = self.shares @ self.masses
         return (
