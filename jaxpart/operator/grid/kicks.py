@@ -17,8 +17,9 @@ from ...systems.problem import Problem
 from ...systems.region import Region
 from .axes import exit_chances, interval_chances, unfolding
 
-# No noise is taken as this σ, which lies between rounding and the gap from a node to the edge of its cell.
-_LEAST_SIGMA = 1e-14
+LEAST_SIGMA = 1e-14
+"""No noise is taken as this σ, which lies between rounding and the gap from a node to the edge of its cell."""
+
 # An image further away than this many domains has left, like one that is not defined.
 _FAR = 1e4
 # A variance that vanishes can come out this far below zero.
@@ -69,7 +70,7 @@ def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int) -> 
     defined = (jnp.abs(images) < _FAR).all(-1)
     images = jnp.where(defined[..., None], images, 0.5)
     variances = jnp.einsum("...ii->...i", covariances)
-    sigmas = jnp.sqrt(jnp.maximum(variances, _LEAST_SIGMA**2))
+    sigmas = jnp.sqrt(jnp.maximum(variances, LEAST_SIGMA**2))
     valid = ((variances >= -_ROUNDING) & (variances < jnp.inf)).all(-1) | ~defined
     valid &= has_values
     if problem.noise.diagonal:
@@ -82,7 +83,7 @@ def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int) -> 
     nodes = product_grid([nodes] * (problem.dim - 1))
     weights = product_grid([weights / weights.sum()] * (problem.dim - 1)).prod(1)
     means = images + sigmas * jnp.einsum("sk,ik...->s...i", nodes, shared)
-    own_sigmas = jnp.sqrt(jnp.maximum(sigmas**2 * own, _LEAST_SIGMA**2))
+    own_sigmas = jnp.sqrt(jnp.maximum(sigmas**2 * own, LEAST_SIGMA**2))
     return Kicks(means, own_sigmas, jnp.asarray(weights), defined, valid)
 
 

@@ -17,6 +17,7 @@ from .axes import WIDEST, unfolding
 from .blocks import CHUNK
 from .first import own_sigmas, slopes_at
 from .grid import LEAST_REACH, ORDERS, Grid, Layout
+from .kicks import LEAST_SIGMA
 from .mesh import LEAST_FLUX, WHOLE_REACH, Mesh
 from .sources import PIECES, inset
 from .split import BEYOND
@@ -77,7 +78,7 @@ def _survey(mesh: Mesh, problem: Problem, reach: float) -> _Survey:
         if unfolding(region, axis).closed or region.reflecting[:, axis].any():
             high += (np.maximum(-ends[0], 0) + np.maximum(ends[1] - 1, 0)) * mesh.shape[axis]
         if unfolding(region, axis).closed:
-            furthest = max(furthest, LEAST_REACH * sigmas[:, axis].max(initial=0))
+            furthest = max(furthest, LEAST_REACH * sigmas[:, axis].max(initial=LEAST_SIGMA))
         lengths.append(high - low)
         widths.append(
             np.diff(edges)[np.searchsorted(edges[1:-1], images[:, axis])] / (sigmas[:, axis] + 1e-30)
@@ -204,7 +205,7 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         aligned=aligned,
         thin=thin,
         shifts=mesh.shifts,
-        turns=math.ceil(_HEADROOM * max(survey.furthest for survey in surveys)),
+        turns=math.ceil(mesh.slack * _HEADROOM * max(survey.furthest for survey in surveys)),
         unseen=mesh.unseen,
     )
     if layout.dense:
