@@ -4,7 +4,7 @@
     python experiments/benchmark.py [SECTION ...]
 
 The sections are release, walkers, grid, starts, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise,
-dimensions, larger, particles, gradient, space and rare.
+dimensions, larger, particles, gradient, space, rare and gpu.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
@@ -419,10 +419,11 @@ def job_rare(noise):
     return times, f"{note}; at equal error they would cross at γ = {crossing:.0e}"
 
 
-def measure(name, job, *arguments, cache=None, package=None):
+def measure(name, job, *arguments, cache=None, package=None, device=None):
     environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
     environment |= {"PYTHONPATH": package} if package else {}
+    environment |= {"JAX_PLATFORMS": device} if device else {}
     command = [sys.executable, __file__, "--job", job, json.dumps(arguments)]
     row = json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
     first, warm = ("" if row[key] is None else f"{row[key]:.3g}" for key in ("first", "warm"))
@@ -604,6 +605,23 @@ def section_space():
 def section_rare():
     for noise in (0.005, 0.003):
         measure(f"rare_escape, Lozi at a = 1.6, Δ = {noise}", "rare", noise)
+
+
+def section_gpu():
+    """Without a GPU, both rows of each pair are the CPU's."""
+    jobs = {
+        "1000 values of Δ under vmap": ["noises", 1000],
+        "Lozi on a grid, Δ = 1e-6": ["large_grid", "lozi", 1e-6, 1e-3],
+        "Three logistic maps on a grid": ["large_grid", "three logistic", 4e-4, 1e-3],
+        "A ring of 64": ["larger", "ring of 64", 1],
+        "Lozi's gradient on a grid": ["slope", "grid"],
+    }
+    ratios = []
+    for name, job in jobs.items():
+        default = measure(name, *job)
+        cpu = measure(f"{name}, on the CPU", *job, device="cpu")
+        ratios.append(f"{name}: {cpu['warm'] / default['warm']:.1f}")
+    return "Times faster than the CPU, warm:\n" + "\n".join(ratios)
 
 
 def peak_gibibytes():
