@@ -128,7 +128,7 @@ class Choice:
             )
         except Unreached as error:
             # Along a conserved coordinate the others give one of the many densities, and say so.
-            if not self.auto or not (error.conserved or self.sampled):
+            if not self.auto or not (error.conserved or self.sampled or self.problem.region.walls):
                 raise
         except TooLarge:
             self._refuse_unless_auto()

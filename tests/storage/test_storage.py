@@ -27,7 +27,7 @@ def test_round_trip_is_bit_for_bit(path):
     assert loaded.average(lambda x: x[0]) == solution.average(lambda x: x[0])
     with np.load(path, allow_pickle=False) as file:
         assert (
-            file["format_version"] == 5
+            file["format_version"] == 6
             and json.loads(str(file["jaxpart"]))["library_version"] == jp.__version__
         )
 
@@ -76,7 +76,7 @@ def test_truncated_foreign_and_newer_files(path):
         *((good[:length], "truncated") for length in (0, 3, 100, len(good) // 2, len(good) - 5)),
         (b"a,b\n1,2\n", "not written by jaxpart"),
         (packed(x=np.array([{}], dtype=object)), "not written by jaxpart"),
-        (packed(**arrays | {"format_version": 6}), "newer jaxpart"),
+        (packed(**arrays | {"format_version": 7}), "newer jaxpart"),
         (packed(**arrays | {"weights": np.ones(2)}), "damaged"),
     ]:
         path.write_bytes(content)

@@ -58,12 +58,10 @@ def test_a_point_is_mirrored_as_often_as_it_takes(x, y):
         (lambda: jp.Flow(same, None, BOX, stratonovich="yes"), "stratonovich must be"),
         (lambda: jp.find_orbits(WALK, 2), "walls, which find_orbits"),
         (lambda: jp.rare_escape(WALK, 0.01), "walls, which rare_escape"),
-        (lambda: jp.solve_on_grid(WALK, 0.01), "walls, which solve_on_grid"),
-        (lambda: jp.transfer_operator(WALK, 0.01), "walls, which transfer_operator"),
         (lambda: jp.optimal_partition(WALK, 0.01), "walls, which optimal_partition"),
         (lambda: jp.cycle_expansion(WALK, 4), "walls, which cycle_expansion"),
         (lambda: jp.fit_samples(WALK, 0.01, [0.5]), "walls, which fit_samples"),
-        (lambda: jp.solve(WALK, 0.01, operator="nodes"), 'walls, which operator="nodes"'),
+        (lambda: jp.solve(WALK, 0.01, operator="pieces"), 'walls, which operator="pieces"'),
         (lambda: jp.solve(WALK, 0.01, "paper"), 'walls, which method="paper"'),
         (
             lambda: jp.return_map(jp.Flow(same, None, BOX, walls=R), jp.Section([1, 0], 0.5), 0.1),
@@ -108,10 +106,11 @@ def test_a_wall_turns_a_tripling_into_a_tent():
 
 @pytest.mark.slow
 def test_particles_of_a_map_with_a_wall():
-    solution, (rate, mean) = jp.solve(WALK, 0.04, tol=0.03), exact_walk(0.04)
+    solution, (rate, mean) = jp.solve(WALK, 0.04, tol=0.03, operator="particles"), exact_walk(0.04)
     assert solution.converged and abs(solution.escape_rate - rate) < 4 * solution.escape_rate_error
     assert abs(solution.average(lambda x: x[0]) - mean) < 4 * solution.average_error(lambda x: x[0])
-    slope, exact = jp.response(WALK, 0.04), (exact_walk(0.04, 0.0501)[0] - exact_walk(0.04, 0.0499)[0]) / 2e-4
+    slope = jp.response(WALK, 0.04, operator="particles")
+    exact = (exact_walk(0.04, 0.0501)[0] - exact_walk(0.04, 0.0499)[0]) / 2e-4
     assert abs(slope.params_gradient - exact) < 4 * slope.params_gradient_error < abs(exact) / 5
 
 

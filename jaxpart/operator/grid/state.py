@@ -12,6 +12,7 @@ from ..._numerics.compiling import kernel
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..flows.patchwork import Patchwork
+from ..nodes.survey import check_reached
 from ..stationary import Stationary
 from ..status import Status
 from .density import as_cloud, as_patchwork, smoothed
@@ -50,6 +51,7 @@ def state_on(grid: Grid, problem: Problem, tol: float | None, check: bool = Fals
 
 def find_grid_state(problem: Problem, tol: float, budget: Budget) -> Stationary:
     """On a grid that is refined for it, and in NumPy."""
+    check_reached(problem)
     # On a line it costs little to keep every cell, and a `refit` then reaches further.
     whole = problem.dim == 1
     grid, [pair] = find_grid([problem], max(tol, LEAST_TOL), whole, budget)

@@ -150,6 +150,12 @@ def _mixed_in(problem: Problem, points: np.ndarray, images: np.ndarray, noises: 
     return np.median((slopes**2).sum(0).reshape(-1, dim), 0)
 
 
+def check_reached(problem: Problem) -> None:
+    """Raises `Unreached` unless two steps carry the noise into every direction."""
+    points = np.random.default_rng(0).uniform(size=(POINTS_PER_CALL, problem.dim))
+    _mixed_in(problem, points, *probe(problem, points))
+
+
 def has_unseen_jumps(problem: Problem) -> bool:
     if (expense := problem.system._expense).from_flow:
         return False
