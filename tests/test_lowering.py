@@ -134,6 +134,7 @@ def test_every_kernel(monkeypatch, tmp_path):
     on_cells = jp.solve(tilted, lambda x: 0.5 + x**2)
     on_cells.marginal(on_cells.sample(0, 4)[:, :1], [0])
     jax.eval_shape(lambda: jp.refit(on_cells, tilted, 0.5))
+    jax.eval_shape(lambda: on_cells._density.cloud(None).marginal(jnp.zeros((1, 1)), (0,), None))
     jp.response(tilted, 1.0, tol=0.5, operator="particles")
     jp.lyapunov_exponents(tilted, lambda x: 0.1 + 0.01 * x**2, 10**5)
     looped = jp.Map(lambda x, p: jax.lax.fori_loop(0, 20, lambda _, x: 0.97 * x, x), None, (-1, 1))
