@@ -53,7 +53,10 @@ _MESSAGES = {
         "within one σ, or bends in many directions. Raise tol or max_memory, use stronger noise, or use "
         'operator="particles".'
     ),
-    Status.TOO_FAR: "the parameters are too far from those of the starting solution. Call solve at the new ones.",
+    Status.TOO_FAR: (
+        "the parameters are too far from those of the starting solution. Call solve at the new ones, or for exits "
+        "first_exit."
+    ),
     Status.PAPER_INACCURATE: 'the paper\'s fixed basis cannot give γ this accurately. Use method="refined".',
     Status.FAILED: "the fit broke down. Check that the map is finite on the domain, and compare with simulate.",
     Status.TIME_LIMIT: "max_seconds ran out before tol was met, and this is the best so far. Raise it, or tol.",

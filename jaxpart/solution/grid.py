@@ -129,6 +129,11 @@ def _refined_state(problem: Problem, tol: float, max_entries: int, progress: boo
                 return find_grid_state(problem, tol, budget)
             return find_stationary(problem, tol, budget, max_entries)
         except TooLarge:
+            if problem.region.walls:
+                raise ValueError(
+                    f"noise is too weak for a grid within {budget.max_memory} GiB. Use solve or make_grid, which take "
+                    "max_memory."
+                ) from None
             raise ValueError(
                 f"noise is too weak or too uneven for a grid within the limit max_entries={max_entries}, or "
                 f"within {budget.max_memory} GiB. Use solve, or raise max_entries."

@@ -23,12 +23,10 @@ from .grid import SMALL, Grid, Layout, neglected
 from .mesh import LEAST_FLUX, WHOLE_REACH
 from .operator import OnGrid, at_both_orders, is_check, operator_at
 from .packing import SPLIT_FLOOR
-from .refinement import FAR_KICK, Task, Trial, refine_evenly
+from .refinement import FAR_KICK, FAR_REACH, Task, Trial, refine_evenly
 from .sources import fitted_to
 from .starts import launched
 
-# One surprising row can need a long kick, so kicks are followed at least this many σ.
-_REACH = 9.0
 # By dimension, for a problem whose values cannot be seen: the cells along each axis, and the room for cut cells.
 _BLIND = {1: (128, 16), 2: (12, 48), 3: (4, 32)}
 # And the shifts of correlated noise, by dimension; and the turns round a circle.
@@ -38,11 +36,11 @@ _BLIND_STEPS, _BLIND_TOL = 2000, 1e-6
 
 
 def far_reaching(grid: Grid) -> Grid:
-    """For a grid that was made for ρ, or for other parameters."""
+    """One surprising row can need a long kick, which a grid that was made for ρ does not follow."""
     if grid._layout.split:
         return grid
     layout = grid._layout._replace(blocks=grid._layout.blocks * (grid.dim + 1))
-    return dataclasses.replace(grid, _reach=jnp.maximum(grid._reach, _REACH), _layout=layout)
+    return dataclasses.replace(grid, _reach=jnp.maximum(grid._reach, FAR_REACH), _layout=layout)
 
 
 def blind_grid(problem: Problem, record: Record) -> Grid:

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from ..._numerics.budget import Budget
 from ...systems.problem import Problem
@@ -53,7 +54,8 @@ RARE_FLUX = 1e-7
 """A flux below this depends on the far tails of ρ."""
 
 FAR_KICK = 1e-19
-"""The chance of a kick of 9σ."""
+FAR_REACH = -float(ndtri(FAR_KICK))
+"""The chance of a far kick, and its length in σ, which is about 9."""
 
 
 class Trial(NamedTuple):
