@@ -225,17 +225,17 @@ def job_start(function, name, noise):
     return times, f"{value:.7g}"
 
 
-def job_mapped(name):
+def job_mapped(name, count):
     """The work of `job_sweep` and `job_logistic`, as a vmap on one grid."""
     jp = library()
     import jax
 
     if name == "lozi":
-        values, problem = np.geomspace(0.003, 0.1, 32), lambda noise: (jp.lozi(), noise)
+        values, problem = np.geomspace(0.003, 0.1, count), lambda noise: (jp.lozi(), noise)
         listed = jp.lozi(), [0.003, 0.1]
     else:
         system = logistic_map()
-        values, problem = np.linspace(3.5, 4, 250), lambda r: (system.with_params(r=r), 1e-4)
+        values, problem = np.linspace(3.5, 4, count), lambda r: (system.with_params(r=r), 1e-4)
         listed = system, 1e-4, {"r": [3.5, 4]}
 
     @functools.cache
@@ -247,25 +247,11 @@ def job_mapped(name):
     return times, f"{converged.sum()} of {converged.size} converged"
 
 
-def job_noises(count):
-    """Lozi's γ at so many values of Δ, as a vmap on one grid."""
-    jp = library()
-    import jax
-
-    @functools.cache
-    def mapped():
-        grid = jp.make_grid(jp.lozi(), [0.003, 0.1])
-        return jax.jit(jax.vmap(lambda noise: jp.solve_on_grid(jp.lozi(), noise, grid=grid).converged))
-
-    times, converged = timed(lambda _: np.asarray(mapped()(np.geomspace(0.003, 0.1, count))), 1)
-    return times, f"{converged.sum()} of {count} converged"
-
-
 def job_large_grid(name, noise, tol):
     """The first call includes `make_grid`, and a warm one is a solve on that grid."""
     jp = library()
     system = jp.lozi() if name == "lozi" else larger_case(name)[0]
-    grid = functools.cache(lambda: jp.make_grid(system, noise, tol=tol, whole=False, max_memory=48))
+    grid = functools.cache(lambda: jp.make_grid(system, noise, tol=tol, whole=False, max_memory=8))
 
     def solved(_):
         result = jp.solve_on_grid(system, noise, grid=grid())
@@ -474,9 +460,9 @@ def section_grid():
         measure("The same on a grid", "slope", "grid")
         measure("The same on cells chosen by hand, with no error bar", "slope", "by hand")
         measure(f"Lozi, a sweep of 32 values of Δ, {RELEASE}", "sweep", "lozi", package=folder)
-        measure("The same by vmap on a grid", "mapped", "lozi")
+        measure("The same by vmap on a grid", "mapped", "lozi", 32)
         measure(f"Logistic map, a sweep of 250 parameters, {RELEASE}", "logistic", 250, package=folder)
-        measure("The same by vmap on a grid", "mapped", "logistic")
+        measure("The same by vmap on a grid", "mapped", "logistic", 250)
 
 
 def section_starts():
@@ -610,7 +596,7 @@ def section_rare():
 def section_gpu():
     """Without a GPU, both rows of each pair are the CPU's."""
     jobs = {
-        "1000 values of Δ under vmap": ["noises", 1000],
+        "1000 values of Δ under vmap": ["mapped", "lozi", 1000],
         "Lozi on a grid, Δ = 1e-6": ["large_grid", "lozi", 1e-6, 1e-3],
         "Three logistic maps on a grid": ["large_grid", "three logistic", 4e-4, 1e-3],
         "A ring of 64": ["larger", "ring of 64", 1],
