@@ -72,7 +72,7 @@ def test_only_the_operator_knows_of_its_nodes():
     for file in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "operator").rglob("*.py")):
         tree = ast.parse(file.read_text(encoding="utf-8"))
         imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-        assert not [node.module for node in imports if "operator.nodes" in (node.module or "")], file
+        assert not [node.module for node in imports if "operator.grid" in (node.module or "")], file
         # Names of its own do not count: a simulation has kicks too, and JAX has a mesh of devices.
         names = [alias.name for node in imports if "operator" in (node.module or "") for alias in node.names]
         names += [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)]

@@ -24,12 +24,18 @@ SECOND = 1.5e9
 MOST_WORK = 170 * SECOND
 
 
+class TooLarge(Exception):
+    """Even the first grid would pass a limit."""
+
+
 class Budget:
     def __init__(self, max_memory: float = MAX_MEMORY, max_seconds: float | None = None):
         self.max_memory = max_memory
         self.report: Callable[[], Any] = lambda: None
-        """Is called as each mesh is begun."""
+        """Is called as each grid is begun."""
         self.bytes = 2**30 * max(max_memory - _RUNTIME, _LEAST_SHARE * max_memory)
+        self.entries = math.inf
+        """The most that a map's operator may have: its nodes, times those of one cell."""
         self.work = self._granted = MOST_WORK
         """What is left of it."""
         self.rival: tuple[float, Callable[[], bool]] | None = None

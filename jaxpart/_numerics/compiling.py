@@ -32,7 +32,6 @@ _FEW_PARTS = {"xla_cpu_parallel_codegen_split_count": 4}
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # This halves it again, and makes loops several times slower. It pays on arguments with up to so many numbers.
 _UNOPTIMISED, _FEW_NUMBERS = {"xla_backend_optimization_level": 0}, 20_000
-_MANY_NUMBERS = 10**7
 # Older releases of JAX have it in another module.
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
@@ -73,16 +72,17 @@ def _holds_function(arguments: Any) -> bool:
 
 class Kernel:
     """A jitted function. If it is `hot`, its running time matters more than the time to compile it: always, or on
-    "large" arguments. If it is `brief`, then on small arguments, or on those of up to so many numbers, all the calls
-    of a solve take less time than optimising it would. Neither applies to a call with a user's function."""
+    arguments of so many numbers. If it is `brief`, then on small arguments, or on those of up to so many numbers,
+    all the calls of a solve take less time than optimising it would. Neither applies to a call with a user's
+    function."""
 
     __wrapped__: Callable[..., Any]
 
     def __init__(
-        self, function: Callable[..., Any], hot: bool | str = False, brief: int = False, **jit_arguments: Any
+        self, function: Callable[..., Any], hot: int = False, brief: int = False, **jit_arguments: Any
     ):
         update_wrapper(self, function)
-        self._hot_from = _MANY_NUMBERS if hot == "large" else 0 if hot else math.inf
+        self._hot_from = 0 if hot is True else hot or math.inf
         self._brief_to = _FEW_NUMBERS if brief is True else brief or -1
         self._jit_arguments = jit_arguments
 

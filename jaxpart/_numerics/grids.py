@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 ORDER = 8
 """Nodes along each axis of a box."""
 
-_EVENING = 0.8
-
 
 def product_grid(axes: list[np.ndarray]) -> np.ndarray:
     """All combinations of the axes' values, of shape (n, d), the last axis varying fastest."""
@@ -30,22 +28,16 @@ class Cells(NamedTuple):
 
 
 @cache
-def unit_rule(order: int, dim: int, evened: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss and Legendre's. If it is `evened`, by the map of Kosloff and Tal-Ezer (1993), it is no longer exact for
-    polynomials, but takes a Gaussian equally well on a box that is a fifth wider."""
+def unit_rule(order: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of Gauss and Legendre on the unit box."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
-    if evened:
-        nodes, weights = (
-            np.arcsin(_EVENING * nodes) / np.arcsin(_EVENING),
-            weights / np.sqrt(1 - (_EVENING * nodes) ** 2),
-        )
-        weights *= 2 / weights.sum()
     return product_grid([(nodes + 1) / 2] * dim), product_grid([weights / 2] * dim).prod(1)
 
 
-def whole_cells(boxes: Any, order: int = ORDER, evened: bool = False) -> Cells:
+def whole_cells(boxes: Any, order: int = ORDER) -> Cells:
     """One cell for each box, which is given by its lower and upper corner."""
-    (nodes, weights), widths = unit_rule(order, boxes.shape[-1], evened), boxes[:, 1:] - boxes[:, :1]
+    nodes, weights = unit_rule(order, boxes.shape[-1])
+    widths = boxes[:, 1:] - boxes[:, :1]
     return Cells(boxes[:, :1] + widths * nodes, widths.prod(-1) * weights)
 
 

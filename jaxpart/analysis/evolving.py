@@ -14,13 +14,12 @@ from .. import _checks
 from .._checks import fraction, is_traced, points, positive, require_x64, warn
 from .._display import Tabulated
 from .._numerics.batches import in_batches
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
 from .._numerics.grids import module_of
 from ..operator import (
     MARGIN,
     Course,
     Grid,
-    TooLarge,
     check_grid,
     check_reach,
     follow,

@@ -10,13 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import fraction, is_traced, points, positive, require_x64, warn
 from .._display import Tabulated
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
 from ..operator import (
     MARGIN,
     Grid,
     GridLeaving,
     Leaving,
-    TooLarge,
     check_grid,
     check_reach,
     find_exits,

@@ -80,7 +80,7 @@ def fit_samples(
         raise ValueError(
             "system is a flow of over three dimensions with any phase, too many for fit_samples' nodes."
         )
-    if isinstance(system, Map):
+    if isinstance(system, Map) and system.dim > 2:
         check_map(system, "fit_samples")
     options = {
         "tol": tol,

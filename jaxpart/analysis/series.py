@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._checks import is_traced, positive, warn
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
 from .._numerics.compiling import kernel, tracing
 from .._numerics.derivatives import concrete, known
 from ..operator import (
@@ -19,7 +19,6 @@ from ..operator import (
     Filtered,
     Grid,
     Record,
-    TooLarge,
     check_grid,
     check_reach,
     check_room,

@@ -12,7 +12,7 @@ from jax import Array
 from .._checks import count, fraction, points, positive, warn
 from .._display import Tabulated, with_progress
 from .._numerics.budget import Budget
-from ..operator import FlowPlan, NodePlan, OnCells, OnNodes, evolutions_near, operators_near
+from ..operator import FlowPlan, GridPlan, OnCells, Settled, ever_finer_operators, evolutions_near
 from ..operator.modes import correlations
 from ..operator.pieces.shapes import Numerics
 from ..operator.status import Status
@@ -20,7 +20,7 @@ from ..solution.solution import Solution, check_solution
 from ..solution.solve import solved
 from ..systems.flow import Flow
 from ..systems.functions import check_observable
-from ..systems.map import Map, check_map
+from ..systems.map import Map
 from ..systems.problem import Problem, make_problem
 from ..systems.region import Region
 from ..systems.system import region_of
@@ -50,7 +50,7 @@ class Discretized(Protocol):
 
 
 class _Matrix:
-    def __init__(self, operator: OnNodes | OnCells):
+    def __init__(self, operator: Settled | OnCells):
         self.operator, self.x, self.volume = (
             operator,
             np.asarray(operator.points),
@@ -97,18 +97,15 @@ def _ever_finer(
 ) -> tuple[Solution, Iterator[Discretized]]:
     problem, max_functions = make_problem(system, noise), count("max_functions", max_functions)
     check_solution(solution, system)
-    if not problem.continuous:
-        check_map(system, "spectrum or autocorrelation")
     if solution.operator == "particles":
         solution = _without_particles(solution, problem, progress)
     if isinstance(solution._plan, FlowPlan):
         return solution, with_progress(
             map(_Matrix, evolutions_near(solution._plan, problem, time)), progress, "grids", "grid"
         )
-    if isinstance(numerics := solution._plan, NodePlan):
-        return solution, with_progress(
-            map(_Matrix, operators_near(numerics, problem)), progress, "meshes", "mesh"
-        )
+    if isinstance(numerics := solution._plan, GridPlan):
+        operators = ever_finer_operators(problem, solution.settings.tol)
+        return solution, with_progress(map(_Matrix, operators), progress, "grids", "grid")
     assert isinstance(numerics, Numerics)
     return solution, with_progress(
         growing_bases(solution, numerics, problem, max_functions), progress, "bases", "basis"
@@ -117,7 +114,7 @@ def _ever_finer(
 
 def _limit(solution: Solution) -> str:
     return (
-        "on the finest mesh. Raise tol"
+        "on the finest grid. Raise tol"
         if solution.operator == "nodes"
         else "at max_functions. Raise it or tol"
     )
@@ -132,7 +129,7 @@ class Spectrum(Tabulated):
 
     For a flow they are rates, those of its generator, by decreasing real part. The first is then −γ."""
     eigenvalue_errors: np.ndarray
-    """How far each moved when the mesh or the basis was last refined."""
+    """How far each moved when the grid or the basis was last refined."""
     converged: bool
     """Whether that was within `tol` for all of them."""
     _functions: Callable[[np.ndarray], np.ndarray]

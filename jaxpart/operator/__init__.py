@@ -1,6 +1,6 @@
 """The ways to apply L, and what is written once for any `TransferOperator`.
 
-The rest of the package takes the nodes, a flow's grid and the particles from here, and never from their own folders.
+The rest of the package takes a map's grid, a flow's, and the particles from here, and never from their own folders.
 """
 
 from .courses.covers import check_reach, too_large
@@ -14,23 +14,17 @@ from .flows.plan import FlowPlan, flow_from_arrays, flow_to_arrays
 from .flows.rebuilding import rebuild_flow
 from .flows.refinement import find_flow_state
 from .grid.course import follow_on_grid, refined_course
+from .grid.cutting import without_holes
 from .grid.exits import GridLeaving, leave_grid, refined_exits
 from .grid.grid import Grid, GridPlan, check_grid, check_room
 from .grid.likelihood import far_reaching, filter_on_grid, refined_filter
 from .grid.making import LEAST_TOL, make_grid
-from .grid.public import operator_on
+from .grid.packing import bytes_for
+from .grid.probing import Unreached, probe
 from .grid.record import grid_from_arrays, grid_to_arrays
-from .grid.state import carried_state, find_grid_state, state_on
-from .nodes.bands import Attempt, Band, first_attempt
-from .nodes.density import Density, Field
-from .nodes.holes import without_holes
-from .nodes.mesh import TooLarge
-from .nodes.plan import NodePlan
-from .nodes.public import OnNodes, operators_near
-from .nodes.rebuilding import rebuild
-from .nodes.record import density_from, from_arrays, from_version_2, to_arrays
-from .nodes.refinement import find_stationary
-from .nodes.survey import Unreached, probe
+from .grid.spectral import Settled, ever_finer_operators, settled_on
+from .grid.state import carried_state, find_grid_states, state_on
+from .grid.upgrade import from_nodes
 from .particles.derivatives import differentiate
 from .particles.estimate import RARE
 from .particles.populations import Populations
@@ -41,15 +35,13 @@ from .particles.timing import differentiate_flow, sample_flow
 from .whole import transfer_operator
 
 __all__ = [
-    "RARE", "Attempt", "Band", "Density", "Field", "NodePlan", "OnNodes", "ParticlePlan", "Populations", "Swarm",
-    "TooLarge", "Unreached", "density_from", "differentiate", "find_stationary", "first_attempt", "from_arrays",
-    "from_version_2", "operators_near", "probe", "rebuild", "rerun", "swarm_from_arrays", "swarm_to_arrays",
-    "to_arrays", "transfer_operator", "with_slopes", "without_slopes", "OnCells", "FlowPlan", "Patchwork",
-    "evolutions_near", "find_flow_state", "flow_from_arrays", "flow_to_arrays", "rebuild_flow", "differentiate_flow",
-    "sample_flow", "MARGIN", "Course", "Filtered", "Leaving", "Record", "check_reach", "Counts",
-    "filter_flow", "find_exits", "follow", "leave_again", "refined_flow_filter",
-    "too_large", "Grid", "GridPlan", "LEAST_TOL", "check_grid", "check_room", "make_grid", "operator_on", "state_on",
-    "GridLeaving", "filter_on_grid", "follow_on_grid", "leave_grid", "far_reaching",
-    "refined_course", "refined_exits", "refined_filter", "carried_state", "find_grid_state", "grid_from_arrays",
-    "grid_to_arrays", "without_holes",
+    "Counts", "Course", "Filtered", "FlowPlan", "Grid", "GridLeaving", "GridPlan", "LEAST_TOL", "Leaving", "MARGIN",
+    "OnCells", "ParticlePlan", "Patchwork", "Populations", "RARE", "Record", "Settled", "Swarm", "Unreached",
+    "bytes_for", "carried_state", "check_grid", "check_reach", "check_room", "differentiate", "differentiate_flow",
+    "ever_finer_operators", "evolutions_near", "far_reaching", "filter_flow", "filter_on_grid", "find_exits",
+    "find_flow_state", "find_grid_states", "flow_from_arrays", "flow_to_arrays", "follow", "follow_on_grid",
+    "from_nodes", "grid_from_arrays", "grid_to_arrays", "leave_again", "leave_grid", "make_grid", "probe",
+    "rebuild_flow", "refined_course", "refined_exits", "refined_filter", "refined_flow_filter", "rerun",
+    "sample_flow", "settled_on", "state_on", "swarm_from_arrays", "swarm_to_arrays", "too_large",
+    "transfer_operator", "with_slopes", "without_holes", "without_slopes",
 ]  # fmt: skip

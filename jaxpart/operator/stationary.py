@@ -9,8 +9,6 @@ from ..gaussians.mixture import Mixture
 from .flows.patchwork import Patchwork
 from .flows.plan import FlowPlan
 from .grid.grid import GridPlan
-from .nodes.density import Density
-from .nodes.plan import NodePlan
 from .particles.swarm import ParticlePlan, Swarm
 from .pieces.shapes import Numerics
 from .status import Status
@@ -22,9 +20,9 @@ class Stationary(NamedTuple):
     status: Any
     residual: Any
     """The distance d by which ρ may be off."""
-    plan: NodePlan | GridPlan | FlowPlan | Numerics | ParticlePlan
+    plan: GridPlan | FlowPlan | Numerics | ParticlePlan
     """What `refit` and derivatives need, in order to apply L at other parameters without searching."""
-    density: Density | Patchwork | Swarm | None = None
+    density: Patchwork | Swarm | None = None
     """ρ as the nodes or the particles have it. It gives the weighted points from which averages come."""
     mixture: Mixture | None = None
     """ρ as fitted Gaussians, of mass 1 in the domain. With none, the density's own stand in."""

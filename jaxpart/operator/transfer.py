@@ -34,7 +34,8 @@ class TransferOperator(eqx.Module):
 
     - `values @ L.step(masses) == L.step_back(values) @ masses`.
     - `L.step_back(ones) + L.leaks.sum(1) == 1`: what does not stay, leaves.
-    - Masses that are not negative stay so, unless the noise is singular; for a flow, up to the error of its grid.
+    - Masses that are not negative stay so, unless the noise is singular; for a flow, or above three dimensions, up to
+      the error of the grid.
 
     Attributes:
         points: Of shape (n, d).

@@ -3,17 +3,14 @@
 from typing import Any
 
 from .._checks import fraction, positive
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
 from ..systems.flow import Flow
 from ..systems.map import Map
 from ..systems.problem import concrete_problem, hoisted, make_problem
 from ..systems.remainders import hint_at_remainders
 from .flows.evolution import whole_evolution
-from .grid.grid import Grid, check_grid, check_served
-from .grid.making import LEAST_TOL, find_grid
-from .grid.public import operator_on
-from .nodes.mesh import TooLarge
-from .nodes.public import whole_chain
+from .grid.grid import Grid, check_grid
+from .grid.public import operator_on, whole_operator
 from .transfer import TransferOperator
 
 
@@ -55,7 +52,7 @@ def transfer_operator(
         raise ValueError("time_step is for a Flow. Leave it out for a map.")
     if grid is not None:
         problem = hoisted(*make_problem(system, noise))
-        return operator_on(check_grid(grid, problem), problem, positive=True)
+        return operator_on(check_grid(grid, problem), problem)
     problem = concrete_problem(system, noise, "transfer_operator", "For derivatives, give grid or use refit.")
     if problem.continuous and problem.dim > 3:
         raise ValueError(
@@ -67,11 +64,7 @@ def transfer_operator(
                 problem, tol, None if time_step is None else positive("time_step", time_step), budget
             )
         hint_at_remainders(system)
-        if problem.region.walls:
-            check_served(problem)
-            grid = find_grid([problem], max(tol, LEAST_TOL), True, budget)[0]
-            return operator_on(grid, problem, positive=True)
-        return whole_chain(problem, tol, budget)
+        return whole_operator(problem, tol, budget)
     except TooLarge:
         raise ValueError(
             f"noise is so weak that nodes all over the domain pass max_memory={max_memory} GiB. Raise that or tol, or "

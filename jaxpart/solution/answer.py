@@ -20,10 +20,8 @@ from ..gaussians.mixture import Mixture, evaluate, from_units
 from ..gaussians.wrapping import Wrapping
 from ..operator import (
     RARE,
-    Density,
     FlowPlan,
     GridPlan,
-    NodePlan,
     ParticlePlan,
     Patchwork,
     Swarm,
@@ -40,7 +38,7 @@ from ..systems.problem import Problem
 from ..systems.region import Region, make_region
 from .pointwise import log_rate
 
-# Two meshes may share an error of this d.
+# Two orders may share an error of this d.
 _LEAST_DISTANCE = 1e-12
 
 
@@ -50,7 +48,7 @@ class Answer(Tabulated, eqx.Module):
     escape_rate_error: Float[Array, ""]
     """An estimate of the absolute error of γ, made without a reference.
 
-    On nodes it is the change between two meshes, with pieces about two standard errors, and with particles one."""
+    On nodes it is the change between two orders, with pieces about two standard errors, and with particles one."""
     converged: Bool[Array, ""]
     """Whether the result met `tol` and passed every check. If not, `message` says why."""
     status: Int[Array, ""]
@@ -59,7 +57,7 @@ class Answer(Tabulated, eqx.Module):
     """∫(e^γ Lρ − ρ)² / ∫ρ² on points that were not fitted. The distance d is usually within a few times this.
 
     On nodes, Lρ is taken at the fixed point of L, so this is d itself. Where no Gaussians were fitted it is the d
-    between two meshes. With particles it is d as held-out particles see it, in 512 cells."""
+    between two orders. With particles it is d as held-out particles see it, in 512 cells."""
     domain: tuple[Float[Array, " d"], Float[Array, " d"]]
     """The corners of the box."""
     params: Any
@@ -72,8 +70,8 @@ class Answer(Tabulated, eqx.Module):
     """Which axes are circles. With pieces the Gaussians wrap round them, and otherwise they end at the seam."""
     holes: Float[Array, "holes 2 d"]
     """The corners of each hole."""
-    _plan: Numerics | NodePlan | GridPlan | FlowPlan | ParticlePlan
-    _density: Density | Patchwork | Swarm | None
+    _plan: Numerics | GridPlan | FlowPlan | ParticlePlan
+    _density: Patchwork | Swarm | None
 
     @property
     def log_escape_rate(self) -> Float[Array, ""]:
@@ -117,15 +115,13 @@ class Answer(Tabulated, eqx.Module):
 
     @property
     def _fitted(self) -> bool:
-        """If not, the Gaussians are the operator's own. They are many, and it has a faster way to sum them."""
+        """If not, the Gaussians are the operator's own, and only sketch its density."""
         return False
 
     @property
     def _sums_gaussians(self) -> bool:
-        """Whether they give ρ. A polynomial on each cell is more exact than any fit to it."""
-        if isinstance(self._density, Patchwork):
-            return False
-        return self._fitted or not isinstance(self._density, Density)
+        """Whether they give ρ. Against a wall, the polynomials are far more exact than a fit to them."""
+        return not isinstance(self._density, Patchwork) or (self._fitted and not self._region.walls)
 
     @property
     def _outside_holes(self) -> Any:
@@ -137,7 +133,7 @@ class Answer(Tabulated, eqx.Module):
 
     @property
     def _mixture(self) -> Mixture:
-        assert isinstance(self._density, Density | Patchwork)
+        assert isinstance(self._density, Patchwork)
         return from_units(self._density.gaussians(), self.domain)
 
     @property
@@ -170,7 +166,7 @@ class Answer(Tabulated, eqx.Module):
         if self._sums_gaussians:
             values = self._undifferentiated(evaluate(self._padded, x.reshape(-1, self.dim), self._wrapping))
         else:
-            assert isinstance(self._density, Density | Patchwork)
+            assert isinstance(self._density, Patchwork)
             values = (
                 self._density.at((x.reshape(-1, self.dim) - region.lower) / region.widths)
                 / region.widths.prod()
@@ -196,7 +192,7 @@ class Answer(Tabulated, eqx.Module):
         if isinstance(self._density, Swarm):
             values = fitted_marginal(self._density, self._region, x.reshape(-1, len(shown)), shown=shown)
             values = self._undifferentiated(values)
-        elif isinstance(self._density, Patchwork) or (self._density is not None and self.dim > 2):
+        elif not self._sums_gaussians:
             unit = (x.reshape(-1, len(shown)) - box.lower) / box.widths
             values = (
                 self._outside_holes.marginal(unit, shown, self._region.rescaled(0, 1)) / box.widths.prod()

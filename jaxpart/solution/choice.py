@@ -9,18 +9,16 @@ import math
 from functools import cached_property
 from typing import Any
 
-from .._numerics.budget import MOST_WORK, SECOND, Budget
+from .._numerics.budget import MOST_WORK, SECOND, Budget, TooLarge
 from ..fit.settings import DEFAULT_TOL, PARTICLE_TOL, Settings, node_axes
 from ..fit.start import Start
 from ..gaussians.wrapping import Wrapping
 from ..operator import (
     RARE,
     Populations,
-    TooLarge,
     Unreached,
     find_flow_state,
-    find_grid_state,
-    find_stationary,
+    find_grid_states,
     sample_flow,
 )
 from ..operator.stationary import Stationary
@@ -121,11 +119,9 @@ class Choice:
             return None
         if self.auto and not self.sampled and not self.problem.system._expense.solver:
             self.budget.rival = _TRIAL, self._particles_are_quick
-        find = find_grid_state if self.problem.region.walls else find_stationary
+        budget = self.budget.granting(work) if self.sampled else self.budget
         try:
-            return find(
-                self.problem, self.settings.tol, self.budget.granting(work) if self.sampled else self.budget
-            )
+            return find_grid_states([self.problem], self.settings.tol, budget)[0]
         except Unreached as error:
             # Along a conserved coordinate the others give one of the many densities, and say so.
             if not self.auto or not (error.conserved or self.sampled or self.problem.region.walls):

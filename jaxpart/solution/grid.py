@@ -9,21 +9,17 @@ import numpy as np
 
 from .._checks import count, fraction, is_traced, warn
 from .._display import progress_bar
-from .._numerics.budget import Budget
+from .._numerics.budget import Budget, TooLarge
 from ..fit.settings import check_settings
 from ..operator import (
     LEAST_TOL,
-    Density,
     Grid,
     GridPlan,
-    NodePlan,
     Patchwork,
-    TooLarge,
+    Settled,
     check_grid,
-    find_grid_state,
-    find_stationary,
-    operator_on,
-    operators_near,
+    find_grid_states,
+    settled_on,
     state_on,
 )
 from ..operator.modes import correlations, eigenpairs
@@ -66,7 +62,7 @@ class GridSolution(Pointwise):
         return values if is_traced(values) else np.array(values)
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        assert isinstance(self._answer._density, Density | Patchwork)
+        assert isinstance(self._answer._density, Patchwork)
         points, volumes = self._answer._density.everywhere(jax.device_get(self._problem.region))
         return self.domain[0] + self._region.widths * points, volumes * self._region.widths.prod()
 
@@ -78,16 +74,13 @@ class GridSolution(Pointwise):
         """The absolute error of `average`, as for a `Solution`."""
         return self._answer.average_error(observable)
 
-    def _operator(self, caller: str) -> Any:
+    def _operator(self, caller: str) -> Settled:
         if is_traced(self):
             raise ValueError(
                 f"{caller} must be called outside jit, grad and vmap. Inside, use transfer_operator."
             )
-        plan = self._answer._plan
-        if isinstance(plan, GridPlan):
-            return operator_on(plan.grid, self._problem, positive=False)
-        assert isinstance(plan, NodePlan)
-        return next(operators_near(plan, self._problem, from_finer=True))
+        assert isinstance(self._answer._plan, GridPlan)
+        return settled_on(self._answer._plan.grid, self._problem)
 
     def eigenvalues(self, k: int = 3) -> np.ndarray:
         """The `k` eigenvalues of L of largest modulus; of a complex pair, the upper one first."""
@@ -98,17 +91,13 @@ class GridSolution(Pointwise):
         checked = check_observable(observable, self.dim)
         lags = count("max_lag", max_lag, 0) + 1
         operator = self._operator("autocorrelation")
-        plan = self._answer._plan
-        masses = plan.masses if isinstance(plan, GridPlan) else operator._stationary(self.density)
-        return correlations(operator, np.asarray(masses), checked, lags)
+        return correlations(operator, operator._masses, checked, lags)
 
     def _rows(self) -> list[tuple[str, str]]:
         if is_traced(self) or np.ndim(self.escape_rate):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
-        plan = self._answer._plan
-        assert isinstance(plan, NodePlan | GridPlan)
-        nodes = plan.size if isinstance(plan, NodePlan) else np.count_nonzero(plan.masses)
-        return [*super()._rows(), ("nodes", str(nodes))]
+        assert isinstance(self._answer._plan, GridPlan)
+        return [*super()._rows(), ("nodes", str(self._answer._plan.size))]
 
 
 def _refined_state(problem: Problem, tol: float, max_entries: int, progress: bool | None) -> Stationary:
@@ -121,19 +110,13 @@ def _refined_state(problem: Problem, tol: float, max_entries: int, progress: boo
             "system and noise must be concrete without grid. Under jit, grad or vmap, use make_grid."
         )
     hint_at_remainders(problem.system)
-    with progress_bar(progress, "grid", unit="level") as bar:
+    with progress_bar(progress, "grid", unit="round") as bar:
         budget = Budget()
         budget.report = bar.update
+        budget.entries = max_entries
         try:
-            if problem.region.walls:
-                return find_grid_state(problem, tol, budget)
-            return find_stationary(problem, tol, budget, max_entries)
+            return find_grid_states([problem], tol, budget)[0]
         except TooLarge:
-            if problem.region.walls:
-                raise ValueError(
-                    f"noise is too weak for a grid within {budget.max_memory} GiB. Use solve or make_grid, which take "
-                    "max_memory."
-                ) from None
             raise ValueError(
                 f"noise is too weak or too uneven for a grid within the limit max_entries={max_entries}, or "
                 f"within {budget.max_memory} GiB. Use solve, or raise max_entries."
@@ -161,8 +144,8 @@ def solve_on_grid(
         system: The map.
         noise: Δ, in any of the forms that `solve` takes.
         tol: The relative error wanted in γ: by default the grid's, or 1e-5. Less than 1e-8 counts as that.
-        max_entries: Without a grid, the most entries in the kernel: the nodes times the points that a step reaches
-            from each. A larger problem is refused. It does not bound a map with walls.
+        max_entries: Without a grid, the most entries in the kernel: the nodes, times those of the cell in which a step
+            lands. A larger problem is refused.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
         grid: From `make_grid`.
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._checks import is_traced, warn
-from ..fit.nodes.continuation import carry_on_grid, carry_on_nodes
+from ..fit.nodes.continuation import carry_on_nodes
 from ..fit.particles import refitted
 from ..fit.pieces.continuation import carry_on_pieces
 from ..operator import FlowPlan, GridPlan, rebuild_flow, rerun
@@ -19,8 +19,6 @@ def carried(solution: Solution, problem: Problem) -> Stationary:
     if isinstance(solution._plan, FlowPlan):
         return rebuild_flow(solution._plan, problem, solution.settings.tol_on_grid(problem.system))
     if isinstance(solution._plan, GridPlan):
-        return carry_on_grid(solution._state, solution.domain, problem, solution.settings.tol)
-    if solution.operator == "nodes":
         return carry_on_nodes(solution._state, solution.domain, problem, solution.settings.tol)
     if solution.operator == "particles":
         state = rerun(solution._state, problem, solution.settings.tol_on_particles, solution.settings.stream)

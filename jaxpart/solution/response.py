@@ -1,6 +1,6 @@
 """Derivatives of γ or of an average, with error bars.
 
-On nodes they are taken on two meshes or at two orders, which shows the error of the quadrature. Particles have a
+On nodes they are taken at two orders, which shows the error of the quadrature. Particles have a
 standard error. Either way a difference of values then shows what would be missed, such as the motion of a hidden jump.
 """
 
@@ -20,7 +20,7 @@ from .._display import Tabulated, progress_bar
 from .._numerics.budget import MAX_MEMORY, Budget
 from .._numerics.derivatives import ravel_floats
 from ..fit.settings import PARTICLE_TOL, check_settings, node_axes
-from ..operator import RARE, GridPlan, carried_state, differentiate, differentiate_flow, rebuild, rebuild_flow
+from ..operator import RARE, GridPlan, carried_state, differentiate, differentiate_flow, rebuild_flow
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.flow import Flow
@@ -196,10 +196,9 @@ def _by_nodes(state: Stationary, unknowns: _Unknowns, observable: Any, tol: floa
         problem = unknowns.problem(vector)
         if problem.continuous:
             rate, _, _, _, _, density, *_ = rebuild_flow(state.plan, problem, tol, finer=finer)
-        elif isinstance(state.plan, GridPlan):
-            rate, _, _, _, _, density, *_ = carried_state(state.plan, problem, tol, check=not finer)
         else:
-            (rate, *_), _, _, density = rebuild(state.plan, problem, tol, finer)  # type: ignore[arg-type]
+            assert isinstance(state.plan, GridPlan)
+            rate, _, _, _, _, density, *_ = carried_state(state.plan, problem, tol, check=not finer)
 
         def average(function: Callable[[Array], Array]) -> Array:
             return density.cloud(problem.region).average(lambda u: function(problem.point(u)), False)

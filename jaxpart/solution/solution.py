@@ -14,7 +14,7 @@ from ..fit.nodes.refinement import Tiling
 from ..fit.settings import Settings
 from ..gaussians.integrals import negative_mass, quadrature
 from ..gaussians.mixture import Mixture, draw, factors_of, from_units
-from ..operator import Density, Patchwork
+from ..operator import Patchwork
 from ..operator.stationary import Stationary
 from ..partition.optimal import Partition, empty_partition
 from ..storage.archive import Record, read_archive
@@ -28,8 +28,8 @@ from .answer import Answer, answer_fields
 class Solution(Answer):
     """The stationary density ρ = Σ h φ and the escape rate γ. It is a pytree, and its methods are pure.
 
-    On the nodes of a flow, or of a map with walls, ρ is a polynomial on each cell, which the methods use. A flow's
-    Gaussians only sketch it, and so do a map's if `history` is empty.
+    On nodes ρ is first found as a polynomial on each cell. If `history` is empty, as for any flow, no Gaussians were
+    fitted to it: they only sketch it, and the methods use the polynomials. They also do so if there are walls.
     """
 
     weights: Float[Array, " N"]
@@ -46,7 +46,7 @@ class Solution(Answer):
 
     @property
     def _fitted(self) -> bool:
-        return not isinstance(self._density, Density | Patchwork) or self._tiling is not None
+        return not isinstance(self._density, Patchwork) or self._tiling is not None
 
     @property
     def _mixture(self) -> Mixture:
@@ -65,14 +65,14 @@ class Solution(Answer):
     def sample(self, key: Any, n: int) -> Float[Array, "n d"]:
         """`n` independent points from ρ; where ρ is negative, from its positive part."""
         key, n = _checks.random_key(key), _checks.count("n", n, least=0)
-        if isinstance(self._density, Patchwork):
+        if not self._sums_gaussians:
             return self.domain[0] + self._region.widths * self._outside_holes.draw(key, n)
         return draw(self._mixture, self._wrapping, key, n)
 
     def _quadrature(self) -> tuple[Array, Array]:
         if self._sums_gaussians:
             return quadrature(self._mixture, self._wrapping)
-        assert isinstance(self._density, Density | Patchwork)
+        assert isinstance(self._density, Patchwork)
         region = self._region
         points, volumes = self._density.quadrature(region.rescaled(0, 1))
         return region.lower + region.widths * points, volumes * region.widths.prod()
@@ -83,11 +83,15 @@ class Solution(Answer):
     def _rows(self) -> list[tuple[str, str]]:
         if _checks.is_traced(self) or np.ndim(self.escape_rate):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
-        origin = f"from a partition of {len(self.partition)}" if self._fitted else "the operator's own"
-        origin = "fitted to the particles" if self.operator == "particles" else origin
-        if isinstance(self._density, Patchwork):
+        if self.operator == "particles":
+            origin = "fitted to the particles"
+        elif self._sums_gaussians:
+            origin = f"from a partition of {len(self.partition)}"
+        elif self._fitted:
+            origin = "fitted to the density"
+        else:
             owner = "flow's" if self._continuous else "map's"
-            origin = "fitted to the density" if self._fitted else f"which only sketch the {owner} density"
+            origin = f"the operator's own, which only sketch the {owner} density"
         return [
             ("method", f"{self.method}, on {self.operator}"),
             ("escape rate", f"{self.escape_rate:.7g} ± {self.escape_rate_error:.1e}"),
@@ -103,7 +107,7 @@ class Solution(Answer):
 
 def make_solution(state: Stationary, problem: Problem, partition: Partition, settings: Settings) -> Solution:
     if (mixture := state.mixture) is None:
-        assert isinstance(state.density, Density | Patchwork)
+        assert isinstance(state.density, Patchwork)
         mixture = from_units(state.density.gaussians(), problem.system.domain)
     arrays = (
         mixture.weights,

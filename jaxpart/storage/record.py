@@ -10,24 +10,20 @@ import numpy as np
 from .._checks import is_traced
 from ..fit.nodes.refinement import Tiling
 from ..fit.settings import Settings
-from ..gaussians.mixture import Mixture, in_units
 from ..operator import (
     FlowPlan,
-    GridPlan,
     ParticlePlan,
-    density_from,
     flow_from_arrays,
     flow_to_arrays,
-    from_arrays,
-    from_version_2,
+    from_nodes,
     grid_from_arrays,
     grid_to_arrays,
     swarm_from_arrays,
     swarm_to_arrays,
-    to_arrays,
 )
 from ..operator.pieces.shapes import Numerics
 from ..partition.optimal import Partition
+from ..systems.region import make_region
 from ..systems.structure import Structure
 from .archive import Record
 
@@ -99,12 +95,9 @@ def to_record(answer: Any) -> Record:
     elif isinstance(answer._plan, FlowPlan):
         header["flow"], cells = flow_to_arrays(answer._plan, answer._density)
         arrays |= {f"flow.{name}": value for name, value in cells.items()}
-    elif isinstance(answer._plan, GridPlan):
+    else:
         header["grid"], cells = grid_to_arrays(answer._plan, answer._density)
         arrays |= {f"grid.{name}": value for name, value in cells.items()}
-    else:
-        header["nodes"], nodes = to_arrays(answer._plan, answer._density)
-        arrays |= {f"nodes.{name}": value for name, value in nodes.items()}
     if (partition := getattr(answer, "partition", None)) is None:
         weights, centers, factors = answer._mixture
         arrays |= dict(zip(_ARRAYS, (weights, centers, factors @ factors.mT, ()), strict=True))
@@ -127,22 +120,14 @@ def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
 
 
-def _nodes(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Any, Any, dict[str, Any]]:
-    """The plan and the density, and the header as version 3 has it."""
-    nodes = _under("nodes.", arrays)
-    if "bound" in nodes:
-        return *from_arrays(header["nodes"], nodes), header
-    plan = from_arrays(*from_version_2(header["nodes"], nodes))[0]
+def _fit_as_in_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Version 2 kept the sizes of a fit among those of the nodes, and gave a sweep's point an empty partition."""
+    if "nodes.bound" in arrays:
+        return header
     if len(arrays["history"]):
-        return plan, None, header | {"fit": header["nodes"]}
-    # A sweep's point, with an empty partition in place of none.
-    own = in_units(Mixture(arrays["weights"], arrays["centers"], arrays["covariances"]), arrays["domain"])
+        return header | {"fit": header["nodes"]}
     built = np.isfinite(arrays["partition.cover"])
-    return (
-        plan,
-        density_from(plan, own),
-        {name: value for name, value in header.items() if built or name != "structure"},
-    )
+    return {name: value for name, value in header.items() if built or name != "structure"}
 
 
 def from_record(
@@ -156,8 +141,16 @@ def from_record(
         (2, dim),
     ]:
         raise ValueError("its arrays do not fit together")
+    periodic = tuple(header.get("periodic", (False,) * dim))
+    holes = arrays.get("holes", np.zeros((0, 2, dim)))
+    plan: Any
+    density: Any
     if "nodes" in header:
-        plan, density, header = _nodes(header, arrays)
+        region = make_region(tuple(arrays["domain"]), periodic, holes)
+        plan, density = from_nodes(
+            header["nodes"], _under("nodes.", arrays), arrays, region, header["settings"]["tol"]
+        )
+        header = _fit_as_in_version_3(header, arrays)
     elif "grid" in header:
         plan, density = grid_from_arrays(header["grid"], _under("grid.", arrays))
     elif "flow" in header:
@@ -185,8 +178,8 @@ def from_record(
         "domain": tuple(arrays["domain"]),
         "params": _filled(header["params"], arrays),
         "noise": arrays.get("noise"),
-        "periodic": tuple(header.get("periodic", (False,) * dim)),
-        "holes": arrays.get("holes", np.zeros((0, 2, dim))),
+        "periodic": periodic,
+        "holes": holes,
         # Version 1 had no choice of operator.
         "settings": Settings(**{"operator": "pieces", **header["settings"]}),
         "_plan": plan,

@@ -1,13 +1,14 @@
-"""Points that share their panels, and are solved in chunks.
+"""Points that share a grid, and are solved in chunks.
 
-A band holds every value of the parameters, and noises that differ by a small factor. Each point is judged by
-itself, as in `solve`. One that falls short is tried again as the operator asks, and then left to `solve`.
+A band holds every value of the parameters, and noises that differ by a small factor. Its grid is refined for a few
+of its points. Each point is judged by itself, as in `solve`. One that falls short gets a grid of its own, and if that
+is dear it is left to `solve`.
 """
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,20 +16,27 @@ import jax
 import numpy as np
 
 from .._checks import warn
-from .._numerics.batches import on_ladder
-from .._numerics.budget import Budget
+from .._numerics.budget import SECOND, Budget, TooLarge
+from .._numerics.compiling import kernel
 from .._numerics.devices import Halving, local_devices, memory_limit, on_cpu, out_of_memory
 from .._numerics.threads import Job, scheduled, thread_count
 from ..fit.settings import Settings
-from ..operator import Attempt, Band, TooLarge, first_attempt
+from ..operator import GridPlan, bytes_for, carried_state, find_grid_states
+from ..operator.stationary import Stationary
 from ..solution.answer import Answer, answer_fields
+from ..systems.problem import Problem
 from .plan import Plan, Point, stack
-from .slopes import slopes_of
+from .slopes import slopes_on_grid
 
-# The strongest noise of a band, over the weakest. All pay for the weakest one's nodes.
+# The strongest noise of a band, over the weakest. All pay for the weakest one's cells.
 _WIDEST = 2.05
-# On a CPU a chunk ends in seconds, so that Ctrl-C is heard and little is lost.
-_CPU_NODES, _LONGEST_CHUNK = 2**20, 256
+# A grid is refined for so many values of the parameters, and with at most this much work for each.
+_GAUGES, _TRIAL = 3, 20 * SECOND
+# The most points in a chunk: under `vmap`, and in a loop, where they are saved only when it ends.
+_LONGEST_CHUNK, _LONGEST_LOOP = 256, 8
+
+Solved = tuple[Stationary, Any]
+"""With the derivatives of γ, if they are wanted."""
 
 
 def _give_up(error: Exception) -> None:
@@ -39,6 +47,11 @@ def _give_up(error: Exception) -> None:
         raise error
     cause = str(error).partition("\n")[0]
     warn(f"Some points failed together, and are solved one by one, which is slower: {cause}", UserWarning)
+
+
+def _on_device(device: Any, work: Callable[[], Any]) -> Any:
+    with jax.default_device(device):
+        return work()
 
 
 def group_noises(plan: Plan) -> list[tuple[int, ...]]:
@@ -57,95 +70,125 @@ def group_noises(plan: Plan) -> list[tuple[int, ...]]:
     return bands
 
 
+def solve_point(plan: GridPlan, problem: Problem, tol: float, gradient: bool) -> Solved:
+    """Pure."""
+    return carried_state(plan, problem, tol), slopes_on_grid(plan, problem, tol) if gradient else None
+
+
+@kernel(static_argnames=("tol", "gradient"))
+def solve_chunk(plan: GridPlan, problems: Problem, tol: float, gradient: bool) -> Solved:
+    return jax.vmap(lambda problem: solve_point(plan, problem, tol, gradient))(problems)
+
+
 class Bands:
     def __init__(
         self, plan: Plan, settings: Settings, chunk_size: int | None, gradient: bool, max_memory: float
     ):
-        self.plan, self.settings, self.chunk_size, self.max_memory = plan, settings, chunk_size, max_memory
-        # Under vmap every point waits for the slowest, and a CPU has no idle lanes to make up for that.
-        self.vmapped, self.slopes = chunk_size is not None or not on_cpu(), slopes_of if gradient else None
-        self._sizes: dict[Any, Halving] = {}
-        self._largest = max(map(len, group_noises(plan))) * len(plan.systems)
+        self.plan = plan
+        self.settings = settings
+        self.chunk_size = chunk_size
+        self.gradient = gradient
+        self.max_memory = max_memory
+        # A CPU has no idle lanes for `vmap` to fill, and a loop compiles nothing that the refinement has not.
+        self.vmapped = chunk_size is not None or not on_cpu()
 
-    def _band(self, noises: tuple[int, ...], attempt: Attempt, budget: Budget) -> Band | None:
-        """For the noises of these indices, the weakest first. It does not depend on which points are wanted."""
-        plan, count = self.plan, len(self.plan.systems)
-        weakest, strongest = (plan.noises[noises[k]].matrix for k in (0, -1))
-        systems = (
-            stack([plan.systems[k % count] for k in range(on_ladder(count, 16, 4))]) if count > 1 else None
-        )
-        stronger = 1.0 if weakest is None or strongest is None else strongest.max() / weakest.max()
+    def _gauges(self, noises: tuple[int, ...]) -> list[int]:
+        """The points for which a band's grid is refined. They do not depend on which points are wanted."""
+        count = len(self.plan.systems)
+        systems = np.unique(np.linspace(0, count - 1, _GAUGES).astype(int)).tolist()
+        return sorted({noises[end] * count + system for end in (0, -1) for system in systems})
+
+    def _refined(self, indices: list[int], budget: Budget) -> list[Stationary]:
+        problems = [self.plan.problem(index) for index in indices]
+        return find_grid_states(problems, self.settings.tol, budget.granting(_TRIAL * len(indices)))
+
+    def _alone(self, index: int, budget: Budget) -> list[Solved]:
+        """Its derivatives are left to a refit."""
+        return [(self._refined([index], budget)[0], None)]
+
+    def _in_a_loop(self, band: GridPlan, indices: Sequence[int]) -> list[Solved]:
+        problems = map(self.plan.problem, indices)
+        return [
+            jax.device_get(solve_point(band, each, self.settings.tol, self.gradient)) for each in problems
+        ]
+
+    def _at_once(self, band: GridPlan, indices: Sequence[int], size: int) -> list[Solved]:
+        # All chunks have one length, so that they compile once.
+        problems = stack([self.plan.problem(indices[k % len(indices)]) for k in range(size)])
+        results = jax.device_get(solve_chunk(band, problems, tol=self.settings.tol, gradient=self.gradient))
+        return [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(indices))]
+
+    def _longest_chunk(self, band: GridPlan, noises: tuple[int, ...], budget: Budget) -> int:
+        if not self.vmapped:
+            return _LONGEST_LOOP
+        memory = budget.bytes if self.chunk_size else min(budget.bytes, (memory_limit() or math.inf) / 4)
+        room = int(memory / bytes_for(band.grid, [self.plan.problem(self._gauges(noises)[0])]))
+        return max(1, min(self.chunk_size or _LONGEST_CHUNK, room, len(noises) * len(self.plan.systems)))
+
+    def _shared(
+        self, noises: tuple[int, ...], wanted: list[int], lanes: int, budget: Budget
+    ) -> Iterator[Job]:
+        """The jobs of one band."""
+        gauges = self._gauges(noises)
         try:
-            problem = plan.problem(noises[0] * count + count // 2)
-            return Band(problem, systems, stronger, attempt, self.settings.tol, budget)
+            states = self._refined(gauges, budget)
         except Exception as error:
             _give_up(error)
-            return None
-
-    def _chunks(self, band: Band, indices: list[int], lanes: int, budget: Budget) -> list[list[int]]:
-        memory = memory_limit()
-        size = min(budget.bytes, memory / 4) / band.bytes if memory else _CPU_NODES / band.size
-        most = min(self.chunk_size or int(np.clip(size, 1, _LONGEST_CHUNK)), self._largest)
-        if self.vmapped:
-            most = max(1, min(most, int(budget.bytes / band.bytes)))
-        size = self._sizes.setdefault(band.shapes, Halving(most)).size
+            return
+        band = states[0].plan
+        assert isinstance(band, GridPlan)
+        if not (self.vmapped or self.gradient):
+            known = {
+                index: (state, None) for index, state in zip(gauges, states, strict=True) if index in wanted
+            }
+            yield list(known), known.values
+            wanted = [index for index in wanted if index not in known]
+        if not wanted:
+            return
+        sizes = Halving(self._longest_chunk(band, noises, budget))
+        solve = (
+            partial(sizes.run, partial(self._at_once, band))
+            if self.vmapped
+            else partial(self._in_a_loop, band)
+        )
         # Of even lengths, and unless the user chose them, enough for every core or device.
-        parts = max(math.ceil(len(indices) / size), 1 if self.chunk_size else min(lanes, len(indices)))
-        return [part.tolist() for part in np.array_split(indices, parts)]
+        parts = max(math.ceil(len(wanted) / sizes.size), 1 if self.chunk_size else min(lanes, len(wanted)))
+        for chunk in np.array_split(wanted, parts):
+            yield chunk.tolist(), partial(solve, chunk.tolist())
 
-    def _solve(self, band: Band, indices: list[int], device: Any) -> list[Any]:
-        def some(indices: Sequence[int], size: int) -> list[Any]:
-            # All chunks have one length, so that they compile once.
-            problems = stack([self.plan.problem(indices[k % len(indices)]) for k in range(size)])
-            return band.solve(problems, len(indices), self.slopes, self.vmapped)
-
-        with jax.default_device(device):
-            return self._sizes[band.shapes].run(some, indices)
+    def _run(self, jobs: Iterator[Job], lanes: int, short: list[int]) -> Iterator[tuple[int, Point]]:
+        """The points that converge, as their jobs end. Those that do not are added to the `short` ones."""
+        devices = itertools.cycle(local_devices())
+        placed = ((chunk, partial(_on_device, next(devices), work)) for chunk, work in jobs)
+        for chunk, results in scheduled(partial(next, placed, None), lanes):
+            if isinstance(results, Exception):
+                _give_up(results)
+                continue
+            for index, (state, slopes) in zip(chunk, results, strict=True):
+                if state.converged:
+                    fields = answer_fields(state, self.plan.problem(index), self.settings)
+                    yield index, Point(Answer(**fields), slopes)
+                else:
+                    short.append(index)
 
     def solve(self, indices: Sequence[int], threads: bool) -> Iterator[tuple[int, Point]]:
-        """Those of the points that a band can answer, as their chunks end."""
-        plan, dim, devices = self.plan, self.plan.systems[0].dim, local_devices()
-        # Where each step solves an ODE, or each point fills the memory, shared panels would only add evaluations.
-        first = plan.problem(0)
-        if (
-            first.continuous
-            or not self.settings.tries_nodes(first.system)
-            or dim > 2
-            or first.region.walls
-            or first.system._expense.solver
-        ):
+        """Those of the points that a band can answer."""
+        first = self.plan.problem(0)
+        # Where each step solves an ODE, or each point fills the memory, a shared grid would only add evaluations.
+        suited = not (first.continuous or first.dim > 2 or first.system._expense.solver)
+        if not (suited and self.settings.tries_nodes(first.system)):
             return
-        lanes, places = (
-            max(len(devices), thread_count() * on_cpu()) if threads else 1,
-            itertools.cycle(devices),
-        )
-        budget, homes = (
-            Budget(self.max_memory).shared(lanes),
-            {k: band for band in group_noises(plan) for k in band},
-        )
+        lanes = max(len(local_devices()), thread_count() * on_cpu()) if threads else 1
+        budget = Budget(self.max_memory).shared(lanes)
+        homes = {noise: band for band in group_noises(self.plan) for noise in band}
+        members = defaultdict(list)
+        for index in sorted(indices):
+            members[homes[index // len(self.plan.systems)]].append(index)
 
-        def jobs(wanted: dict[int, Attempt]) -> Iterator[Job]:
-            groups = defaultdict(list)
-            for index, attempt in sorted(wanted.items()):
-                groups[homes[index // len(plan.systems)], attempt].append(index)
-            for (noises, attempt), members in groups.items():
-                if (band := self._band(noises, attempt, budget)) is not None:
-                    for chunk in self._chunks(band, members, lanes, budget):
-                        yield chunk, partial(self._solve, band, chunk, next(places))
-
-        wanted = dict.fromkeys(indices, first_attempt(self.settings.tol, dim))
-        while wanted:
-            queue, wanted = jobs(wanted), {}
-            for chunk, verdicts in scheduled(partial(next, queue, None), lanes):
-                if isinstance(verdicts, Exception):
-                    _give_up(verdicts)
-                    continue
-                for index, verdict in zip(chunk, verdicts, strict=True):
-                    if isinstance(verdict, Attempt):
-                        wanted[index] = verdict
-                    elif verdict is not None:
-                        state, slopes = verdict
-                        yield (
-                            index,
-                            Point(Answer(**answer_fields(state, plan.problem(index), self.settings)), slopes),
-                        )
+        short: list[int] = []
+        shared = (
+            job for noises, wanted in members.items() for job in self._shared(noises, wanted, lanes, budget)
+        )
+        yield from self._run(shared, lanes, short)
+        alone = (([index], partial(self._alone, index, budget)) for index in sorted(short))
+        yield from self._run(alone, lanes, [])

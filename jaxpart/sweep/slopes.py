@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from .._numerics.derivatives import ravel_floats
-from ..operator import GridPlan, NodePlan, carried_state, rebuild
-from ..operator.status import Status, judge
+from ..operator import GridPlan, carried_state
+from ..operator.stationary import Stationary
 from ..solution.answer import Answer
 from ..solution.refit import carried
 from ..solution.solution import Solution
@@ -41,25 +41,21 @@ def slopes_of(rate: Callable[[Problem], Array], problem: Problem) -> Array:
     return jnp.concatenate([part.ravel() for part in jax.grad(moved, (0, 1))(value, floats.astype(float))])
 
 
+def _if_converged(state: Stationary) -> Array:
+    return state.escape_rate * jnp.where(state.converged, 1.0, jnp.nan)
+
+
+def slopes_on_grid(plan: GridPlan, problem: Problem, tol: float) -> Array:
+    """Pure, and NaN if the grid does not serve. γ needs no Gaussians."""
+    return slopes_of(lambda moved: _if_converged(carried_state(plan, moved, tol)), problem)
+
+
 def slopes_by_refit(answer: Answer, problem: Problem) -> np.ndarray:
     """NaN if the refit does not converge."""
-
-    def rate(moved: Problem) -> Array:
-        if isinstance(answer._plan, NodePlan):
-            # γ needs no Gaussians.
-            evidence = rebuild(answer._plan, moved, answer.settings.tol)[0]
-            value, status = (
-                evidence.escape_rate,
-                judge(jax.lax.stop_gradient(evidence), answer.settings.tol, Status.TOO_FAR),
-            )
-        elif isinstance(answer._plan, GridPlan):
-            value, _, status, *_ = carried_state(answer._plan, moved, answer.settings.tol)
-        else:
-            assert isinstance(answer, Solution)
-            value, _, status, *_ = carried(answer, moved)
-        return value * jnp.where(status == int(Status.CONVERGED), 1.0, jnp.nan)
-
-    return np.asarray(slopes_of(rate, problem))
+    if isinstance(answer._plan, GridPlan):
+        return np.asarray(slopes_on_grid(answer._plan, problem, answer.settings.tol))
+    assert isinstance(answer, Solution)
+    return np.asarray(slopes_of(lambda moved: _if_converged(carried(answer, moved)), problem))
 
 
 def sound(slopes: np.ndarray | None, problem: Problem) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from references import plain
 
 import jaxpart as jp
-from jaxpart.operator.nodes.cells import cells_of
+from jaxpart.operator.grid.cutting import cells_of
 from jaxpart.systems.problem import make_problem
 
 EDGES = np.linspace(0, 1, 10) ** 1.03

@@ -1,4 +1,4 @@
-"""The parts of the particles and of the splines, on numbers that can be checked by hand."""
+"""The parts of the particles, on numbers that can be checked by hand."""
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import interpolate, special, stats
+from scipy import special, stats
 
 from jaxpart.gaussians.normal import rough_tail
 from jaxpart.operator import Swarm
-from jaxpart.operator.nodes import splines
 from jaxpart.operator.particles.census import Frame, Tally
 from jaxpart.operator.particles.estimate import lengthening, losses, steady, weigh
 
@@ -81,21 +80,3 @@ def test_a_swarm_takes_its_moments_from_the_whole_run_and_the_rest_from_its_samp
     assert average["square"] == pytest.approx(3 * swarm.means[:, 1].mean(), rel=1e-8)
     assert error["square"] == pytest.approx(3 * stats.sem(swarm.means[:, 1]), rel=1e-3)
     assert abs(average["wave"] - np.exp(-0.5)) < 3 * error["wave"] < 0.03
-
-
-@pytest.mark.parametrize(("order", "error"), [(4, 5e-3), (6, 1e-3)])
-def test_two_splines_and_their_filter_make_a_gaussian(order, error):
-    fractions, offsets = (np.arange(8)[:, None] + 0.5) / 8, np.arange(order) - order // 2 + 1
-    weights = np.asarray(splines._spline(fractions, order))
-    spline = interpolate.BSpline.basis_element(np.arange(order + 1) - order / 2)
-    np.testing.assert_allclose(weights, spline(offsets - fractions), atol=1e-15)
-    steps = np.arange(-9, 10)
-    gaps = steps[:, None, None] + offsets - offsets[:, None]
-    values = np.reshape(
-        jax.jit(splines._filter, static_argnums=2)(1.0 * gaps.ravel(), 2.0, 2 * order), gaps.shape
-    )
-    found = np.einsum("ai,bj,sij->abs", weights, weights, values)
-    exact = stats.norm.pdf(steps + fractions[None] - fractions[:, None], scale=2**0.5)
-    assert values.min() >= 0 and np.abs(found - exact).max() < error * exact.max()
-    # Over the places of the points the ripple cancels, even six σ out.
-    np.testing.assert_allclose((found / exact).mean((0, 1)), 1, rtol=0.02)

@@ -12,7 +12,7 @@ from references import exact, plain, row_of
 import jaxpart as jp
 from jaxpart._numerics import budget
 from jaxpart.fit.nodes import descent
-from jaxpart.operator.nodes import levels
+from jaxpart.operator.grid import first, making, refinement
 from jaxpart.partition import catalog
 
 RATE = row_of("lozi", 0.1)["escape_rate"]
@@ -48,6 +48,9 @@ def test_the_operators_own_gaussians_can_be_refitted(own_gaussians):
 @pytest.mark.parametrize("operator", ["nodes", pytest.param("pieces", marks=pytest.mark.slow)])
 def test_whenever_time_runs_out_the_result_is_honest(monkeypatch, operator):
     statuses = set()
+    # The first grid is then too coarse.
+    monkeypatch.setattr(first, "_SIGMAS", 12.0)
+    monkeypatch.setattr(making, "_FEWEST_IN_THE_PLANE", 4)
     for looks in (1, 10, 30, 10**6):
         monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=itertools.count().__next__))
         solution = jp.solve(jp.lozi(), 0.1, operator=operator, max_seconds=looks)
@@ -58,7 +61,7 @@ def test_whenever_time_runs_out_the_result_is_honest(monkeypatch, operator):
 
 
 def test_nodes_beyond_max_memory_are_refused_before_they_are_built(monkeypatch):
-    monkeypatch.setattr(levels, "build_chain", lambda *_, **__: pytest.fail("it was built"))
+    monkeypatch.setattr(refinement, "held_pair", lambda *_, **__: pytest.fail("it was built"))
     with pytest.raises(ValueError, match="max_memory=0.01 GiB"):
         jp.solve(jp.lozi(), 0.1, operator="nodes", max_memory=0.01)
 
@@ -66,16 +69,16 @@ def test_nodes_beyond_max_memory_are_refused_before_they_are_built(monkeypatch):
 def test_an_interrupt_ends_the_nodes_and_leaves_no_thread(monkeypatch):
     searching, before = threading.Event(), set(threading.enumerate())
 
-    def endless(meshes, *_):
+    def endless(*_):
         searching.set()
         while True:
-            meshes.budget.spend(0)
+            budget.Budget().spend(0)
 
     def interrupt(*_):
         searching.wait()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(levels.Meshes, "_in_calls", endless)
+    monkeypatch.setattr(refinement, "held_pair", endless)
     monkeypatch.setattr(catalog, "_level", interrupt)
     with pytest.raises(KeyboardInterrupt):
         jp.solve(jp.lozi(), 0.1)

@@ -11,7 +11,7 @@ from references import ORDINARY_MAPS, exact, ordinary_system, plain, row_of, sol
 from scipy import integrate, special
 
 import jaxpart as jp
-from jaxpart.operator.nodes import levels
+from jaxpart.operator.grid import first, making, packing, refinement
 
 ROWS = [
     pytest.param(
@@ -135,7 +135,7 @@ def test_partition_over_max_size():
 
 @pytest.mark.slow
 def test_pieces_stand_in_where_the_nodes_do_not_fit(monkeypatch):
-    monkeypatch.setattr(levels, "memory", lambda *_: np.inf)
+    monkeypatch.setattr(packing, "bytes_for", lambda *_: np.inf)
     solution = jp.solve(jp.lozi(), 0.1)
     assert (
         solution.operator == "pieces"
@@ -147,8 +147,9 @@ def test_pieces_stand_in_where_the_nodes_do_not_fit(monkeypatch):
 
 @pytest.mark.slow
 def test_pieces_stand_in_where_the_nodes_do_not_settle(monkeypatch):
-    monkeypatch.setattr("jaxpart.operator.nodes.kick.Kick.allowed_distance", lambda *_: 0.0)
-    monkeypatch.setattr("jaxpart.operator.nodes.refinement._FINEST", 2)
+    monkeypatch.setattr(first, "_SIGMAS", 12.0)
+    monkeypatch.setattr(making, "_FEWEST_IN_THE_PLANE", 4)
+    monkeypatch.setattr(refinement, "_MOST_ROUNDS", 1)
     assert jp.solve(jp.lozi(), 0.1).operator == "pieces"
     with pytest.warns(jp.ConvergenceWarning, match="quadrature"):
         assert jp.solve(jp.lozi(), 0.1, operator="nodes").status == jp.Status.QUADRATURE

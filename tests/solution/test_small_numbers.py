@@ -12,10 +12,7 @@ from random_families import wave
 from references import LINE, RARE_RATES, rare_system
 
 import jaxpart as jp
-from jaxpart._numerics.budget import Budget
 from jaxpart.operator.hopping import Rates, shares_of
-from jaxpart.operator.nodes.economies import ways_to_mesh
-from jaxpart.systems.problem import make_problem
 
 TILTED = jp.Map(lambda x, p: jnp.tanh(2 * x) + p["tilt"], {"tilt": 0.02}, (-3, 3))
 # The mass at x < 0, by elimination without subtraction, computed independently of jaxpart.
@@ -39,31 +36,11 @@ def test_rare_rates(row):
     )
 
 
-def test_panels_narrow_across_a_kink_when_the_kicks_are_wide():
-    [meshes] = ways_to_mesh(make_problem(jp.lozi(1.6), 0.02), Budget())
-
-    def widths_at_the_kink(radius):
-        panels = meshes.mesh(0, radius).panels
-        return np.diff(panels[(panels[:, 0, 0] <= 0.5) & (panels[:, 1, 0] >= 0.5)], axis=1).max((0, 1))
-
-    across, along = widths_at_the_kink(13.5) / widths_at_the_kink(6.3)
-    assert across < 0.5 < along
-
-
 def test_logarithm_warns_where_floats_run_out():
     solution = jp.solve(LINE, 1e-4)
     with pytest.warns(jp.ConvergenceWarning, match="below 1e-290.*rare_escape"):
         assert solution.log_escape_rate == -np.inf
     assert jp.solve_on_grid(jp.circle_map(), 0.01).log_escape_rate == -np.inf
-
-
-def test_a_negligible_rate_that_no_mesh_resolves_becomes_a_bound(monkeypatch):
-    row = min((row for row in RARE_RATES if row["map"] == "line"), key=lambda row: row["escape_rate"])
-    monkeypatch.setattr("jaxpart.operator.nodes.accuracy._CHANCE_AGREEMENT", 10.0)
-    monkeypatch.setattr("jaxpart.operator.nodes.refinement._FINEST", 2)
-    solution = jp.solve(LINE, row["noise"])
-    assert solution.operator == "nodes" and solution.converged and solution.escape_rate == 0
-    assert row["escape_rate"] < solution.escape_rate_error < 2 * row["escape_rate"]
 
 
 @pytest.mark.slow

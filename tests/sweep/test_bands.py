@@ -13,7 +13,7 @@ from references import LINE, RARE_RATES, plain
 
 import jaxpart as jp
 from jaxpart._numerics.compiling import Kernel
-from jaxpart.operator.nodes import bands
+from jaxpart.sweep import bands
 
 slow = pytest.mark.slow
 LOGISTIC = jp.Map(lambda x, p: logistic(x, p["r"]), {"r": 4.0}, (0, 1))
@@ -26,8 +26,7 @@ def watched(monkeypatch, owner, name, record):
 
 
 @slow
-@pytest.mark.parametrize("vmapped", [False, True], ids=["loop", "vmap"])
-def test_launches_and_transfers_do_not_grow_with_the_points(monkeypatch, tmp_path, vmapped):
+def test_launches_and_transfers_do_not_grow_with_the_points(monkeypatch, tmp_path):
     counts = []
     for size in (3, 13):
         values, folder = np.linspace(3.95, 4.05, size), tmp_path / str(size)
@@ -40,9 +39,7 @@ def test_launches_and_transfers_do_not_grow_with_the_points(monkeypatch, tmp_pat
                 lambda tree: any(isinstance(x, jax.Array) for x in jax.tree.leaves(tree)),
             )
             puts = watched(patch, jax, "device_put", lambda *a, **k: True)
-            result = jp.sweep(
-                LOGISTIC, 1e-3, {"r": values}, checkpoint=folder, chunk_size=64 if vmapped else None
-            )
+            result = jp.sweep(LOGISTIC, 1e-3, {"r": values}, checkpoint=folder, chunk_size=64)
         counts.append((sum(launches), sum(fetches), sum(puts)))
         exact = [reference(LOGISTIC.with_params(r=r), 1e-3).escape_rate for r in values]
         assert (np.abs(result.escape_rate - exact) < 3 * result.escape_rate_error).all()
@@ -53,11 +50,11 @@ def test_launches_and_transfers_do_not_grow_with_the_points(monkeypatch, tmp_pat
 def test_a_full_device_halves_the_chunk(monkeypatch):
     lengths, solve = [], bands.solve_chunk
 
-    def small_device(problems, *arguments, **keywords):
+    def small_device(plan, problems, *arguments, **keywords):
         lengths.append(len(problems.noise.matrix))
         if lengths[-1] > 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return solve(problems, *arguments, **keywords)
+        return solve(plan, problems, *arguments, **keywords)
 
     monkeypatch.setattr(bands, "solve_chunk", small_device)
     assert jp.sweep(LOGISTIC, np.linspace(1e-3, 2e-3, 6), chunk_size=100).converged.all() and lengths == [
@@ -74,7 +71,9 @@ def test_an_error_in_a_chunk_leaves_its_points_to_solve(monkeypatch):
     monkeypatch.setattr(bands, "solve_chunk", failing)
     exact = [reference(LOGISTIC, noise).escape_rate for noise in (1e-3, 2e-3)]
     with pytest.warns(UserWarning, match="one by one.*the map failed"):
-        np.testing.assert_allclose(jp.sweep(LOGISTIC, [1e-3, 2e-3]).escape_rate, exact, rtol=1e-4)
+        np.testing.assert_allclose(
+            jp.sweep(LOGISTIC, [1e-3, 2e-3], chunk_size=2).escape_rate, exact, rtol=1e-4
+        )
 
 
 @pytest.mark.oldest

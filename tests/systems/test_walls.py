@@ -60,7 +60,6 @@ def test_a_point_is_mirrored_as_often_as_it_takes(x, y):
         (lambda: jp.rare_escape(WALK, 0.01), "walls, which rare_escape"),
         (lambda: jp.optimal_partition(WALK, 0.01), "walls, which optimal_partition"),
         (lambda: jp.cycle_expansion(WALK, 4), "walls, which cycle_expansion"),
-        (lambda: jp.fit_samples(WALK, 0.01, [0.5]), "walls, which fit_samples"),
         (lambda: jp.solve(WALK, 0.01, operator="pieces"), 'walls, which operator="pieces"'),
         (lambda: jp.solve(WALK, 0.01, "paper"), 'walls, which method="paper"'),
         (

@@ -17,14 +17,14 @@ from ...gaussians.integrals import normalised
 from ...gaussians.mixture import Mixture, from_units, in_units
 from ...gaussians.reshaping import move, resized
 from ...gaussians.wrapping import Wrapping
-from ...operator import Field, GridPlan, NodePlan, Patchwork, carried_state, rebuild, without_holes
+from ...operator import GridPlan, carried_state, without_holes
 from ...operator.stationary import Stationary
-from ...operator.status import Status, judge
+from ...operator.status import Status
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..settings import loosest_residual
-from .cells import CellField
 from .descent import aim_for
+from .field import Field, fields_of
 from .growth import take
 from .refinement import NEAR_AIM, Tiling
 from .regression import (
@@ -38,7 +38,7 @@ from .regression import (
     solve_damped,
     transposed,
 )
-from .target import POINTS, Target, checking_points, fitted_points, make_target
+from .target import Target, checking_points, fitted_points, make_target
 
 _MOST_STEPS, _LEAST_STEPS = 40, 2
 # Above this d a step is one of expectation-maximisation, which cannot overshoot.
@@ -108,7 +108,6 @@ def _following(mixture: Mixture, target: Target, lists: Array, values: Array) ->
 class _Well(NamedTuple):
     """The Gaussians of one well, of mass 1, and the tiles of their fit. Both are padded."""
 
-    number: Int[Array, ""]
     mixture: Mixture
     tiles: Float[Array, "tiles 2 d"]
     used: Int[Array, ""]
@@ -122,16 +121,16 @@ class _Optimum(NamedTuple):
     lists: Array
 
 
-def _mass_on(field: Field | CellField, boxes: Float[Array, "n 2 d"], region: Region) -> Array:
+def _mass_on(field: Field, boxes: Float[Array, "n 2 d"], region: Region) -> Array:
     """Outside the holes."""
     points, volumes = whole_cells(without_holes(with_empty(boxes, 4 * len(boxes) + 64), region)[0])
     return volumes.ravel() @ field.at(points.reshape(-1, region.dim))
 
 
 @kernel(static_argnames="met")
-def _optimum(well: _Well, field: Field | CellField, region: Region, met: int) -> _Optimum:
+def _optimum(well: _Well, field: Field, region: Region, met: int) -> _Optimum:
     def on(cells: Cells) -> Target:
-        values = field.part(well.number).at(cells.points.reshape(-1, region.dim), well.used * POINTS)
+        values = field.at(cells.points.reshape(-1, region.dim))
         return make_target(cells, values, well.used)
 
     target, checks = on(fitted_points(well.tiles)), on(checking_points(well.tiles, region))
@@ -142,16 +141,16 @@ def _optimum(well: _Well, field: Field | CellField, region: Region, met: int) ->
     seen = (checks.volumes * checks.values).sum()
     unseen = seen - (checks.volumes * model(mixture, checks, near.lists)).sum()
     if region.has_holes:
-        seen = _mass_on(field.part(well.number), well.tiles, region)
+        seen = _mass_on(field, well.tiles, region)
     return _Optimum(mixture, near.distance + (1 - seen) ** 2 + unseen**2, target, near.lists)
 
 
 # Checkpointed, so that a gradient of γ or of an average compiles none of the derivatives here.
 @kernel
 @jax.checkpoint
-def _moving_gaussians(optimum: _Optimum, field: Field | CellField, number: Array, region: Region) -> Mixture:
+def _moving_gaussians(optimum: _Optimum, field: Field, region: Region) -> Mixture:
     mixture, _, target, lists = optimum
-    values = field.part(number).at(target.points.mT.reshape(-1, region.dim)).reshape(target.values.shape)
+    values = field.at(target.points.mT.reshape(-1, region.dim)).reshape(target.values.shape)
     return normalised(_following(mixture, target, lists, values), Wrapping(region))
 
 
@@ -159,12 +158,11 @@ def _wells(
     mixture: Mixture, tiling: Tiling, residual: Array, tol: float, roughness: float
 ) -> Iterator[_Well]:
     ends = np.cumsum(tiling.sizes).tolist()
-    for number, (tiles, size, end) in enumerate(zip(tiling.tiles, tiling.sizes, ends, strict=True)):
+    for tiles, size, end in zip(tiling.tiles, tiling.sizes, ends, strict=True):
         part = take(mixture, slice(end - size, end))
         if len(ends) > 1:
             part = part._replace(weights=part.weights / part.weights.sum())
         yield _Well(
-            np.asarray(number),
             resized(part, on_ladder(size, 64, 2)),
             with_empty(tiles, on_ladder(len(tiles), 16, 2)),
             np.asarray(len(tiles)),
@@ -172,67 +170,31 @@ def _wells(
         )
 
 
-def _refitted(
-    wells: list[_Well],
-    tiling: Tiling,
-    still: Field | CellField,
-    moving: Field | CellField,
-    problem: Problem,
-    tol: float,
-) -> tuple[Mixture, Array, Array]:
-    """The Gaussians of all the wells, their d, and whether that is good enough."""
-    parts, residuals, region = [], [], problem.region
-    for k, well in enumerate(wells):
-        optimum = held(_optimum, well, still, region, met=min(tiling.met, len(well.mixture.weights)))
-        part = (
-            _moving_gaussians(optimum, moving, well.number, region) if is_traced(problem) else optimum.mixture
-        )
-        parts.append(take(part._replace(weights=part.weights * moving.shares[k]), slice(tiling.sizes[k])))
-        residuals.append(optimum.residual)
-    distances, aims = jnp.stack(residuals), jnp.stack([well.aim for well in wells])
-    sound = (distances < jnp.minimum(loosest_residual(tol), NEAR_AIM * aims)).all()
-    return jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts), distances.max(), sound
-
-
-_own_gaussians = kernel(Field.gaussians, static_argnames="count")
-
-
 def carry_on_nodes(start: Stationary, domain: Any, problem: Problem, tol: float) -> Stationary:
-    """From a state that was found in this `domain`."""
-    assert isinstance(start.plan, NodePlan) and start.mixture is not None
-    evidence, apart, still, moving = rebuild(start.plan, problem, tol)
-    if start.tiling is None:
-        mixture, lost = _own_gaussians(moving.field, count=len(start.mixture.weights))
-        residual, sound = apart + jax.lax.stop_gradient(lost), lost < loosest_residual(tol) + 2 * apart
-    else:
-        wells = list(
-            _wells(in_units(start.mixture, domain), start.tiling, start.residual, tol, still.field.roughness)
-        )
-        mixture, residual, sound = _refitted(wells, start.tiling, still.field, moving.field, problem, tol)
-    # If the start had settled, it is its nodes that no longer serve.
-    resolved, mixes = evidence.resolved & sound & evidence.mixes, evidence.mixes | start.converged
-    status = judge(
-        jax.lax.stop_gradient(evidence._replace(resolved=resolved, mixes=mixes)), tol, Status.TOO_FAR
-    )
-    return start._replace(
-        escape_rate=evidence.escape_rate,
-        error=evidence.error,
-        status=status,
-        residual=residual,
-        density=moving,
-        mixture=from_units(mixture, problem.system.domain),
-    )
+    """From a state that was found in this `domain`.
 
-
-def carry_on_grid(start: Stationary, domain: Any, problem: Problem, tol: float) -> Stationary:
-    """Only the residual depends on the Gaussians, so under `jit` nothing else pays for them."""
+    γ and the averages do not depend on the Gaussians, so under `jit` they do not pay for them.
+    """
     assert isinstance(start.plan, GridPlan) and start.mixture is not None
     state = carried_state(start.plan, problem, tol)
-    if start.tiling is None:
+    tiling = start.tiling
+    if tiling is None:
         return state
-    assert isinstance(state.density, Patchwork)
-    moving = CellField(state.density)
-    wells = list(_wells(in_units(start.mixture, domain), start.tiling, start.residual, tol, moving.roughness))
-    mixture, residual, _ = _refitted(wells, start.tiling, jax.lax.stop_gradient(moving), moving, problem, tol)
-    mixture = from_units(mixture, problem.system.domain)
-    return state._replace(residual=residual, mixture=mixture, tiling=start.tiling)
+    fields, shares = fields_of(state)
+    if len(fields) != len(tiling.sizes):
+        return state
+    wells = _wells(in_units(start.mixture, domain), tiling, start.residual, tol, fields[0].roughness)
+    parts, distances, sound = [], [], []
+    for well, field, share, size in zip(wells, fields, shares, tiling.sizes, strict=True):
+        optimum = held(_optimum, well, field, problem.region, met=min(tiling.met, len(well.mixture.weights)))
+        part = _moving_gaussians(optimum, field, problem.region) if is_traced(problem) else optimum.mixture
+        parts.append(take(part._replace(weights=share * part.weights), slice(size)))
+        distances.append(optimum.residual)
+        sound.append(optimum.residual < jnp.minimum(loosest_residual(tol), NEAR_AIM * well.aim))
+    mixture = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    return state._replace(
+        status=jnp.where(state.converged & ~jnp.stack(sound).all(), int(Status.TOO_FAR), state.status),
+        residual=jnp.stack(distances).max(),
+        mixture=from_units(mixture, problem.system.domain),
+        tiling=tiling,
+    )

@@ -13,11 +13,10 @@ from ...gaussians.integrals import normalised
 from ...gaussians.mixture import Mixture, parameters_per_gaussian
 from ...gaussians.reshaping import resized
 from ...gaussians.wrapping import Wrapping
-from ...operator import Field
 from ...operator.status import Status
 from ...systems.region import Region
 from ..settings import DEFAULT_TOL, Settings
-from .cells import CellField
+from .field import Field
 from .growth import at_peaks, in_gaps, joined, on_tiles, single_gaussian, split, splittable, take
 from .regression import FIRST_DAMPING, Matched, descend, match, meet
 from .target import POINTS, Target, checking_points, fitted_points, make_target
@@ -87,7 +86,7 @@ def worth_trying(tiles: np.ndarray, work: float, budget: Budget) -> bool:
 class Regression:
     def __init__(
         self,
-        field: Field | CellField,
+        field: Field,
         tiles: np.ndarray,
         region: Region,
         settings: Settings,
@@ -109,7 +108,7 @@ class Regression:
         self.best: tuple[float, Mixture] | None = None
 
     @staticmethod
-    def _target(field: Field | CellField, cells: Cells) -> Target:
+    def _target(field: Field, cells: Cells) -> Target:
         size = len(cells.points)
         target = make_target(cells, field.values(cells.points.reshape(size * POINTS, -1)), None)
         length = padded_tiles(size)

@@ -9,14 +9,13 @@ from jaxtyping import Array, Float
 
 from ..._numerics.budget import Budget
 from ...gaussians.mixture import Mixture, from_units, in_units
-from ...operator import Density, Patchwork
 from ...operator.stationary import Stationary
 from ...operator.status import Status
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..settings import Settings, loosest_residual
-from .cells import CellField
 from .descent import Regression, aim_for, allowance, worth_trying
+from .field import fields_of
 from .growth import joined
 from .target import choose_tiles
 
@@ -65,25 +64,22 @@ def with_gaussians(
     Those are many, so a fit that the user has capped is kept, and says that it fell short. Each well is fitted by
     itself, so that one with a tiny share is as exact as the others.
     """
-    assert isinstance(state.density, Density | Patchwork)
-    density = state.density if isinstance(state.density, Density) else CellField(state.density)
-    field = density.field if isinstance(density, Density) else density
+    fields, shares = fields_of(state)
     domain, region = jax.device_get((problem.system.domain, problem.region))
-    start, wells, work = start and in_units(start, domain), len(field.shares), allowance(budget)
+    start, wells, work = start and in_units(start, domain), len(fields), allowance(budget)
     start = _across_seams(start, region) if start and region.wraps else start
     shared, fits, status = settings._replace(max_size=max(settings.max_size // wells, 1)), [], state.status
-    for well in range(wells):
-        tiles = choose_tiles(density, field.resolution, well, len(start.weights) // wells if start else 0)
+    for field in fields:
+        tiles = choose_tiles(field, len(start.weights) // wells if start else 0)
         if budget.late or not state.converged or tiles is None or not worth_trying(tiles, work, budget):
             return state
-        fits.append(fit := Regression(field.part(well), tiles, region, shared, work, budget, report))
+        fits.append(fit := Regression(field, tiles, region, shared, work, budget, report))
         shortfall, work = _shortfall(fit, fit.run(start)), fit.work
         if shortfall and (not settings.capped or fit.exhausted):
             return state
         status = status or shortfall
     bases = [
-        fit.basis._replace(weights=share * fit.basis.weights)
-        for fit, share in zip(fits, field.shares, strict=True)
+        fit.basis._replace(weights=share * fit.basis.weights) for fit, share in zip(fits, shares, strict=True)
     ]
     worst = max(fits, key=lambda fit: fit.distance)
     return state._replace(

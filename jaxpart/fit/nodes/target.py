@@ -8,9 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._numerics.grids import Cells, product_grid, whole_cells
 from ...gaussians.mixture import parameters_per_gaussian
-from ...operator import Density
 from ...systems.region import Region
-from .cells import CellField
+from .field import Field
 
 POINTS = 64
 """In one tile."""
@@ -37,20 +36,18 @@ class Target(NamedTuple):
     """How many tiles are not padding."""
 
 
-def choose_tiles(
-    density: Density | CellField, resolution: np.ndarray, well: int, gaussians: int
-) -> Float[np.ndarray, "tiles 2 d"] | None:
+def choose_tiles(field: Field, gaussians: int) -> Float[np.ndarray, "tiles 2 d"] | None:
     """The tiles of an even grid on which a well's density is not nil, with points enough for so many Gaussians.
 
     None if that grid is too large to look at.
     """
-    axes, present = density.support(well, _FAINT)
+    axes, present = field.support(_FAINT)
     dim, places = (
         len(axes),
         np.stack([axis[index] for axis, index in zip(axes, np.nonzero(present), strict=True)], 1),
     )
     lower, upper = places.min(0), places.max(0)
-    counts = np.ceil((upper - lower) / (_WIDTH[dim] * resolution)).astype(int)
+    counts = np.ceil((upper - lower) / (_WIDTH[dim] * field.resolution)).astype(int)
     if math.prod(counts.tolist()) > _LARGEST_GRID:
         return None
     for j, axis in enumerate(axes):

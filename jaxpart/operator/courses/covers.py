@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._checks import is_traced
 from ..._numerics.batches import pad_rows
-from ..._numerics.budget import SECOND, Budget
+from ..._numerics.budget import SECOND, Budget, TooLarge
 from ..._numerics.grids import whole_cells
 from ...systems.noise import Noise
 from ...systems.problem import Problem
@@ -24,7 +24,6 @@ from ..flows.poles import check_poles
 from ..flows.refinement import pace_of, parts_for
 from ..flows.resolvent import forecast
 from ..flows.stages import Stages, stages_on
-from ..nodes.mesh import TooLarge
 
 # A flow's wait, in units of its own time all over the domain; and the solves that its forecast allows for.
 _WAIT, _USUAL_SOLVES = 300.0, 40

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics.budget import Budget
+from ..._numerics.budget import Budget, TooLarge
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import known
 from ..._numerics.grids import whole_cells
@@ -22,7 +22,6 @@ from ..flows.patchwork import Patchwork
 from ..flows.rebuilding import moving_jumps
 from ..flows.stages import WAIT_SHARE, dense_stages, stages_on
 from ..leading import arnoldi, implicit
-from ..nodes.mesh import TooLarge
 from ..transfer import TransferOperator
 from .filtering import Counts, Filtered, Record, compared, even_edges, feature_counts, filtered_terms
 

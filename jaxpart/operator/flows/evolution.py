@@ -13,11 +13,10 @@ from jaxtyping import Array, Float
 
 from ..._checks import is_traced
 from ..._numerics.batches import pad_rows
-from ..._numerics.budget import Budget
+from ..._numerics.budget import Budget, TooLarge
 from ...systems.problem import Problem
 from ...systems.stepping import step_for
 from ..modes import eigenpairs
-from ..nodes.mesh import TooLarge
 from ..status import Status
 from ..transfer import TransferOperator, check_vector
 from .accuracy import STANDARDS

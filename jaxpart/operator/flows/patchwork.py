@@ -1,17 +1,18 @@
 """ρ as a polynomial on each cell. All of it is pure, and in unit coordinates."""
 
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.polynomial import legendre
 
 from ..._numerics.batches import map_batched
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import module_of, product_grid, unit_rule, whole_cells
-from ...gaussians.mixture import Mixture, factors_of
+from ...gaussians.mixture import Mixture
 from ...systems.region import Region
 from ..cloud import Cloud, polynomial_at, summed_over_others
 from .element import element, lagrange
@@ -21,6 +22,19 @@ from .grid import Grid, boxes_of
 _POINTS_PER_CALL = 2**12
 # A current below this share of the largest v ρ may be only the error of a density in balance.
 _STILL = 1e-2
+# By dimension, the Gaussians along each axis of a cell that sketch ρ; and their σ, in the steps between them.
+_GAUSSIANS, _BLUR = (8, 6, 4), 0.7
+
+
+@cache
+def _unblurring(order: int, side: int) -> Float[np.ndarray, "order side"]:
+    """From the masses at a cell's nodes to the weights of its Gaussians: exp(−σ²∂²/2) ρ, to fourth order in σ."""
+    nodes, volumes = unit_rule(order, 1)
+    series = np.linalg.inv(legendre.legvander(2 * nodes[:, 0] - 1, order - 1)) / volumes
+    places = (2 * np.arange(side) + 1) / side - 1
+    half_variance = (2 * _BLUR / side) ** 2 / 2
+    value, second, fourth = (legendre.legval(places, legendre.legder(series, k)) for k in (0, 2, 4))
+    return (value - half_variance * second + half_variance**2 / 2 * fourth) / side
 
 
 class Patchwork(NamedTuple):
@@ -94,18 +108,19 @@ class Patchwork(NamedTuple):
         return product_grid(points), product_grid(volumes).prod(1)
 
     def gaussians(self) -> Mixture:
-        """One for each cell, with its mass, mean and covariance. They only sketch ρ."""
-        xp, dim = module_of(self), len(self.edges)
-        (unit, weights), (lower, upper) = unit_rule(self.order, dim), self.boxes.swapaxes(0, 1)
-        # A trace of an even density gives every cell a covariance.
-        shares = (
-            (masses := xp.maximum(self.masses, 0)) + 1e-6 * weights * masses.sum(1, keepdims=True) + 1e-100
-        )
-        shares = shares / shares.sum(1, keepdims=True)
-        gaps = unit - (means := shares @ unit)[:, None]
-        root = np.linalg.cholesky if xp is np else factors_of
-        factors = root((shares[..., None] * gaps).mT @ gaps) * (upper - lower)[..., None]
-        mixture = Mixture(masses.sum(1) / masses.sum(), lower + (upper - lower) * means, factors)
+        """Round ones at even steps in each cell, whose weights undo their own blur. They only sketch ρ."""
+        xp = module_of(self)
+        dim = len(self.edges)
+        side = _GAUSSIANS[dim - 1]
+        weights = self.masses.reshape(-1, *[self.order] * dim)
+        for _ in range(dim):
+            weights = xp.tensordot(weights, _unblurring(self.order, side), (1, 0))
+        weights = xp.maximum(weights, 0).ravel()
+        lower, upper = self.boxes.swapaxes(0, 1)
+        steps = (upper - lower)[:, None] / side
+        centers = lower[:, None] + steps * product_grid([np.arange(side) + 0.5] * dim)
+        sigmas = xp.broadcast_to(_BLUR * steps, centers.shape).reshape(-1, dim)
+        mixture = Mixture(weights / weights.sum(), centers.reshape(-1, dim), sigmas[..., None] * np.eye(dim))
         return mixture if xp is jnp else Mixture(*(field[mixture.active] for field in mixture))
 
     def draw(self, key: Array, size: int) -> Float[Array, "size d"]:

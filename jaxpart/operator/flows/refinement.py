@@ -6,10 +6,9 @@ import jax
 import numpy as np
 
 from ..._numerics.batches import pad_rows
-from ..._numerics.budget import Budget
+from ..._numerics.budget import Budget, TooLarge
 from ...systems.problem import Problem
 from ...systems.seals import with_seals
-from ..nodes.mesh import TooLarge
 from ..stationary import Stationary
 from ..status import Status, judge
 from .accuracy import STANDARDS, Comparison, blame, rough_tails

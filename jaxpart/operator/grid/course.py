@@ -20,7 +20,7 @@ from ..hopping import LEAST
 from .density import as_cloud, as_patchwork, at_gauss_nodes
 from .eigenpair import MARGIN, Eigenpair, held_pair, moving_parts
 from .first import visited_by, walked
-from .grid import ORDERS, SMALL, Grid, neglected
+from .grid import SMALL, Grid, neglected, orders
 from .operator import OnGrid, arrivals_from, at_both_orders, is_check, operator_at, rules_of
 from .refinement import Task, Trial, refine_evenly
 from .slow_modes import SlowModes, slow_modes
@@ -218,7 +218,7 @@ def follow_on_grid(
     """At rising `times`. ρ is held to the error only at those that are `shaped`. Pure."""
     grid = fitted_to(grid, problem)
     steps = times if callable(start) else np.maximum(times - 1, 0)
-    horizon = min(steps[-1], _MOST_NODE_STEPS // (len(grid._cells) * ORDERS[grid.dim][0] ** grid.dim))
+    horizon = min(steps[-1], _MOST_NODE_STEPS // (len(grid._cells) * orders(grid.dim)[0] ** grid.dim))
     longest = math.isqrt(int(horizon)) + 1
     stops = np.union1d(steps, np.arange(0, horizon, longest))
     lengths = np.diff(stops, prepend=0)

@@ -19,10 +19,10 @@ from ...systems.region import Region
 from ..cloud import Cloud
 from ..flows.element import interpolation
 from ..flows.patchwork import Patchwork
-from ..nodes.holes import without_holes
+from .cutting import without_holes
 from .grid import Grid, cell_boxes, cell_numbers, in_use, strips_of
 from .rules import Rule, along_axis
-from .sources import PIECES, against_holes
+from .sources import against_holes, pieces_per_cell
 
 # The degree of the regression, and the σ of its weights in mean gaps between nodes.
 _DEGREE, _BANDWIDTH = 4, 1.5
@@ -96,7 +96,7 @@ def as_cloud(grid: Grid, region: Region, masses: Float[Array, "cells nodes"]) ->
     if not region.has_holes:
         return Cloud(boxes, masses)
     boxes = jnp.where(in_use(grid)[:, None, None], boxes, boxes[:, :1])
-    room = jnp.broadcast_to(boxes[0, 0], (grid._layout.cut * PIECES[grid.dim], 2, grid.dim))
+    room = jnp.broadcast_to(boxes[0, 0], (grid._layout.cut * pieces_per_cell(grid.dim), 2, grid.dim))
     boxes = without_holes(jnp.concatenate([boxes, room]), region)[0]
     points, volumes = whole_cells(boxes, order_of(grid, masses))
     values = as_patchwork(grid, masses).signed(points.reshape(-1, grid.dim))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.batches import in_turn
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
+from ..._numerics.grids import module_of
 from ..._numerics.krylov import begin_search
 from ...systems.problem import Problem
 from ...systems.region import Region
@@ -23,6 +24,7 @@ from ..leading import (
     Parts,
     arnoldi,
     begin_steps,
+    each,
     escape_rate,
     hopping_rates,
     implicit,
@@ -32,7 +34,7 @@ from ..leading import (
 )
 from ..status import Evidence, Status, judge
 from .density import at_gauss_nodes, distance, smoothed
-from .grid import SMALL, Grid, neglected
+from .grid import LARGE, Grid, neglected
 from .operator import (
     OnGrid,
     arrivals_from,
@@ -52,19 +54,32 @@ _RESIDUAL, _LEAST_RESIDUAL, _DRIFT = 1e-3, 1e-7, 1e-2
 _CHANCE_AGREEMENT = 0.01
 # The loosest tol that the solvers and the shares of wells are held to.
 _STRICT = 1e-3
+# Along a thin axis the weights have both signs, and the far tails come slowly. A γ that is not resolved there is only
+# bounded, once that bound is below this share of tol; or the second, if the eigensolver took so many steps.
+_NEGLIGIBLE, _SLOW_STEPS = (1e-7, 1e-5), 200
+# A cell shows about so many features along an axis.
+_FEATURES = 4.0
+
+
+class Eigenstate(NamedTuple):
+    """All that has derivatives."""
+
+    escape_rate: Float[Array, ""]
+    densities: Float[Array, "wells cells nodes"]
+    """The masses of each well at Gauss's nodes. Outside the holes each sums to 1."""
+    shares: Float[Array, " wells"]
+
+    @property
+    def masses(self) -> Float[Array, "cells nodes"]:
+        return (self.shares[:, None, None] * self.densities).sum(0)
 
 
 class Solved(NamedTuple):
     """At one order."""
 
-    escape_rate: Float[Array, ""]
-    masses: Float[Array, "cells nodes"]
-    """At Gauss's nodes. Outside the holes they sum to 1."""
-    peaks: Float[Array, "cells nodes"]
-    """The same with an equal share for each well, so that any further well shows."""
+    state: Eigenstate
     parts: Parts
     """At the operator's nodes, each of sum 1."""
-    shares: Float[Array, " wells"]
     share_errors: Float[Array, " wells"]
     rarest: Float[Array, ""]
     """The least flux that matters: out of the domain, into a well, or of the survivors."""
@@ -74,6 +89,8 @@ class Solved(NamedTuple):
     """The error of γ that shows without a second order."""
     moments: Float[Array, "2 marks"]
     """The means and the spreads of the `marks`."""
+    resolution: Float[Array, " d"]
+    """The width of the narrowest features that carry much of ρ."""
     steps: Int[Array, ""]
     settled: Bool[Array, ""]
     fits: Bool[Array, ""]
@@ -148,47 +165,53 @@ def _settle(grid: Grid, operator: OnGrid, start: Array, closed: bool) -> tuple[P
     return state.parts, steps + state.steps, settled & (steady | (grid._wells is None)), left
 
 
-def _read(grid: Grid, operator: OnGrid, parts: Parts, check: bool) -> tuple[Array, Array]:
-    """γ, and the masses at Gauss's nodes."""
-    masses = shares_of(hopping_rates(operator, parts, cores_of(grid, operator))) @ parts
-    landed = operator.landed(masses)
-    landed = landed / operator.sources.from_cells(landed).sum()
-    return escape_rate(operator, masses), at_gauss_nodes(landed, rules_of(grid, check))
+def _read(grid: Grid, operator: OnGrid, parts: Parts, check: bool) -> Eigenstate:
+    shares = shares_of(hopping_rates(operator, parts, cores_of(grid, operator)))
+
+    def density(part: Array) -> Array:
+        landed = operator.landed(part)
+        return at_gauss_nodes(landed / operator.sources.from_cells(landed).sum(), rules_of(grid, check))
+
+    return Eigenstate(escape_rate(operator, shares @ parts), each(density, parts), shares)
 
 
-@kernel(static_argnames="closed", brief=SMALL)
+def _resolution(operator: OnGrid, masses: Array) -> Float[Array, " d"]:
+    """A feature is no narrower than the noise, nor than its cell can show."""
+    points = operator.sources.points[: operator.sources.cells]
+    widths = jnp.maximum(operator.sigmas[: len(points)], (points[:, -1] - points[:, 0]) / _FEATURES)
+    weights = jnp.abs(masses).sum(1)
+    return (weights @ widths**-2 / weights.sum()) ** -0.5
+
+
 def _solve(grid: Grid, operator: OnGrid, closed: bool) -> Solved:
     check = is_check(grid, operator.sources)
     parts, steps, settled, unsettled = _settle(grid, operator, _start(operator, check), closed)
-    rate, at_nodes = _read(grid, operator, parts, check)
+    state = _read(grid, operator, parts, check)
     rates = hopping_rates(operator, parts, cores_of(grid, operator))
-    shares = shares_of(rates)
+    shares = state.shares
     masses = shares @ parts
     kept = operator.stays @ masses
 
     arrivals, missing = arrivals_from(grid, operator, jnp.abs(parts).sum(0))
     unseen = MARGIN * missing + neglected(grid)
     errors = share_errors(rates, unseen)
-    fluxes, peaks = [kept], at_nodes
+    fluxes = [kept]
     if not closed:
         fluxes.append(shares @ rates.leaks)
     if len(parts) > 1:
         fluxes.append((rates.losses * (shares + jnp.sqrt(grid._floor))).min())
-        peaks = at_gauss_nodes(operator.landed(parts.mean(0)), rules_of(grid, check))
 
     values = marks(operator.points)
     means = masses @ values
     return Solved(
-        escape_rate=rate,
-        masses=at_nodes,
-        peaks=peaks,
+        state=state,
         parts=parts,
-        shares=shares,
         share_errors=errors,
         rarest=jnp.stack(fluxes).min(),
         missing=missing,
         flaw=unseen / kept + unsettled + errors @ rates.leaks,
         moments=jnp.stack([means, jnp.sqrt(jnp.abs(masses @ (values - means) ** 2))]),
+        resolution=_resolution(operator, state.masses),
         steps=steps,
         settled=jnp.asarray(settled),
         fits=operator.fits,
@@ -196,23 +219,36 @@ def _solve(grid: Grid, operator: OnGrid, closed: bool) -> Solved:
     )
 
 
+# The split form's scatter is four times slower without the compiler's own settings. Blocks gain little from them.
+_solve_split = kernel(_solve, static_argnames="closed", hot=LARGE)
+_solve_blocks = kernel(_solve, static_argnames="closed")
+
+
 @kernel(brief=True)
 def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpair:
     tol = grid._tol
     floor = grid._floor
-    rate = jnp.maximum(fine.escape_rate, 0)
-    change = MARGIN * jnp.abs(fine.escape_rate - check.escape_rate)
+    rate = jnp.maximum(fine.state.escape_rate, 0)
+    change = MARGIN * jnp.abs(fine.state.escape_rate - check.state.escape_rate)
     error = change + fine.flaw + _CHANCE_AGREEMENT * tol * rate + floor
 
-    raw = distance(grid, region, fine.masses, check.masses)
-    gap = distance(grid, region, smoothed(grid, region, fine.masses), smoothed(grid, region, check.masses))
+    negligible = any(grid._layout.thin) * tol * jnp.where(fine.steps > _SLOW_STEPS, *_NEGLIGIBLE[::-1])
+    bound = jnp.abs(fine.state.escape_rate) + error
+    bounded = (bound < negligible) & (error > tol * rate)
+    rate = jnp.where(bounded, 0.0, rate)
+    error = jnp.where(bounded, bound, error)
+
+    raw = distance(grid, region, fine.state.masses, check.state.masses)
+    gap = distance(
+        grid, region, smoothed(grid, region, fine.state.masses), smoothed(grid, region, check.state.masses)
+    )
     allowed = tol if any(grid._layout.thin) else tol / 10
     moved = MARGIN * jnp.abs(fine.moments[0] - check.moments[0]) / (tol * fine.moments[1])
-    allowed_shares = jnp.maximum(tol, _STRICT) * fine.shares + jnp.sqrt(floor)
-    shared = jnp.abs(fine.shares - check.shares) / allowed_shares
+    allowed_shares = jnp.maximum(tol, _STRICT) * fine.state.shares + jnp.sqrt(floor)
+    shared = jnp.abs(fine.state.shares - check.state.shares) / allowed_shares
     excess = jnp.stack(
         [
-            change / (tol * rate + floor),
+            change / (tol * rate + floor + jnp.maximum(negligible - rate, 0)),
             jnp.minimum(raw, gap) / allowed,
             jnp.maximum(moved.max(), shared.max()),
         ]
@@ -223,7 +259,7 @@ def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpa
         escape_rate=rate,
         error=jnp.where(fits, error, jnp.inf),
         resolved=(excess[1:] <= 1).all() & (fine.missing <= tol / 100),
-        nil=region.closed | (error <= 3 * floor),
+        nil=region.closed | bounded | (error <= 3 * floor),
         mixes=~fits | (fine.settled & check.settled & (fine.share_errors <= allowed_shares).all()),
     )
     return Eigenpair(
@@ -242,7 +278,8 @@ def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
     """With no derivatives."""
 
     def at_order(check: bool) -> Solved:
-        return _solve(grid, frozen_operator(grid, problem, check), closed=problem.region.closed)
+        solve = _solve_split if grid._layout.split else _solve_blocks
+        return solve(grid, frozen_operator(grid, problem, check), closed=problem.region.closed)
 
     return _compare(grid, problem.region, *at_both_orders(at_order))
 
@@ -259,26 +296,30 @@ def moving_parts(grid: Grid, operator: OnGrid, parts: Parts, rare: Array | bool)
 
 
 @kernel(static_argnames="check")
-def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array, check: bool) -> tuple[Array, Array]:
+def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array, check: bool) -> Eigenstate:
     operator = moving_operator(grid, problem, check)
     return _read(grid, operator, moving_parts(grid, operator, parts, rare), check)
 
 
+def _unless_nil(state: Eigenstate, pair: Eigenpair) -> Eigenstate:
+    """A γ that is too small to resolve is zero."""
+    return state._replace(
+        escape_rate=module_of(state, pair).where(pair.escape_rate > 0, state.escape_rate, 0.0)
+    )
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives(check: bool, problem: Problem, grid: Grid, pair: Eigenpair) -> tuple[Array, Array]:
-    """γ and the masses of a `held_pair`, or those of its `check`."""
-    if check:
-        return jnp.where(pair.escape_rate > 0, pair.check.escape_rate, 0.0), pair.check.masses
-    return pair.escape_rate, pair.fine.masses
+def with_derivatives(check: bool, problem: Problem, grid: Grid, pair: Eigenpair) -> Eigenstate:
+    """The state of a `held_pair`, or that of its `check`."""
+    return _unless_nil(pair.check.state if check else pair.fine.state, pair)
 
 
 @with_derivatives.defjvp
 def _with_derivatives_jvp(check: bool, primals: Any, tangents: Any) -> Any:
     problem, grid, pair = primals
 
-    def read(problem: Problem) -> tuple[Array, Array]:
-        rate, masses = _implicitly(grid, problem, pair.parts(check), pair.rare, check=check)
-        return jnp.where(pair.escape_rate > 0, rate, 0.0), masses
+    def read(problem: Problem) -> Eigenstate:
+        return _unless_nil(_implicitly(grid, problem, pair.parts(check), pair.rare, check=check), pair)
 
     return with_derivatives(check, *primals), jax.jvp(read, (problem,), (tangents[0],))[1]
 

@@ -12,23 +12,32 @@ from functools import partial
 import jax
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.spatial import KDTree
 
 from ..._numerics.batches import in_batches
+from ..._numerics.budget import TooLarge
 from ..._numerics.compiling import kernel
 from ..._numerics.linalg import least_eigenvalue
 from ...systems.problem import Problem
 from ...systems.switches import switches
-from ..nodes.survey import POINTS_PER_CALL, has_unseen_jumps, probe
 from .axes import unfolding
-from .grid import ORDERS
+from .grid import orders
 from .mesh import Delay, Mesh, divided, joined, widened
+from .probing import POINTS_PER_CALL, everywhere, has_unseen_jumps, probe
 from .sources import SLIVER
+
+FEWEST = 4
+"""Cells along an axis."""
 
 # A cell spans so many σ at tol = 1e-3, and its width goes as this power of tol.
 _SIGMAS, _POWER = 4.0, 0.08
-# By dimension: the most active cells, and the fewest and the most along an axis.
-_MOST_CELLS = {1: 4096, 2: 1000, 3: 1000}
-_FEWEST, _MOST_STRIPS = 4, {1: 4096, 2: 256, 3: 32}
+# On a line, in the plane and above: the most cells, or twice that if only some are active; and the most on an axis.
+_MOST_CELLS, _MOST_STRIPS = (4096, 1000, 1000), (4096, 256, 32)
+_FEWEST_ON_A_LINE = 48
+# Where an axis cannot have all the cells that it needs, they begin to widen so many cells away from the walkers.
+_CLEAR = 3
+# Above the line, no grid is tried if most cells span more than so many σ along every axis.
+_OUT_OF_REACH = 60
 # The error of n shifts is about the nth power of the correlation. They aim at this share of tol, within these bounds.
 _SHIFTED, _SHIFTS = 0.01, (6, 96)
 # And they stop short of so many multiplications in a step.
@@ -39,6 +48,10 @@ _BINS = 64
 _STEPS, _BURN_IN, _LOUDER = 120, 40, 2.0
 # Breaks are sought on so many lines, each with so many points, and then in rounds of that many more.
 _LINES, _POINTS, _ROUNDS = 6, 256, 5
+# However strong its correlation, the noise counts as having this share of its σ along each axis.
+_LEAST_OWN = 0.4
+# An axis is slow if nine steps in ten move less than this share of it. ρ is then seldom narrower than that along it.
+_SLOW = 0.02
 # An image matters within this many σ of the domain.
 _NEAR = 4.0
 # At first, a flux below this share of tol is neglected.
@@ -138,12 +151,14 @@ def visited_by(problem: Problem, start: Float[np.ndarray, " d"] | None, steps: i
     if start is not None:
         starts = np.tile(start, (POINTS_PER_CALL, 1))
         return np.concatenate(walked(problem, starts, min(max(steps, 1), _STEPS), _LOUDER, resampled=True))
-    visited = walked(problem, _everywhere(problem.dim), steps, _LOUDER, resampled=True)
+    visited = walked(problem, everywhere(problem.dim), steps, _LOUDER, resampled=True)
     return np.concatenate(visited[_BURN_IN:] if len(visited) > steps else visited)
 
 
-def _everywhere(dim: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(size=(POINTS_PER_CALL, dim))
+def seldom_leaves(problem: Problem, visited: Float[np.ndarray, "n d"]) -> bool:
+    """Whether no walker with louder noise escapes from the places that were `visited`."""
+    starts = visited[:: len(visited) // (16 * POINTS_PER_CALL) + 1]
+    return len(np.concatenate(walked(problem, starts, 1, _LOUDER, resampled=False))) == 2 * len(starts)
 
 
 def slopes_at(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -169,13 +184,16 @@ def own_sigmas(noises: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n d"]:
 def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray, "d bins"]:
     """Along each axis, by how many σ a point or its image moves at most."""
     images, noises, slopes = slopes_at(problem, points)
-    sigmas = own_sigmas(noises)
+    sigmas = np.maximum(own_sigmas(noises), _LEAST_OWN * np.sqrt(_variances(noises)))
     region = jax.device_get(problem.region)
     with np.errstate(invalid="ignore"):
         matters = region.in_box(region.mirrored(images), -_NEAR * sigmas)
     # Where the noise is far weaker than usual, or absent, it is the density that must be resolved and not the kick.
     usual = np.median(sigmas, 0)
-    sigmas = np.maximum(sigmas, np.where(usual > usual.max() / 10, usual / 2, usual.max()) + 1e-9)
+    weak = usual <= usual.max() / 10
+    sigmas = np.maximum(sigmas, np.where(weak, usual.max(), usual / 2) + 1e-9)
+    moves = np.quantile(np.abs(np.nan_to_num(region.shortest(images - points))), 0.9, 0)
+    sigmas = np.where(weak & (moves < _SLOW), np.maximum(sigmas, _SLOW), sigmas)
     needs = np.sqrt(1 / sigmas**2 + ((slopes / sigmas[..., None]) ** 2).sum(1))
     needs = np.minimum(needs, 4 * np.median(needs, 0))
     table = np.zeros((problem.dim, _BINS))
@@ -189,34 +207,65 @@ def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray
 def _shifts(correlation: float, tol: float, active: np.ndarray) -> int:
     dim = active.ndim
     wanted = math.log(_SHIFTED * tol) / math.log(np.clip(correlation, 1e-3, 0.99))
-    affordable = _SHIFTED_WORK / (active.sum() * ORDERS[dim][0] ** (2 * dim))
+    affordable = _SHIFTED_WORK / (active.sum() * orders(dim)[0] ** (2 * dim))
     return int(np.clip(min(wanted, affordable ** (1 / max(dim - 1, 1))), *_SHIFTS))
+
+
+def _crowded(
+    visited: Float[np.ndarray, " n"], needs: Float[np.ndarray, " bins"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Intervals of an axis and the cells in each, which double in width with the distance from the `visited` places.
+
+    Near those there are as many cells in a unit of length as the bin `needs`.
+    """
+    narrowest = 1 / needs.max()
+    places = np.unique((visited / narrowest).round()) * narrowest
+    offsets = narrowest * 2.0 ** np.arange(math.log2(needs.max()))
+    edges = np.append(places[:, None] + np.r_[offsets, -offsets], np.linspace(0, 1, len(needs) + 1))
+    edges = np.unique((edges / narrowest).round()) * narrowest
+    edges = np.union1d([0, 1], edges[(edges > 0) & (edges < 1)])
+    middles = (edges[1:] + edges[:-1]) / 2
+    distances = KDTree(places[:, None]).query(middles[:, None])[0]
+    widths = np.maximum(1 / needs[(middles * len(needs)).astype(int)], distances / _CLEAR)
+    return edges, np.diff(edges) / widths
 
 
 def first_mesh(
     problems: list[Problem],
     tol: float,
-    visited: list[np.ndarray] | None,
+    visited: list[np.ndarray] | None = None,
+    *,
     widest: float = math.inf,
     needs: np.ndarray | None = None,
+    fewest: int = FEWEST,
 ) -> Mesh:
     """Its cells hold the points that were `visited` in each problem, or with none all the domain.
 
-    It has enough of them that they span at most about `widest` σ. `needs` are as in `Mesh`, and by default a step's.
+    It has enough of them that they span at most about `widest` σ, and the `fewest` along each axis. `needs` are as in
+    `Mesh`, and by default a step's.
     """
-    dim, periodic = problems[0].dim, problems[0].region.periodic
+    dim = problems[0].dim
+    periodic = problems[0].region.periodic
+    most = float(_MOST_STRIPS[min(dim, 3) - 1])
     whole = visited is None
-    visited = visited or [_everywhere(dim)] * len(problems)
+    visited = visited or [everywhere(dim)] * len(problems)
+    all_visited = np.concatenate(visited)
     samples = [points[:: -(-len(points) // POINTS_PER_CALL)] for points in visited]
     if needs is None:
         needs = np.max(list(map(_sigmas_per_length, problems, samples)), 0)
-    most_cells = max(_MOST_CELLS[dim], np.prod(needs.mean(1) / widest))
-    parts = needs / needs.shape[1] / (_SIGMAS * (tol / 1e-3) ** _POWER)
+    most_cells = max(_MOST_CELLS[min(dim, 3) - 1] * (1 if whole else 2), np.prod(needs.mean(1) / widest))
+    edges = [np.linspace(0, 1, needs.shape[1] + 1)] * dim
+    per_length = needs / (_SIGMAS * (tol / 1e-3) ** _POWER)
+    parts = list(per_length / needs.shape[1])
+    for axis in range(dim):
+        if parts[axis].sum() > most and not whole:
+            edges[axis], parts[axis] = _crowded(all_visited[:, axis], per_length[axis])
+    wanted = np.array([each.sum() for each in parts])
     correlation = max(correlations(probe(*each)[1]).max() for each in zip(problems, samples, strict=True))
 
     delays = _delays(problems[0], samples[0])
     bins = Mesh(
-        edges=[np.linspace(0, 1, needs.shape[1] + 1)] * dim,
+        edges=edges,
         fixed=_fixed_edges(problems[0], delays),
         delays=delays,
         active=np.zeros(0, bool),
@@ -225,12 +274,31 @@ def first_mesh(
         shifts=0,
         unseen=has_unseen_jumps(problems[0]),
     )
-    most = float(_MOST_STRIPS[dim])
     while True:
-        counts = np.clip(parts.sum(1), _FEWEST, most)
-        scaled = parts * (counts / parts.sum(1))[:, None]
-        mesh = bins._replace(edges=divided(bins, list(scaled)))
-        active = widened(mesh.holding(np.concatenate(visited)), 1, periodic) | whole
-        if active.sum() <= most_cells or most <= _FEWEST:
+        counts = np.clip(wanted, fewest, most)
+        scaled = [each * share for each, share in zip(parts, counts / wanted, strict=True)]
+        mesh = bins._replace(edges=divided(bins, scaled))
+        active = widened(mesh.holding(all_visited), 1, periodic) | whole
+        if active.sum() <= most_cells or most <= fewest:
             return mesh._replace(active=active, shifts=_shifts(correlation, tol, active))
         most = counts.max() / 1.1
+
+
+def within_reach(mesh: Mesh) -> Mesh:
+    """Raises `TooLarge` if refinement would only spend minutes in failing."""
+    if len(mesh.shape) > 1 and (np.median(mesh.spans, 0) > _OUT_OF_REACH).all():
+        raise TooLarge
+    return mesh
+
+
+def line_mesh(problems: list[Problem], tol: float) -> Mesh:
+    """On all of a line, where some further cells cost far less than compiling for another round does.
+
+    If the noise is too weak to be resolved everywhere, they crowd where the walkers settle.
+    """
+    needs = np.max([_sigmas_per_length(problem, everywhere(1)) for problem in problems], 0)
+    visited = None
+    if needs.mean() > _SIGMAS * _MOST_STRIPS[0]:
+        visited = [visited_by(problem, start=None) for problem in problems]
+    mesh = first_mesh(problems, tol, visited, needs=needs, fewest=_FEWEST_ON_A_LINE)
+    return mesh._replace(active=np.ones(mesh.shape, bool))

@@ -14,16 +14,21 @@ from ..._display import Tabulated
 from ...systems.problem import Problem
 from ...systems.region import Walls
 from ..flows.grid import boxes_of
-from ..nodes.wells import Wells
-
-ORDERS = {1: (8, 6), 2: (8, 6), 3: (6, 5)}
-"""By dimension, the nodes along each axis of a cell: for a result, and for the check that gives its error."""
+from .cores import Wells
 
 SMALL = 600_000
 """An operator of up to so many numbers, as on most lines, takes longer to compile than to use."""
 
+LARGE = 1_500_000
+"""From so many, an eigensolver's steps take longer than compiling them well does."""
+
 LEAST_REACH = 6.0
 """A kick is followed to at least so many σ. Round a circle, no more is needed than that beyond the nearest copy."""
+
+
+def orders(dim: int) -> tuple[int, int]:
+    """The nodes along each axis of a cell: for a result, and for the check that gives its error."""
+    return (8, 6) if dim < 3 else (6, 5)
 
 
 class Layout(NamedTuple):
@@ -101,11 +106,24 @@ class GridPlan(eqx.Module):
     """What a stationary state keeps of the grid on which it was found."""
 
     grid: Grid
-    masses: Float[Array, " n"]
-    """At the nodes of the operator."""
     distance: Float[Array, ""]
     """The d between the two orders."""
+    resolution: Float[Array, " d"]
+    """The width of the narrowest features that carry much of ρ."""
+    shares: Float[Array, " wells"]
+    densities: Float[Array, "wells cells nodes"] | None
+    """The masses of each well by itself, if there are several."""
     walls: Walls = eqx.field(static=True)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the cells resolve the noise along every axis. If not, ρ may ripple or jump."""
+        return not any(self.grid._layout.thin)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return int(self.grid._count) * orders(self.grid.dim)[0] ** self.grid.dim
 
 
 def strips_of(grid: Grid) -> Int[Array, " d"]:

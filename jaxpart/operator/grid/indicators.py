@@ -29,13 +29,13 @@ def _errors(grid: Grid, region: Region, pair: Eigenpair, operator: OnGrid) -> Fl
     """The gradient in the masses of the logarithm of the excesses' root mean square."""
     fine, check = pair.fine, pair.check
     weights = pair.excess**2 / (pair.excess**2).sum()
-    change = fine.escape_rate - check.escape_rate
+    change = fine.state.escape_rate - check.state.escape_rate
     by_rate = operator._leaves / jnp.where(change != 0, change, np.inf)
 
     def density(masses: Array) -> Array:
         return jnp.where(pair.smooth, smoothed(grid, region, masses), masses)
 
-    gaps = at_order_of(grid, density(fine.masses), check.masses) - density(check.masses)
+    gaps = at_order_of(grid, density(fine.state.masses), check.state.masses) - density(check.state.masses)
     volumes = whole_cells(cell_boxes(grid), order_of(grid, gaps)).volumes
     by_density = _at_sources(grid, operator, gaps / volumes / (gaps**2 / volumes).sum())
 
@@ -76,7 +76,7 @@ def _tails(values: Float[Array, "n nodes"], rules: list[Rule]) -> Float[Array, "
 def _indicators(grid: Grid, region: Region, operator: OnGrid, pair: Eigenpair) -> Float[Array, "cells d"]:
     """From the operator of the check."""
     sources, rules = operator.sources, rules_of(grid, check=True)
-    masses = pair.check.shares @ pair.check.parts
+    masses = pair.check.state.shares @ pair.check.parts
     errors = _errors(grid, region, pair, operator)
     z = _importance(operator, masses, errors, jnp.minimum(pair.check.steps, _MOST_STEPS))
 

@@ -43,7 +43,9 @@ class Kicks(NamedTuple):
 
 
 def _least_eigenvalue(correlations: Float[Array, "... d d"]) -> Array:
-    """From the roots of the characteristic polynomial, for two or three dimensions."""
+    """Up to three dimensions it comes from the roots of the characteristic polynomial."""
+    if correlations.shape[-1] > 3:
+        return jnp.linalg.eigvalsh(correlations)[..., 0]
     if correlations.shape[-1] == 2:
         return 1 - jnp.abs(correlations[..., 0, 1])
     pairs = correlations[..., (0, 0, 1), (1, 2, 2)]

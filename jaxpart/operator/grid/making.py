@@ -9,22 +9,21 @@ import numpy as np
 
 from ..._checks import fraction, is_traced, positive, warn
 from ..._display import progress_bar
-from ..._numerics.budget import MAX_MEMORY, Budget
+from ..._numerics.budget import MAX_MEMORY, Budget, TooLarge
 from ...systems.combinations import combinations
 from ...systems.map import Map
 from ...systems.noise import noise_list
 from ...systems.problem import Problem
 from ...systems.remainders import hint_at_remainders
 from ...systems.system import check_any_system
-from ..nodes.mesh import TooLarge
 from ..status import Status
 from .eigenpair import Eigenpair
-from .first import first_mesh, visited_by
+from .first import FEWEST, first_mesh, line_mesh, seldom_leaves, visited_by, within_reach
 from .grid import Grid, check_served
 from .indicators import error_indicators
-from .mesh import LEAST_FLUX
-from .packing import SPLIT_FLOOR
-from .refinement import RARE_FLUX, Task, Trial, refine
+from .mesh import LEAST_FLUX, Mesh, widened
+from .packing import SPLIT_FLOOR, shift_count
+from .refinement import NEGLECTED, RARE_FLUX, Task, Trial, refine
 from .strays import with_strays_of
 
 LEAST_TOL = 1e-8
@@ -32,42 +31,66 @@ LEAST_TOL = 1e-8
 
 # Above the line, a γ below this would need kicks that reach too far.
 _LEAST_RATE = 1e-30
+# It is sought only if the first grid has at most so many cells, times its shifts.
+_MOST_WITH_TAILS = 1500
 # An eigensolver takes at least about so many steps.
 _FEWEST_STEPS = 20
+# Cells that only fill the least padding cost little, and give further digits. In the plane there are so many along each
+# axis. On a line γ is taken this far beyond tol, while there are fewer than so many.
+_FEWEST_IN_THE_PLANE, _FURTHER, _FEW_ON_A_LINE = 12, 100, 90
 
 
 def _judged(problems: list[Problem], grid: Grid, pairs: list[Eigenpair]) -> Trial:
-    excesses = [np.nan_to_num(pair.excess, nan=np.inf).max() for pair in pairs]
+    further = _FURTHER if grid.dim == 1 and grid._count < _FEW_ON_A_LINE else 1
+    aimed = [pair._replace(excess=pair.excess * [further, 1, 1]) for pair in pairs]
+    excesses = [np.nan_to_num(pair.excess, nan=np.inf).max() for pair in aimed]
     worst = int(np.argmax(excesses))
     rarest = min(np.nan_to_num(pair.fine.rarest) for pair in pairs)
     return Trial(
         outcome=pairs,
-        converged=all(pair.status == Status.CONVERGED for pair in pairs),
+        converged=all(pair.status == Status.CONVERGED for pair in pairs)
+        and (further == 1 or max(excesses) <= 1),
         excess=excesses[worst],
         fits=all(pair.fine.fits & pair.check.fits for pair in pairs),
         rarest=rarest,
         arrivals=[(pair.fine.arrivals, pair.fine.missing) for pair in pairs],
         tails=rarest < RARE_FLUX,
-        indicators=partial(error_indicators, grid, problems[worst], pairs[worst]),
+        indicators=partial(error_indicators, grid, problems[worst], aimed[worst]),
     )
+
+
+def with_floors(mesh: Mesh, problems: list[Problem]) -> Mesh:
+    """The far tails need blocks and many further cells, so a large grid does without them."""
+    if len(mesh.shape) == 1:
+        return mesh._replace(floors=(LEAST_FLUX, SPLIT_FLOOR))
+    large = len(mesh.shape) > 2 or mesh.active.sum() * shift_count(mesh.shifts, problems) > _MOST_WITH_TAILS
+    return mesh._replace(floors=(SPLIT_FLOOR if large else _LEAST_RATE, SPLIT_FLOOR))
+
+
+def _first_mesh(problems: list[Problem], tol: float, whole: bool) -> Mesh:
+    if whole:
+        mesh = line_mesh(problems, tol) if problems[0].dim == 1 else first_mesh(problems, tol)
+        return with_floors(within_reach(mesh), problems)
+    visited = [visited_by(problem, start=None) for problem in problems]
+    cheap = problems[0].dim == 2 and all(problem.noise.diagonal for problem in problems)
+    mesh = first_mesh(problems, tol, visited, fewest=_FEWEST_IN_THE_PLANE if cheap else FEWEST)
+    mesh = with_floors(within_reach(mesh), problems)
+    region = problems[0].region
+    if region.closed or not any(map(seldom_leaves, problems, visited)):
+        return mesh
+    # A round would be spent in finding that the tails matter.
+    assert mesh.floors is not None
+    active = widened(mesh.active, 2 if mesh.floors[0] < SPLIT_FLOOR else 1, region.periodic)
+    return mesh._replace(active=active, tails=True, faint=NEGLECTED * mesh.floors[0])
 
 
 def find_grid(
     problems: list[Problem], tol: float, whole: bool, budget: Budget
 ) -> tuple[Grid, list[Eigenpair]]:
     """One on which ρ and γ meet `tol`, or else the last that was tried; and the result of each problem on it."""
-    visited = None if whole else [visited_by(problem, start=None) for problem in problems]
-    mesh = first_mesh(problems, tol, visited)
-    mesh = mesh._replace(floors=(LEAST_FLUX if problems[0].dim == 1 else _LEAST_RATE, SPLIT_FLOOR))
     task = Task(problems, tol, partial(_judged, problems), whole=whole, steps=_FEWEST_STEPS)
-    grid, pairs = refine(task, mesh, budget)
+    grid, pairs = refine(task, _first_mesh(problems, tol, whole), budget)
     return with_strays_of(grid, problems), pairs
-
-
-def final_status(pair: Eigenpair) -> Status:
-    """Of a result of `find_grid`. If its grid is too coarse, no finer one could be afforded."""
-    status = Status(int(pair.status))
-    return Status.GRID_LIMIT if status == Status.TOO_COARSE else status
 
 
 def _is_singular(noise: Any, dim: int) -> bool:
@@ -133,7 +156,9 @@ def make_grid(
             raise ValueError(
                 f"max_memory={max_memory} GiB is too little for a grid of this map and noise. Raise it, or use solve."
             ) from None
-    failures = [final_status(pair) for pair in pairs if pair.status != Status.CONVERGED]
+    failures = [Status(int(pair.status)) for pair in pairs if pair.status != Status.CONVERGED]
     if failures:
-        warn(f"{len(failures)} of the {len(pairs)} listed problems did not converge: {failures[0].message}")
+        # If the grid is too coarse, no finer one could be afforded.
+        cause = Status.GRID_LIMIT if failures[0] == Status.TOO_COARSE else failures[0]
+        warn(f"{len(failures)} of the {len(pairs)} listed problems did not converge: {cause.message}")
     return grid

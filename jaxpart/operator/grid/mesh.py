@@ -7,15 +7,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from ..nodes.wells import Wells
+from .cores import Wells
+from .grid import orders
 
 # No cell is divided below this width.
-_NARROWEST = 1e-6
+_NARROWEST = 1e-7
+# Two fixed edges that are closer than this are one.
+_SAME = 5e-7
 
-LEAST_FLUX = 1e-250
+LEAST_FLUX = 1e-290
 """The products of smaller ones would underflow."""
 
-WHOLE_REACH = 34.0
+WHOLE_REACH = 37.0
 """A kick of more σ than this is rarer than that."""
 
 
@@ -57,6 +60,8 @@ class Mesh(NamedTuple):
     """The room for blocks and pieces is this many times the usual."""
     dense: bool = False
     """Whether every cell should reach every other, so long as they are few."""
+    positive: bool = False
+    """Whether the split form is barred, since its weights have both signs."""
     floors: tuple[float, float] | None = None
     """No flux is resolved below these: where all the weights are positive, and where some are not.
 
@@ -66,6 +71,12 @@ class Mesh(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def entries(self) -> int:
+        """The nodes, times those of one cell."""
+        dim = len(self.edges)
+        return int(self.active.sum()) * orders(dim)[0] ** (2 * dim)
 
     @property
     def boxes(self) -> Float[np.ndarray, "n 2 d"]:
@@ -96,8 +107,8 @@ class Mesh(NamedTuple):
 def joined(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
     """With those of the `others` that lie in the domain, and on no edge yet."""
     others = np.sort(others[(others > 0) & (others < 1)])
-    repeated = np.diff(others, prepend=-1) < _NARROWEST / 2
-    known = (np.abs(others[:, None] - edges) < _NARROWEST / 2).any(1)
+    repeated = np.diff(others, prepend=-1) < _SAME
+    known = (np.abs(others[:, None] - edges) < _SAME).any(1)
     return np.union1d(edges, others[~repeated & ~known])
 
 

@@ -16,7 +16,7 @@ from ..transfer import TransferOperator
 from .axes import unfolding
 from .blocks import Blocks, make_blocks
 from .dense import Dense, make_dense
-from .grid import LEAST_REACH, ORDERS, Grid
+from .grid import LEAST_REACH, Grid, orders
 from .kicks import Kicks, fates, kicks_from
 from .rules import Rule, rule
 from .sources import Sources, make_sources
@@ -34,6 +34,8 @@ class OnGrid(TransferOperator):
     leaks: Float[Array, "n exits"]
     stays: Float[Array, " n"]
     scales: Float[Array, " n"]
+    sigmas: Float[Array, "sources d"]
+    """The mean over each cell or piece."""
     sources: Sources
     landing: Blocks | Split | Dense
     fits: Bool[Array, ""]
@@ -88,7 +90,7 @@ def arrivals_from(grid: Grid, operator: OnGrid, masses: Float[Array, " n"]) -> t
 
 def rules_of(grid: Grid, check: bool) -> list[Rule]:
     """Along each axis: for a result, or for its `check`."""
-    return [rule(ORDERS[grid.dim][check], thin) for thin in grid._layout.thin]
+    return [rule(orders(grid.dim)[check], thin) for thin in grid._layout.thin]
 
 
 def shifts_of(grid: Grid, check: bool) -> int:
@@ -116,7 +118,7 @@ def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool) -> S
 
 
 def is_check(grid: Grid, sources: Sources) -> bool:
-    return sources.volumes.shape[1] == ORDERS[grid.dim][1] ** grid.dim
+    return sources.volumes.shape[1] == orders(grid.dim)[1] ** grid.dim
 
 
 @kernel(static_argnames="differentiable", brief=True)
@@ -141,6 +143,7 @@ def _assembled(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
         leaks=jnp.where(real[..., None], leaks, 0.0).reshape(real.size, -1),
         stays=stays.ravel(),
         scales=row_scales(sums, stays).ravel(),
+        sigmas=kicks.sigmas.mean(1),
         sources=sources,
         landing=landing,
         fits=fits & sources.fits & (turns <= grid._layout.turns) & (kicks.valid | ~real).all(),

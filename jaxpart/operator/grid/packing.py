@@ -12,14 +12,14 @@ from scipy.special import ndtr, ndtri
 from ..._numerics.batches import on_ladder, pad_rows
 from ...systems.problem import Problem
 from ...systems.switches import switches
-from ..nodes.cells import all_crossed
 from .axes import WIDEST, unfolding
 from .blocks import CHUNK
+from .cutting import all_crossed
 from .first import own_sigmas, slopes_at
-from .grid import LEAST_REACH, ORDERS, Grid, Layout
+from .grid import LEAST_REACH, Grid, Layout, orders
 from .kicks import LEAST_SIGMA
 from .mesh import LEAST_FLUX, WHOLE_REACH, Mesh
-from .sources import PIECES, inset
+from .sources import inset, pieces_per_cell
 from .split import BEYOND
 from .wells import count_of, padded
 
@@ -29,6 +29,8 @@ _HEADROOM = 1.6
 _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 32
 # The usual ones, on a line and otherwise, along an ordinary axis and a thin one.
 _USUAL_WIDTHS = (12, 12), (6, 2)
+# Grids share their compiled code by having those, unless that takes this many times the work.
+_WORTH_COMPILING = 2.0
 # Reading a factor's entry takes as long as this many multiplications, and so does adding to a target.
 _READING = 12
 # The dense form serves up to so many cells.
@@ -109,11 +111,17 @@ def _rung(size: int) -> int:
     return min(on_ladder(size, 8, 2), on_ladder(size, 12, 2))
 
 
-def _room_for_cells(mesh: Mesh) -> int:
-    """On a line, cells cost far less than compiling does."""
+def _room(size: int, least: int, ratio: int, most: int) -> int:
+    """Up to the `most`, padding costs less than compiling does, so there are few sizes."""
+    return on_ladder(size, least, ratio) if size <= most else _rung(size)
+
+
+def _room_for_cells(mesh: Mesh, split: bool) -> int:
     if len(mesh.shape) == 1:
         return on_ladder(mesh.shape[0], 128, 4)
-    return _rung(max(mesh.active.sum(), 64))
+    if len(mesh.shape) == 2:
+        return _room(mesh.active.sum(), 256, 2 if split else 4, 1024)
+    return _room(mesh.active.sum(), 64, 2, 256)
 
 
 def _widths(surveys: list[_Survey], quantile: float) -> Float[np.ndarray, " d"]:
@@ -132,13 +140,13 @@ def _cut_cells(mesh: Mesh, problems: list[Problem]) -> tuple[int, bool]:
     ):
         return 0, True
     across = max(all_crossed(each, inset(mesh.boxes), mesh.unseen).any(1).sum() for each in problems)
-    # Each fixed edge may cut a whole layer of cells, and so may each face.
+    # Each fixed edge may cut a whole layer of cells, and up to the plane there is room for one more.
     layers = 0
     for axis, fixed in enumerate(mesh.fixed):
         by_layer = np.bincount(np.nonzero(mesh.active)[axis])
-        layers += (len(fixed) - 1) * by_layer.max()
+        layers += (len(fixed) - 2 + (first.dim < 3)) * by_layer.max()
     room = math.ceil(mesh.slack * (_HEADROOM * across + layers))
-    return on_ladder(room, 16, 2), not (across or mesh.unseen)
+    return on_ladder(room, 32 if first.dim == 2 else 16, 2), not (across or mesh.unseen)
 
 
 def _is_dense(mesh: Mesh, shifts: int) -> bool:
@@ -147,26 +155,26 @@ def _is_dense(mesh: Mesh, shifts: int) -> bool:
 
 def _floor_of_blocks(mesh: Mesh, widths: Float[np.ndarray, " d"]) -> float:
     """Their weights are positive where the cells resolve the kicks. In three dimensions they are too dear."""
-    if len(widths) == 3:
+    if len(widths) > 2:
         return SPLIT_FLOOR
     if mesh.floors is None:
         return LEAST_FLUX
     return mesh.floors[0] if (widths <= WIDEST).all() else mesh.floors[1]
 
 
-def _shifts(mesh: Mesh, problems: list[Problem]) -> int:
+def shift_count(each_way: int, problems: list[Problem]) -> int:
     """The shifted images of each node."""
     if all(problem.noise.diagonal for problem in problems):
         return 1
-    return mesh.shifts ** (len(mesh.edges) - 1)
+    return each_way ** (problems[0].dim - 1)
 
 
 def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tuple[Layout, float]:
     """With the work of a step."""
     dim = len(mesh.edges)
-    order = ORDERS[dim][0]
+    order = orders(dim)[0]
     lengths = max((survey.lengths for survey in surveys), key=lambda lengths: lengths.prod(1).sum())
-    shifts = _shifts(mesh, problems)
+    shifts = shift_count(mesh.shifts, problems)
     widths = _widths(surveys, 0.5)
     thin = tuple((widths > _THIN).tolist())
     strips = tuple(map(_rung, mesh.shape))
@@ -177,25 +185,26 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
     window = min(itertools.product(_WIDTHS, repeat=dim), key=block_work)
     split_work = _split_work(strips, shifts * len(lengths), order)
     constant = all(problem.noise.function is None for problem in problems)
-    needs_blocks = mesh.tails and _floor_of_blocks(mesh, widths) < SPLIT_FLOOR
+    needs_blocks = mesh.positive or (mesh.tails and _floor_of_blocks(mesh, widths) < SPLIT_FLOOR)
     split = constant and dim > 1 and split_work < block_work(window) and not needs_blocks
-    if split or dim == 1:
-        # Blocks are then seldom used, or cheap, and it is better that grids share their compiled code.
-        window = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
+    usual = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
+    if split or dim == 1 or block_work(usual) < _WORTH_COMPILING * block_work(window):
+        window = usual
     cut, aligned = _cut_cells(mesh, problems)
     blocks = math.ceil(mesh.slack * _HEADROOM * (_block_count(lengths, window) + cut))
     if _is_dense(mesh, shifts):
         split = False
         window = strips
-        blocks = math.prod(strips) + cut * PIECES[dim]
-    elif dim == 1:
-        strips = (_room_for_cells(mesh),)
-        blocks = on_ladder(blocks, 4 * strips[0], 2)
-    elif split:
-        blocks = on_ladder(blocks, 4 * _room_for_cells(mesh), 2)
+        blocks = math.prod(strips) + cut * pieces_per_cell(dim)
     else:
-        strips = (on_ladder(max(strips), 64, 2),) * dim
-        blocks = _rung(max(blocks, 2 * CHUNK))
+        cells = _room_for_cells(mesh, split)
+        blocks = _room(blocks, 4 * cells, 2, 8 * cells) if dim < 3 else _rung(max(blocks, 2 * CHUNK))
+        if dim == 1:
+            strips = (cells,)
+        elif not split:
+            strips = (on_ladder(max(strips), 64 if dim == 2 else 8, 2),) * dim
+        elif dim == 2:
+            strips = tuple(_room(each, 16, 2, 64) for each in mesh.shape)
     layout = Layout(
         strips=strips,
         split=split,
@@ -213,8 +222,11 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
     return layout, split_work if split else max(block_work(window), _block_work(window, order))
 
 
-def _bytes(grid: Grid, shifts: int, vectors: int) -> float:
-    layout, order = grid._layout, ORDERS[grid.dim][0]
+def bytes_for(grid: Grid, problems: list[Problem], vectors: int = 0) -> float:
+    """The memory of one solve, with so many further `vectors` at the nodes."""
+    layout = grid._layout
+    order = orders(grid.dim)[0]
+    shifts = shift_count(layout.shifts, problems)
     if layout.split:
         shares = len(grid._cells) * grid.dim * order * shifts
         landing = _COPIES * (shares + math.prod(n + 2 * BEYOND for n in layout.strips))
@@ -236,7 +248,9 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
     length = max(layout.strips) + 1
     grid = Grid(
         _edges=np.stack([np.pad(edges, (0, length - len(edges)), "edge") for edges in mesh.edges]),
-        _cells=pad_rows(cells, math.prod(layout.strips) if layout.dense else _room_for_cells(mesh)),
+        _cells=pad_rows(
+            cells, math.prod(layout.strips) if layout.dense else _room_for_cells(mesh, layout.split)
+        ),
         _count=np.asarray(len(cells)),
         _reach=np.asarray(WHOLE_REACH if layout.dense else reach),
         _floor=np.asarray(SPLIT_FLOOR if layout.split else floor),
@@ -247,4 +261,4 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
         _layout=layout,
         _whole=whole,
     )
-    return Packed(grid, step_work, _bytes(grid, _shifts(mesh, problems), vectors), least_floor)
+    return Packed(grid, step_work, bytes_for(grid, problems, vectors), least_floor)

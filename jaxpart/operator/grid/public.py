@@ -2,36 +2,58 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from ..._numerics.compiling import kernel
+from ..._numerics.budget import Budget
+from ..._numerics.compiling import kernel, tracing
 from ...systems.problem import Problem
 from ..transfer import TransferOperator, check_vector
+from .axes import WIDEST
+from .blocks import Blocks
+from .first import first_mesh, line_mesh, within_reach
 from .grid import Grid, check_room
-from .operator import OnGrid, operator_at
+from .operator import OnGrid, frozen_operator, operator_at
+from .refinement import Task, Trial, refine
 from .sources import fitted_to
 
+# With no grid of the user's, a step with a chance below this is not followed: on a line, and otherwise.
+_FAINT = 1e-35, 1e-12
 
-@kernel(static_argnames="back")
-def _applied(operator: OnGrid, vector: Array, back: bool) -> Array:
+
+@kernel(static_argnames=("back", "differentiable"))
+def _applied(operator: OnGrid, real: Array | None, vector: Array, back: bool, differentiable: bool) -> Array:
+    if differentiable:
+        operator = dataclasses.replace(
+            operator, landing=dataclasses.replace(operator.landing, differentiable=True)
+        )
+    if real is not None:
+        vector = jnp.zeros_like(operator.volumes).at[real].set(vector)
     result = operator.step_back(vector) if back else operator.step(vector)
-    return jnp.where(operator.fits, result, jnp.nan)
+    return jnp.where(operator.fits, result if real is None else result[real], jnp.nan)
 
 
 class GridOperator(TransferOperator):
-    """In the user's coordinates. Points of no volume are padding, and leave by the first exit."""
+    """In the user's coordinates. Any points of no volume are padding, and leave by the first exit."""
 
     points: Float[Array, "n d"]
     volumes: Float[Array, " n"]
     leaks: Float[Array, "n exits"]
     _operator: OnGrid
+    _real: Int[Array, " n"] | None = None
+    """The places of the points among the nodes of that operator, if its padding is left out."""
+
+    def _apply(self, name: str, vector: Array, back: bool) -> Array:
+        vector = check_vector(name, vector, len(self.volumes))
+        return _applied(self._operator, self._real, vector, back=back, differentiable=tracing())
 
     def step(self, masses: Float[Array, " n"]) -> Float[Array, " n"]:
-        return _applied(self._operator, check_vector("masses", masses, len(self.volumes)), back=False)
+        return self._apply("masses", masses, back=False)
 
     def step_back(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
-        return _applied(self._operator, check_vector("values", values, len(self.volumes)), back=True)
+        return self._apply("values", values, back=True)
 
     def __repr__(self) -> str:
         size, dim = self.points.shape[-2:]
@@ -47,11 +69,47 @@ def _in_user_units(grid: Grid, problem: Problem) -> GridOperator:
     )
 
 
-def operator_on(grid: Grid, problem: Problem, positive: bool) -> GridOperator:
-    """Pure. If it need not keep masses `positive`, it is the one whose eigenvector `eigenpair` finds."""
-    grid = fitted_to(grid, problem)
-    if positive and grid.dim < 3:
+def operator_on(grid: Grid, problem: Problem) -> GridOperator:
+    """Pure. Up to the plane it is in blocks, whose weights are positive where the cells resolve the kicks."""
+    if grid.dim < 3:
         grid = dataclasses.replace(grid, _layout=grid._layout._replace(split=False))
-    result = _in_user_units(grid, problem)
+    result = _in_user_units(fitted_to(grid, problem), problem)
     check_room(result._operator.fits)
     return result
+
+
+@kernel(brief=True)
+def _made_positive(operator: OnGrid) -> OnGrid:
+    """Where the noise vanishes, no cell resolves it, and some weights are negative. They are dropped."""
+    assert isinstance(operator.landing, Blocks)
+    blocks = dataclasses.replace(
+        operator.landing, factors=[jnp.maximum(each, 0) for each in operator.landing.factors]
+    )
+    unscaled = dataclasses.replace(operator, landing=blocks, scales=jnp.ones_like(operator.scales))
+    sums = unscaled.step_back(jnp.ones_like(operator.volumes))
+    return dataclasses.replace(unscaled, scales=jnp.where(sums > 0, operator.stays / sums, 0.0))
+
+
+def whole_operator(problem: Problem, tol: float, budget: Budget) -> GridOperator:
+    """On cells that resolve the kicks all over the domain, and with no padding."""
+
+    def attempt(grid: Grid, _: list) -> Trial:
+        operator = frozen_operator(fitted_to(grid, problem), problem, check=False)
+        fits = bool(operator.fits)
+        return Trial(operator, converged=fits, excess=0.0, fits=fits, rarest=1.0)
+
+    mesh = line_mesh([problem], tol) if problem.dim == 1 else first_mesh([problem], tol, widest=WIDEST / 1.2)
+    mesh = within_reach(mesh)._replace(positive=problem.dim <= 3)
+    task = Task([problem], tol, attempt, stationary=False, faint=_FAINT[problem.dim > 1])
+    grid, operator = refine(task, mesh, budget)
+    check_room(operator.fits)
+    if not (grid._layout.split or any(grid._layout.thin)):
+        operator = _made_positive(operator)
+
+    lower, upper = jax.device_get(problem.system.domain)
+    sources = jax.device_get(operator.sources)
+    real = np.flatnonzero(sources.volumes)
+    points = lower + (upper - lower) * sources.points.reshape(-1, problem.dim)[real]
+    volumes = np.prod(upper - lower) * sources.volumes.ravel()[real]
+    leaks = np.asarray(operator.leaks)[real]
+    return GridOperator(*jax.device_put((points, volumes, leaks, operator, real)))

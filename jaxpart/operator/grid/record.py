@@ -5,30 +5,34 @@ from typing import Any
 from ...systems.region import as_walls
 from ..cloud import Cloud
 from ..flows.patchwork import Patchwork
-from ..nodes.wells import Wells
+from .cores import Wells
 from .grid import Grid, GridPlan, Layout
 
 _GRID_ARRAYS = "edges", "cells", "count", "reach", "floor", "most_steps", "tol", "strays"
+_DENSITY_ARRAYS = "edges", "cells", "count", "masses"
 
 
-def grid_to_arrays(plan: GridPlan, density: Patchwork) -> tuple[dict[str, Any], dict[str, Any]]:
+def grid_to_arrays(plan: GridPlan, density: Patchwork | None) -> tuple[dict[str, Any], dict[str, Any]]:
     grid = plan.grid
     header = {"layout": grid._layout._asdict(), "whole": grid._whole, "walls": plan.walls}
     arrays = {name: getattr(grid, f"_{name}") for name in _GRID_ARRAYS}
-    assert density.averaged is not None
     arrays |= {
-        "masses": plan.masses,
         "distance": plan.distance,
-        "density.masses": density.masses,
-        "cloud.boxes": density.averaged.boxes,
-        "cloud.masses": density.averaged.masses,
+        "resolution": plan.resolution,
+        "shares": plan.shares,
     }
+    if plan.densities is not None:
+        arrays["wells.densities"] = plan.densities
+    if density is not None:
+        assert density.averaged is not None
+        arrays |= {f"density.{name}": getattr(density, name) for name in _DENSITY_ARRAYS}
+        arrays |= {f"cloud.{name}": value for name, value in density.averaged._asdict().items()}
     if grid._wells is not None:
         arrays |= {f"wells.{name}": value for name, value in grid._wells._asdict().items()}
     return header, arrays
 
 
-def grid_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[GridPlan, Patchwork]:
+def grid_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[GridPlan, Patchwork | None]:
     sizes: dict[str, Any] = {
         name: tuple(each) if isinstance(each, list) else each for name, each in header["layout"].items()
     }
@@ -41,6 +45,15 @@ def grid_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Gr
         _layout=Layout(**sizes),
         _whole=header["whole"],
     )
-    plan = GridPlan(grid, arrays["masses"], arrays["distance"], as_walls(header["walls"]))
+    plan = GridPlan(
+        grid=grid,
+        distance=arrays["distance"],
+        resolution=arrays["resolution"],
+        shares=arrays["shares"],
+        densities=arrays.get("wells.densities"),
+        walls=as_walls(header["walls"]),
+    )
+    if "density.masses" not in arrays:
+        return plan, None
     cloud = Cloud(arrays["cloud.boxes"], arrays["cloud.masses"])
-    return plan, Patchwork(grid._edges, grid._cells, grid._count, arrays["density.masses"], cloud)
+    return plan, Patchwork(**{name: arrays[f"density.{name}"] for name in _DENSITY_ARRAYS}, averaged=cloud)

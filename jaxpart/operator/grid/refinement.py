@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..._numerics.budget import Budget
+from ..._numerics.budget import Budget, TooLarge
 from ...systems.problem import Problem
-from ..nodes.mesh import TooLarge
-from ..nodes.survey import POINTS_PER_CALL
 from .eigenpair import Eigenpair, held_pair
 from .first import first_mesh, walked
 from .grid import Grid
 from .mesh import LEAST_FLUX, Mesh, divided, widened, with_edges
 from .operator import sample
 from .packing import Packed, pack
+from .probing import POINTS_PER_CALL
 from .sources import fitted_to
 from .wells import count_of, wells_in
 
@@ -35,8 +34,6 @@ _POWER, _AIM = 7, 0.3
 _MOST_PARTS, _LEAST_GROWTH = 5, 1.3
 # They multiply by at most the first of these that the memory and the work allow.
 _MOST_GROWTHS = 4, 2, 1.3
-# What is neglected is at most this share of what tol allows.
-_NEGLECTED = 0.03
 # Walkers follow the mass that reaches a missing cell for so many steps.
 _FOLLOWED = 20
 # If what may be neglected falls by more than this factor, mass will reach cells that no kick has yet been followed to.
@@ -49,6 +46,9 @@ _WIDEST, _SPARE_ON_A_LINE = 7.0, 1e-3
 _MANY = 2000
 # This stands for an excess that is not finite.
 _HOPELESS = 1e9
+
+NEGLECTED = 0.03
+"""What is neglected is at most this share of what tol allows."""
 
 RARE_FLUX = 1e-7
 """A flux below this depends on the far tails of ρ."""
@@ -154,7 +154,7 @@ def _improved(mesh: Mesh, packed: Packed, task: Task, trial: Trial, round_: int)
         yield mesh._replace(slack=2 * mesh.slack)
         return
     rarest = np.nan_to_num(trial.rarest)
-    faint = min(_NEGLECTED * max(task.tol * min(rarest, 1e-2), packed.least_floor), task.faint)
+    faint = min(NEGLECTED * max(task.tol * min(rarest, 1e-2), packed.least_floor), task.faint)
     deeper = faint < _DEEPER * mesh.faint
     mesh = mesh._replace(faint=faint, tails=mesh.tails or rarest < RARE_FLUX)
 
@@ -194,7 +194,11 @@ def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
             step_work = packed.step_work / _MULTIPLICATIONS
             # The next trial should take about as many steps as the last.
             steps = min(solver_steps, int(packed.grid._most_steps)) + own_steps
-            if packed.bytes <= budget.bytes and step_work * steps <= budget.work:
+            if (
+                packed.bytes <= budget.bytes
+                and mesh.entries <= budget.entries
+                and step_work * steps <= budget.work
+            ):
                 break
         else:
             break
@@ -244,10 +248,10 @@ def refine_evenly(
         # Further digits and longer kicks cost far less there than compiling for another round does.
         task = task._replace(faint=LEAST_FLUX)
         aim = task.tol if task.dense else _SPARE_ON_A_LINE * task.tol
-    mesh = first_mesh(task.problems, aim, None, _WIDEST, needs)
+    mesh = first_mesh(task.problems, aim, widest=_WIDEST, needs=needs)
     if len(mesh.shape) == 2 and mesh.active.sum() <= _MANY:
         task = task._replace(faint=FAR_KICK)
     if visited and mesh.active.sum() > _MANY:
         task = task._replace(whole=False)
-        mesh = first_mesh(task.problems, aim, [visited()], _WIDEST, needs)
+        mesh = first_mesh(task.problems, aim, [visited()], widest=_WIDEST, needs=needs)
     return refine(task, mesh, budget)

@@ -18,15 +18,17 @@ from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.switches import breaks_move
 from ..flows.element import lagrange
-from ..nodes.cells import cells_of, crossed
+from .cutting import cells_of, crossed
 from .grid import Grid, cell_boxes, cell_numbers, in_use, strip_at
-from .rules import Rule, nodes_in
-
-PIECES = {1: 2, 2: 3, 3: 6}
-"""By dimension, the room for the pieces of a cut cell, on average."""
+from .rules import Rule, contracted, nodes_in, tensor_product
 
 SLIVER = 1e-10
 """An edge lies this far from its break, so that the sliver between them carries the derivative in its place."""
+
+
+def pieces_per_cell(dim: int) -> int:
+    """The room for the pieces of a cut cell, on average."""
+    return max(2, 3 * (dim - 1))
 
 
 class Sources(NamedTuple):
@@ -34,8 +36,8 @@ class Sources(NamedTuple):
     volumes: Float[Array, "cells+pieces nodes"]
     """Zero for padding, and for a cell that its pieces stand for."""
     parents: Int[Array, " pieces"]
-    shares: Float[Array, "pieces nodes nodes"]
-    """From the masses of each piece's parent cell to its own."""
+    shares: list[Float[Array, "pieces nodes order"]]
+    """From the masses of each piece's parent cell to its own, as one factor for each axis."""
     fits: Bool[Array, ""]
     """Whether there was room for all the pieces."""
 
@@ -45,12 +47,20 @@ class Sources(NamedTuple):
 
     def from_cells(self, masses: Float[Array, "cells nodes"]) -> Float[Array, "cells+pieces nodes"]:
         whole = jnp.where(self.volumes[: self.cells] > 0, masses, 0.0)
-        return jnp.concatenate([whole, jnp.einsum("pi,pij->pj", masses[self.parents], self.shares)])
+        if not self.shares:
+            return whole
+        first, *others = self.shares
+        lines = masses[self.parents].reshape(len(first), first.shape[-1], -1)
+        return jnp.concatenate([whole, contracted(first @ lines, others)])
 
     def to_cells(self, values: Float[Array, "cells+pieces nodes"]) -> Float[Array, "cells nodes"]:
         """The adjoint of `from_cells`."""
         whole = jnp.where(self.volumes[: self.cells] > 0, values[: self.cells], 0.0)
-        return whole.at[self.parents].add(jnp.einsum("pj,pij->pi", values[self.cells :], self.shares))
+        if not self.shares:
+            return whole
+        first, *others = self.shares
+        lines = first.mT @ tensor_product(values[self.cells :], others)
+        return whole.at[self.parents].add(lines.reshape(len(first), -1))
 
 
 def against_holes(boxes: Float[Array, "n 2 d"], region: Region) -> tuple[Array, Array]:
@@ -67,33 +77,34 @@ def inset(boxes: Float[Array, "n 2 d"]) -> Float[Array, "n 2 d"]:
 
 
 def fitted_to(grid: Grid, problem: Problem) -> Grid:
-    """Without what the problem has no use for, and with no derivatives."""
+    """Without what the problem has no use for, so that grids share their compiled code; and with no derivatives."""
     layout = grid._layout
     may_move = problem.region.has_holes or is_traced(problem.system.domain) or breaks_move(problem)
     if layout.aligned and not may_move:
         layout = layout._replace(cut=0)
     if problem.noise.function is not None:
         layout = layout._replace(split=False)
+    if layout.split:
+        layout = layout._replace(window=(), blocks=0)
     return dataclasses.replace(jax.lax.stop_gradient(grid) if is_traced(grid) else grid, _layout=layout)
 
 
-def _shares(pieces: Cells, parents: Float[Array, "pieces 2 d"], rules: list[Rule]) -> Array:
+def _shares(pieces: Cells, parents: Float[Array, "pieces 2 d"], rules: list[Rule]) -> list[Array]:
     widths = parents[:, 1:] - parents[:, :1]
     local = (pieces.points - parents[:, :1]) / widths
-    shares = (pieces.volumes / widths.prod(-1))[..., None]
+    shares = []
     for axis, rule in enumerate(rules):
         order = len(rule.nodes)
         # The density that a unit mass at each node of the parent stands for.
-        densities = lagrange(order, local[..., axis]) @ (rule.to_gauss / unit_rule(order, 1)[1]).T
-        shares = (shares[..., None] * densities[..., None, :]).reshape(*shares.shape[:2], -1)
-    return shares.mT
+        shares.append(lagrange(order, local[..., axis]) @ (rule.to_gauss / unit_rule(order, 1)[1]).T)
+    shares[0] = shares[0] * (pieces.volumes / widths.prod(-1))[..., None]
+    return shares
 
 
 def make_sources(grid: Grid, problem: Problem, rules: list[Rule], movable: bool) -> Sources:
     """If they are `movable`, the pieces have derivatives in the place of the break."""
     boxes = jnp.asarray(cell_boxes(grid))
     cells = nodes_in(boxes, rules)
-    size = cells.volumes.shape[1]
     room = grid._layout.cut
     frozen = jax.lax.stop_gradient(problem)
     broken = crossed(frozen, boxes if room else inset(boxes), unseen=grid._layout.unseen).any(1)
@@ -102,17 +113,17 @@ def make_sources(grid: Grid, problem: Problem, rules: list[Rule], movable: bool)
     whole = in_use(grid) & ~broken & ~meets_hole
     volumes = jnp.where(whole[:, None], cells.volumes, 0.0)
     if not room:
-        return Sources(cells.points, volumes, jnp.zeros(0, int), jnp.zeros((0, size, size)), ~cut.any())
+        return Sources(cells.points, volumes, jnp.zeros(0, int), [], ~cut.any())
 
     # The sides of holes divide a box into several, which need padding to go to.
-    length = room * (PIECES[grid.dim] if problem.region.has_holes else 1)
+    length = room * (pieces_per_cell(grid.dim) if problem.region.has_holes else 1)
     chosen = boxes[jnp.nonzero(cut, size=length)[0]]
     chosen = jnp.where((np.arange(length) < cut.sum())[:, None, None], chosen, chosen[:, :1])
     pieces, fits = cells_of(
         problem,
         chosen,
         most_cut=room,
-        most_cells=room * PIECES[grid.dim],
+        most_cells=room * pieces_per_cell(grid.dim),
         movable=movable,
         unseen=grid._layout.unseen,
         order=len(rules[0].nodes),

@@ -1,6 +1,7 @@
 """The stationary state on a grid, in the form that every method gives."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,28 +13,32 @@ from ..._numerics.compiling import kernel
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ..flows.patchwork import Patchwork
-from ..nodes.survey import check_reached
+from ..leading import each
 from ..stationary import Stationary
 from ..status import Status
 from .density import as_cloud, as_patchwork, smoothed
-from .eigenpair import Eigenpair, held_pair, with_derivatives
+from .eigenpair import Eigenpair, Eigenstate, held_pair, with_derivatives
 from .grid import Grid, GridPlan
-from .making import LEAST_TOL, final_status, find_grid
+from .making import LEAST_TOL, find_grid
+from .probing import check_reached
 from .sources import fitted_to
 from .strays import more_stray
 
 
 @kernel(brief=True)
-def _density(grid: Grid, region: Region, masses: Array, smooth: Array) -> Patchwork:
-    pointwise = jnp.where(smooth, smoothed(grid, region, masses), masses)
-    return as_patchwork(grid, pointwise)._replace(averaged=as_cloud(grid, region, masses))
+def _density(grid: Grid, region: Region, state: Eigenstate, smooth: Array) -> tuple[Patchwork, Array | None]:
+    """With that of each well, if there are several."""
+    wells = jnp.where(smooth, each(partial(smoothed, grid, region), state.densities), state.densities)
+    density = as_patchwork(grid, state._replace(densities=wells).masses)
+    return density._replace(averaged=as_cloud(grid, region, state.masses)), wells if len(wells) > 1 else None
 
 
-def _state(grid: Grid, problem: Problem, pair: Eigenpair, check: bool) -> Stationary:
-    rate, masses = with_derivatives(check, problem, fitted_to(grid, problem), pair)
-    density = _density(jax.lax.stop_gradient(grid), problem.region, masses, pair.smooth)
-    plan = GridPlan(grid, pair.fine.shares @ pair.fine.parts, pair.distance, problem.region.walls)
-    return Stationary(rate, pair.error, pair.status, pair.distance, plan, density)
+def _stationary(grid: Grid, problem: Problem, pair: Eigenpair, check: bool) -> Stationary:
+    fitted = fitted_to(grid, problem)
+    state = with_derivatives(check, problem, fitted, pair)
+    density, wells = _density(fitted, problem.region, state, pair.smooth)
+    plan = GridPlan(grid, pair.distance, pair.fine.resolution, state.shares, wells, problem.region.walls)
+    return Stationary(state.escape_rate, pair.error, pair.status, pair.distance, plan, density)
 
 
 def state_on(grid: Grid, problem: Problem, tol: float | None, check: bool = False) -> Stationary:
@@ -46,21 +51,25 @@ def state_on(grid: Grid, problem: Problem, tol: float | None, check: bool = Fals
     pair = held_pair(fitted_to(grid, problem), problem)
     if not grid._whole:
         pair = pair._replace(status=jnp.where(more_stray(grid, problem), int(Status.TOO_COARSE), pair.status))
-    return _state(grid, problem, pair, check)
+    return _stationary(grid, problem, pair, check)
 
 
-def find_grid_state(problem: Problem, tol: float, budget: Budget) -> Stationary:
-    """On a grid that is refined for it, and in NumPy."""
-    check_reached(problem)
+def find_grid_states(problems: list[Problem], tol: float, budget: Budget) -> list[Stationary]:
+    """On one grid that is refined for them all, and in NumPy."""
+    check_reached(problems[0])
     # On a line it costs little to keep every cell, and a `refit` then reaches further.
-    whole = problem.dim == 1
-    grid, [pair] = find_grid([problem], max(tol, LEAST_TOL), whole, budget)
-    state = jax.device_get(_state(grid, problem, pair, check=False))
-    return state._replace(status=final_status(pair))
+    whole = problems[0].dim == 1
+    grid, pairs = find_grid(problems, max(tol, LEAST_TOL), whole, budget)
+    states = []
+    for problem, pair in zip(problems, pairs, strict=True):
+        state = jax.device_get(_stationary(grid, problem, pair, check=False))
+        status = Status.QUADRATURE if pair.status == Status.TOO_COARSE else Status(int(pair.status))
+        states.append(state._replace(status=status))
+    return states
 
 
 def carried_state(plan: GridPlan, problem: Problem, tol: float, check: bool = False) -> Stationary:
-    """On the grid of a result of `find_grid_state`, for a nearby problem. Pure."""
+    """On the grid of a result of `find_grid_states`, for a nearby problem. Pure."""
     state = state_on(plan.grid, problem, max(tol, LEAST_TOL), check)
     too_coarse = state.status == int(Status.TOO_COARSE)
     return state._replace(status=jnp.where(too_coarse, int(Status.TOO_FAR), state.status))

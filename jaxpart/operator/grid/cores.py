@@ -1,4 +1,4 @@
-"""Finds wells: places that keep their trajectories, with deep valleys of the density between them."""
+"""The cores of wells: places that keep their trajectories, with deep valleys of the density between them."""
 
 from typing import NamedTuple
 
@@ -7,23 +7,28 @@ from jaxtyping import Array, Float, Int
 from scipy import ndimage, sparse
 
 from ..._numerics.grids import module_of
+from ...systems.region import Region
 from ..flows.patchwork import Patchwork
-from .chain import Nodes
-from .density import Field
 
-# Wells are sought down to these shares of the peak: in the eigenvector, and on a line also after some steps.
-DEPTH, EVOLVED_DEPTH, EVOLVED_STEPS = 1e-17, 1e-40, 48
 # The ratio of the levels at which they are sought: at first, and in a close look.
 DEEP, SHALLOW = 100.0, 3.0
 # Peaks that pass this share of their mass round among them are one well. It must keep the second share in a step.
 _LINKED, _KEPT = 1e-3, 0.3
 
 
+class Nodes(NamedTuple):
+    """The nodes of a density, and one step from each."""
+
+    points: Float[np.ndarray, "n d"]
+    images: Float[np.ndarray, "n d"]
+    noises: Float[np.ndarray, "n d d"]
+    region: Region
+
+
 class View(NamedTuple):
     """A density in which to seek wells. Its shares of them need not be right."""
 
-    field: Field | Patchwork
-    masses: Float[np.ndarray, " n"]
+    density: Patchwork
     depth: float
     """The share of its peak down to which it is more than rounding."""
     ratio: float
@@ -62,13 +67,14 @@ def _add_peaks(labels: np.ndarray, density: np.ndarray, depth: float, ratio: flo
 
 def find_wells(nodes: Nodes, views: list[View]) -> Wells | None:
     """None if there is at most one."""
-    rasters = [view.field.raster() for view in views]
+    rasters = [view.density.raster() for view in views]
     labels, weights = np.zeros(rasters[0][1].shape, np.int32), np.zeros(len(nodes.points))
     raster = Wells(tuple((axis[1:] + axis[:-1]) / 2 for axis in rasters[0][0]), labels, np.zeros(0, int))
-    for (_, density), (_, masses, depth, ratio) in zip(rasters, views, strict=True):
+    for (_, heights), view in zip(rasters, views, strict=True):
         known = labels.max()
-        _add_peaks(labels, density, depth, ratio)
-        weights = np.where(raster.at(nodes.points) > known, np.abs(masses[: len(weights)]), weights)
+        _add_peaks(labels, heights, view.depth, view.ratio)
+        masses = np.abs(view.density.masses.ravel()[: len(weights)])
+        weights = np.where(raster.at(nodes.points) > known, masses, weights)
     if labels.max() < 2:
         return None
     groups = _groups(raster, nodes, weights)

@@ -6,7 +6,6 @@ lower and upper corner in unit coordinates. Where the map has `unseen` jumps, it
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +17,42 @@ from ..._numerics.compiling import kernel
 from ..._numerics.grids import ORDER, Cells, product_grid, unit_rule, whole_cells
 from ...systems.jumps import jump_between, motion
 from ...systems.problem import Problem
+from ...systems.region import Region
 from ...systems.switches import switches
-from .holes import without_holes
 
-# The most breaks on one line through a panel. More leave a rough cell, and the mesh then divides the panel.
+# The most breaks on one line through a panel. More leave a rough cell, and refinement then divides the panel.
 _BREAKS = 2
 # A break is placed to 1e-12 of its panel.
 _HALVINGS = 40
 _PANELS_PER_CALL = 2**9
 # The search of a line's values stays this share of it away from the breaks that are known.
 _CLEARANCE = 1e-9
-SLIVER = 1e-11
-"""A cell with less than this share of its panel's volume is left out."""
+# A cell with less than this share of its panel's volume is left out.
+_NIL = 1e-11
+
+
+@kernel
+def without_holes(panels: Float[Array, "n 2 d"], region: Region) -> tuple[Float[Array, "n 2 d"], Array]:
+    """Panels cut along the sides of the holes, and whether they fitted in the padding, which comes last.
+
+    Those in a hole shrink to nothing, like the padding. The new ends move with the holes.
+    """
+    region, size = region.nudged, len(panels)
+
+    def cut(state: tuple[Array, Array], hole: Array) -> tuple[tuple[Array, Array], None]:
+        panels, used = state
+        for axis, side in np.ndindex(region.dim, 2):
+            edge, meets = hole[side, axis], ((panels[:, 0] < hole[1]) & (panels[:, 1] > hole[0])).all(1)
+            crossed = meets & (panels[:, 0, axis] < edge) & (edge < panels[:, 1, axis])
+            places = jnp.where(crossed, used + jnp.cumsum(crossed) - 1, size)
+            before = panels.at[:, 1, axis].set(jnp.where(crossed, edge, panels[:, 1, axis]))
+            panels = before.at[places].set(panels.at[:, 0, axis].set(edge), mode="drop")
+            used = used + crossed.sum()
+        return (panels, used), None
+
+    start = panels, (panels[:, 1] > panels[:, 0]).all(1).sum()
+    panels, used = jax.lax.scan(cut, start, region.copies(region.holes).reshape(-1, 2, region.dim))[0]
+    return jnp.where(region.in_hole(panels.mean(1))[:, None, None], panels[:, :1], panels), used <= size
 
 
 def _branch(problem: Problem, u: Array) -> Bool[Array, " s"]:
@@ -112,20 +135,11 @@ def _breaks(
     return jnp.sort(jnp.concatenate([known, more]))[:_BREAKS]
 
 
-def line_rule(dim: int, order: int = ORDER) -> tuple[np.ndarray, np.ndarray]:
-    """Along each axis of a cell. In three dimensions fewer nodes matter more than the last digits."""
-    return unit_rule(order, 1, dim > 2 and order == ORDER)
-
-
-def plain_cells(panels: Any, order: int = ORDER) -> Cells:
-    return whole_cells(panels, order, evened=panels.shape[-1] > 2 and order == ORDER)
-
-
 def _divided(
-    breaks: Float[Array, " breaks"], dim: int, order: int
+    breaks: Float[Array, " breaks"], order: int
 ) -> tuple[Float[Array, "parts order"], Float[Array, "parts order"]]:
     """Nodes and weights on [0, 1], for each part between the breaks."""
-    nodes, weights = line_rule(dim, order)
+    nodes, weights = unit_rule(order, 1)
     ends = jnp.concatenate([jnp.zeros(1), breaks, jnp.ones(1)])[:, None]
     return ends[:-1] + jnp.diff(ends, axis=0) * nodes[:, 0], jnp.diff(ends, axis=0) * weights
 
@@ -134,7 +148,7 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unsee
     """The cells of one panel, many of them empty. If they are `movable`, they have derivatives."""
     dim, widths = problem.dim, panel[1] - panel[0]
     if dim == 1:
-        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen), dim, order)
+        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen), order)
         return Cells(panel[0] + t[..., None] * widths, weights * widths)
     # The lines run along the axis that is crossed most. The others follow it in a ring.
     first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel, unseen))
@@ -143,12 +157,10 @@ def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unsee
     starts, across = panel[:1], jnp.ones(1)
     for step in outer:
         # The lines are bundled between the places where a break leaves through the ends of the lines.
-        s, weights = _divided(
-            jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()), dim, order
-        )
+        s, weights = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()), order)
         starts = (starts[:, None] + s.reshape(-1, 1) * step).reshape(-1, dim)
         across = jnp.outer(across, weights).ravel()
-    t, along = jax.vmap(partial(_divided, dim=dim, order=order))(find(starts, inner))
+    t, along = jax.vmap(partial(_divided, order=order))(find(starts, inner))
     points, volumes = starts[:, None, None] + t[..., None] * inner, across.reshape(-1, 1, 1) * along
 
     def by_cell(values: Array) -> Array:
@@ -175,7 +187,7 @@ def all_crossed(problem: Problem, panels: np.ndarray, unseen: bool) -> np.ndarra
 
 @kernel(static_argnames=("movable", "unseen", "order"))
 def cut_panels(
-    problem: Problem, panels: Float[Array, "n 2 d"], movable: bool, unseen: bool, order: int = ORDER
+    problem: Problem, panels: Float[Array, "n 2 d"], movable: bool, unseen: bool, order: int
 ) -> Cells:
     return jax.vmap(partial(cut_cells, problem, movable=movable, unseen=unseen, order=order))(panels)
 
@@ -191,13 +203,13 @@ def cells_of(
 ) -> tuple[Cells, Array]:
     """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
     panels, fits = without_holes(panels, problem.region) if problem.region.has_holes else (panels, True)
-    cells, sizes = plain_cells(panels, order), (panels[:, 1] - panels[:, 0]).prod(1)
+    cells, sizes = whole_cells(panels, order), (panels[:, 1] - panels[:, 0]).prod(1)
     live = sizes > 0
     if unseen or jax.eval_shape(switches, problem, panels[0, 0]).size:
         cut = crossed(jax.lax.stop_gradient(problem), panels, unseen=unseen).any(1) & live
         chosen = jnp.nonzero(cut, size=most_cut)[0]
         parts = cut_panels(problem, panels[chosen], movable=movable, unseen=unseen, order=order)
-        real = (parts.volumes.sum(2) > SLIVER * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[
+        real = (parts.volumes.sum(2) > _NIL * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[
             :, None
         ]
         cells = jax.tree.map(lambda a, b: jnp.concatenate([a, b.reshape(-1, *a.shape[1:])]), cells, parts)
