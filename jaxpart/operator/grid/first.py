@@ -36,7 +36,7 @@ _MOST_CELLS, _MOST_STRIPS = (4096, 1000, 1000), (4096, 256, 32)
 _FEWEST_ON_A_LINE = 48
 # Where an axis cannot have all the cells that it needs, they begin to widen so many cells away from the walkers.
 _CLEAR = 3
-# Above the line, no grid is tried if most cells span more than so many σ along every axis.
+# From cells that span so many σ, refinement would only spend minutes in failing.
 _OUT_OF_REACH = 60
 # The error of n shifts is about the nth power of the correlation. They aim at this share of tol, within these bounds.
 _SHIFTED, _SHIFTS = 0.01, (6, 96)
@@ -284,9 +284,9 @@ def first_mesh(
         most = counts.max() / 1.1
 
 
-def within_reach(mesh: Mesh) -> Mesh:
-    """Raises `TooLarge` if refinement would only spend minutes in failing."""
-    if len(mesh.shape) > 1 and (np.median(mesh.spans, 0) > _OUT_OF_REACH).all():
+def within_reach(mesh: Mesh, widest: float = _OUT_OF_REACH) -> Mesh:
+    """Above the line, raises `TooLarge` if most cells span more than the `widest` σ along every axis."""
+    if len(mesh.shape) > 1 and (np.median(mesh.spans, 0) > widest).all():
         raise TooLarge
     return mesh
 

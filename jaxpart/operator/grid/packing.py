@@ -79,6 +79,8 @@ def _survey(mesh: Mesh, problem: Problem, reach: float) -> _Survey:
         low, high = np.interp(ends, edges, np.arange(len(edges)))
         if unfolding(region, axis).closed or region.reflecting[:, axis].any():
             high += (np.maximum(-ends[0], 0) + np.maximum(ends[1] - 1, 0)) * mesh.shape[axis]
+        else:
+            high = np.minimum(high, low + mesh.shape[axis] - 1)
         if unfolding(region, axis).closed:
             furthest = max(furthest, LEAST_REACH * sigmas[:, axis].max(initial=LEAST_SIGMA))
         lengths.append(high - low)
@@ -198,7 +200,11 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         blocks = math.prod(strips) + cut * pieces_per_cell(dim)
     else:
         cells = _room_for_cells(mesh, split)
-        blocks = _room(blocks, 4 * cells, 2, 8 * cells) if dim < 3 else _rung(max(blocks, 2 * CHUNK))
+        blocks = (
+            _room(blocks, 8 * cells // dim, 2, 16 * cells // dim)
+            if dim < 3
+            else _rung(max(blocks, 2 * CHUNK))
+        )
         if dim == 1:
             strips = (cells,)
         elif not split:

@@ -99,7 +99,7 @@ def whole_operator(problem: Problem, tol: float, budget: Budget) -> GridOperator
         return Trial(operator, converged=fits, excess=0.0, fits=fits, rarest=1.0)
 
     mesh = line_mesh([problem], tol) if problem.dim == 1 else first_mesh([problem], tol, widest=WIDEST / 1.2)
-    mesh = within_reach(mesh)._replace(positive=problem.dim <= 3)
+    mesh = within_reach(mesh, 2 * WIDEST)._replace(positive=problem.dim <= 3)
     task = Task([problem], tol, attempt, stationary=False, faint=_FAINT[problem.dim > 1])
     grid, operator = refine(task, mesh, budget)
     check_room(operator.fits)

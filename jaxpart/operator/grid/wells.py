@@ -42,15 +42,20 @@ def _evolved(grid: Grid, operator: OnGrid) -> Float[Array, "cells nodes"]:
 
 
 def wells_in(grid: Grid, problem: Problem, pair: Eigenpair, shallow: bool) -> Wells | None:
-    """It looks more closely if the eigensolver was slow, or if `shallow` wells are wanted too."""
+    """It looks more closely if the eigensolver was slow, or if `shallow` wells are wanted too.
+
+    On a line it also looks for those that hold next to none of ρ.
+    """
     # With an equal share for each known well, any further one shows.
     peaks = pair.check.state.densities.mean(0)
     densities = [(peaks, _DEPTH)]
     ratios = [[DEEP]]
-    if shallow or pair.status == Status.SLOW_MIXING or pair.fine.steps >= grid._most_steps:
+    closely = shallow or pair.status == Status.SLOW_MIXING or pair.fine.steps >= grid._most_steps
+    if closely or grid.dim == 1:
         fitted = fitted_to(grid, problem)
         evolved = _evolved(fitted, frozen_operator(fitted, problem, check=True))
         densities.append((np.asarray(evolved), _EVOLVED_DEPTH))
+    if closely:
         # A core that was drawn at one ratio can hide those of the other, so both orders are tried.
         ratios = [[DEEP, SHALLOW], [SHALLOW, DEEP]]
     points = whole_cells(cell_boxes(grid)[: grid._count], order_of(grid, peaks)).points
