@@ -36,6 +36,11 @@ def gingerbread(x, p):
     return jnp.array([p[0] - x[1] + jnp.abs(x[0]), x[0]])
 
 
+def chialvo(x, p):
+    """A neuron that noise excites."""
+    return jnp.array([x[0] ** 2 * jnp.exp(x[1] - x[0]) + p[0], p[1] * x[1] - 0.6 * x[0] + 0.28])
+
+
 def environmental(f, params, variance):
     """σ is in proportion to the population."""
     return lambda x: variance * f(x, params) ** 2
@@ -102,6 +107,7 @@ FIELD_CASES = {
         threshold_autoregression, (1.25, 3.25), ([0.5] * 2, [4.6] * 2), [0.045, 0]
     ),
     "gingerbread": _case(gingerbread, (1.0,), ([-4, -4], [9, 9]), 0.01),
+    "chialvo": _case(chialvo, (0.03, 0.89), ([-0.2, -5], [5, 3]), [1e-4, 0]),
     "hyperchaotic henon": _case(hyperchaotic_henon, {"a": 1.76, "b": 0.1}, ([-2.5] * 3, [2.5] * 3), 0.003),
     "three logistic": _case(logistic_ring, {"r": 3.85, "coupling": 0.15}, ([0] * 3, [1] * 3), 4e-4),
     "beetles": _case(beetles, {"b": 6.598, "c": 0.35}, ([-8, -8, -3], [22, 20, 16]), [2.3, 0.23, 0.06]),

@@ -1,36 +1,34 @@
 """From masses at the nodes of a grid to a density, and the distance between two of them.
 
-Along a thin axis the masses give smooth averages correctly, but the polynomial through them may ripple, because the
-images of the nodes do not end on the edges of the cells. A local regression removes that. Far from a face it is the
-convolution with a Gaussian kernel of sixth order, and it needs no special case near one (Fan and Gijbels, Local
-Polynomial Modelling and Its Applications, 1996).
+Along a thin axis the masses give the averages of smooth functions correctly, but the polynomials through them may
+ripple and jump from cell to cell. Their projection onto smooth splines depends on such averages alone.
 """
-
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
+from numpy.polynomial import polynomial
 
 from ..._numerics import linalg as la
-from ..._numerics.grids import unit_rule, whole_cells
+from ..._numerics.grids import whole_cells
 from ...systems.region import Region
 from ..cloud import Cloud
 from ..flows.element import interpolation
 from ..flows.patchwork import Patchwork
 from .cutting import without_holes
 from .grid import Grid, cell_boxes, cell_numbers, in_use, strips_of
-from .rules import Rule, along_axis
+from .rules import Rule, along_axis, rule
 from .sources import against_holes, pieces_per_cell
 
-# The degree of the regression, and the σ of its weights in mean gaps between nodes.
-_DEGREE, _BANDWIDTH = 4, 1.5
+# The projection onto splines leaves this share of the jumps, or ends after so many steps.
+_JUMPS_LEFT, _MOST_STEPS = 1e-6, 200
 
 
 def at_gauss_nodes(masses: Float[Array, "cells nodes"], rules: list[Rule]) -> Float[Array, "cells nodes"]:
-    for axis, rule in enumerate(rules):
-        masses = along_axis(rule.to_gauss, masses, axis)
+    for axis, each in enumerate(rules):
+        masses = along_axis(each.to_gauss, masses, axis)
     return masses
 
 
@@ -38,39 +36,54 @@ def order_of(grid: Grid, masses: Array) -> int:
     return round(masses.shape[-1] ** (1 / grid.dim))
 
 
-def _regression(widths: Float[Array, " 3"], order: int) -> Float[Array, "3 order order"]:
-    """From the masses of three cells in a row to the smoothed masses of the middle one."""
-    nodes, weights = unit_rule(order, 1)
-    widths = widths / widths[1]
-    starts = jnp.array([-widths[0], 0, 1])
-    points = (starts[:, None] + widths[:, None] * nodes.T).ravel()
-    volumes = jnp.outer(widths, weights).ravel()
+def _jump_matrices(
+    widths: Float[Array, " strips"], above: Array, order: int
+) -> Float[Array, "strips 2*order k"]:
+    """From the nodes of each strip and of the one `above`, to the jumps of ρ and its first derivatives between them.
 
-    def value_at(x: Array) -> Array:
-        z = (points - x) * order / _BANDWIDTH
-        powers = jnp.vander(z, _DEGREE + 1, increasing=True)
-        weighted = powers.T * jnp.exp(-z * z / 2)
-        return la.least_squares(weighted * volumes @ powers, weighted)[0]
+    They act on masses over the square roots of their volumes, and their columns are made orthonormal.
+    """
+    gauss = rule(order, thin=False)
+    degrees = np.arange(order // 2 + 1)
+    derivatives = [polynomial.polyder(gauss.coefficients, degree) for degree in degrees]
+    at_ends = np.array([polynomial.polyval([-1, 1], each) for each in derivatives]).T
+    at_lower, at_upper = at_ends / np.sqrt(gauss.weights)[:, None]
+    ratios = (widths / widths[above]) ** (degrees[:, None] + 0.5)
+    jumps = jnp.concatenate([at_upper[..., None] * jnp.ones_like(ratios), -at_lower[..., None] * ratios])
+    root = la.cholesky(jnp.einsum("nis,njs->ijs", jumps, jumps))
+    return jnp.einsum("ijs,njs->sni", la.invert_lower(root), jumps)
 
-    return (jax.vmap(value_at)(nodes[:, 0]).T * weights).reshape(3, order, order)
+
+def _onto_splines(grid: Grid, periodic: bool, masses: Array, axis: int) -> Float[Array, "cells nodes"]:
+    """The nearest density in L² that has no such jumps between active cells."""
+    order = order_of(grid, masses)
+    count = strips_of(grid)[axis]
+    strips = jnp.minimum(np.arange(grid._layout.strips[axis]), count - 1)
+    widths = jnp.diff(grid._edges[axis])[strips]
+    own = grid._cells[:, axis]
+    above = cell_numbers(grid)[tuple(jnp.asarray(grid._cells).at[:, axis].set((own + 1) % count).T)]
+    joined = in_use(grid) & (above < len(masses)) & (periodic | (own + 1 < count))
+    above = jnp.where(joined, above, 0)
+    matrices = _jump_matrices(widths, (strips + 1) % count, order)[own] * joined[:, None, None]
+
+    def jumps_of(values: Array) -> Array:
+        return along_axis(matrices[:, :order], values, axis) + along_axis(
+            matrices[:, order:], values[above], axis
+        )
+
+    def ripple_of(jumps: Array) -> Array:
+        return jax.linear_transpose(jumps_of, masses)(jumps)[0]
+
+    roots = jnp.sqrt(whole_cells(cell_boxes(grid), order).volumes)
+    jumps = jumps_of(masses / roots)
+    amounts = cg(lambda x: jumps_of(ripple_of(x)), jumps, tol=_JUMPS_LEFT, maxiter=_MOST_STEPS)[0]
+    return masses - roots * ripple_of(amounts)
 
 
 def smoothed(grid: Grid, region: Region, masses: Float[Array, "cells nodes"]) -> Float[Array, "cells nodes"]:
     """Along each thin axis."""
-    numbers = cell_numbers(grid)
     for axis in np.flatnonzero(grid._layout.thin).tolist():
-        count = strips_of(grid)[axis]
-        strips = jnp.minimum(np.arange(grid._layout.strips[axis]), count - 1)[:, None] + np.arange(-1, 2)
-        exists = region.periodic[axis] | ((strips >= 0) & (strips < count))
-        widths = jnp.diff(grid._edges[axis])[strips % count] * exists
-        matrices = jax.vmap(partial(_regression, order=order_of(grid, masses)))(widths)
-        own = grid._cells[:, axis]
-        padded = jnp.pad(masses, ((0, 1), (0, 0)))
-        masses = jnp.zeros_like(masses)
-        for side in range(3):
-            places = jnp.asarray(grid._cells).at[:, axis].set(strips[own, side] % count)
-            neighbours = padded[numbers[tuple(places.T)]] * (exists[own, side] & in_use(grid))[:, None]
-            masses += along_axis(matrices[own, side], neighbours, axis)
+        masses = _onto_splines(grid, region.periodic[axis], masses, axis)
     return masses
 
 
@@ -79,11 +92,13 @@ def at_order_of(grid: Grid, masses: Array, other: Array) -> Array:
     return masses @ interpolation(order_of(grid, masses), order_of(grid, other), grid.dim).T
 
 
-def distance(grid: Grid, region: Region, masses: Array, other: Array) -> Array:
-    """The paper's d = ∫(ρ − ρ′)² / ∫ρ², outside the holes."""
+def distances(grid: Grid, region: Region, masses: Array, other: Array) -> Float[Array, " 2"]:
+    """Outside the holes: the paper's d = ∫(ρ − ρ′)² / ∫ρ², and ∫|ρ − ρ′|."""
     boxes = cell_boxes(grid)
-    weights = ~against_holes(boxes, region)[1][:, None] / whole_cells(boxes, order_of(grid, masses)).volumes
-    return (weights * (masses - at_order_of(grid, other, masses)) ** 2).sum() / (weights * masses**2).sum()
+    outside = ~against_holes(boxes, region)[1][:, None]
+    gaps = outside * (masses - at_order_of(grid, other, masses))
+    weights = outside / whole_cells(boxes, order_of(grid, masses)).volumes
+    return jnp.stack([(weights * gaps**2).sum() / (weights * masses**2).sum(), jnp.abs(gaps).sum()])
 
 
 def as_patchwork(grid: Grid, masses: Float[Array, "cells nodes"]) -> Patchwork:

@@ -33,7 +33,7 @@ from ..leading import (
     without_rounding,
 )
 from ..status import Evidence, Status, judge
-from .density import at_gauss_nodes, distance, smoothed
+from .density import at_gauss_nodes, distances, smoothed
 from .grid import LARGE, Grid, neglected
 from .operator import (
     OnGrid,
@@ -57,6 +57,8 @@ _STRICT = 1e-3
 # Along a thin axis the weights have both signs, and the far tails come slowly. A γ that is not resolved there is only
 # bounded, once that bound is below this share of tol; or the second, if the eigensolver took so many steps.
 _NEGLIGIBLE, _SLOW_STEPS = (1e-7, 1e-5), 200
+# There ρ may also jump or be infinite, so that d hardly falls. The two orders must be this near in L¹ instead.
+_NEAR_IF_THIN = 0.05
 # A cell shows about so many features along an axis.
 _FEATURES = 4.0
 
@@ -238,18 +240,17 @@ def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpa
     rate = jnp.where(bounded, 0.0, rate)
     error = jnp.where(bounded, bound, error)
 
-    raw = distance(grid, region, fine.state.masses, check.state.masses)
-    gap = distance(
-        grid, region, smoothed(grid, region, fine.state.masses), smoothed(grid, region, check.state.masses)
-    )
-    allowed = tol if any(grid._layout.thin) else tol / 10
+    masses = fine.state.masses, check.state.masses
+    raw = distances(grid, region, *masses)
+    smooth = distances(grid, region, *(smoothed(grid, region, each) for each in masses))
+    distance, in_l1 = jnp.where(smooth[0] < raw[0], smooth, raw)
     moved = MARGIN * jnp.abs(fine.moments[0] - check.moments[0]) / (tol * fine.moments[1])
     allowed_shares = jnp.maximum(tol, _STRICT) * fine.state.shares + jnp.sqrt(floor)
     shared = jnp.abs(fine.state.shares - check.state.shares) / allowed_shares
     excess = jnp.stack(
         [
             change / (tol * rate + floor + jnp.maximum(negligible - rate, 0)),
-            jnp.minimum(raw, gap) / allowed,
+            (in_l1 / _NEAR_IF_THIN) ** 2 if any(grid._layout.thin) else distance / (tol / 10),
             jnp.maximum(moved.max(), shared.max()),
         ]
     )
@@ -268,8 +269,8 @@ def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpa
         escape_rate=jnp.where(rate > floor, rate, 0.0),
         error=jnp.where(region.closed & fits, 0.0, evidence.error),
         status=judge(evidence, tol, Status.TOO_COARSE),
-        distance=jnp.where(fits, jnp.minimum(raw, gap), jnp.inf),
-        smooth=gap < raw,
+        distance=jnp.where(fits, distance, jnp.inf),
+        smooth=smooth[0] < raw[0],
         excess=excess,
     )
 
