@@ -122,6 +122,21 @@ def test_derivatives_by_response_and_in_a_sweep():
 
 
 @slow
+def test_the_spectrum_and_a_fit_to_samples():
+    exact = by_images(WALK, 0.04)
+    leading = jp.spectrum(solved_walk(), WALK, 0.04).eigenvalues[0]
+    assert leading == pytest.approx(np.exp(-exact.escape_rate), rel=1e-6)
+
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=100_000)
+    for _ in range(30):
+        x = np.abs(x - 0.05 + 0.2 * rng.normal(size=len(x)))
+        x = x[x < 1]
+    fit = jp.fit_samples(WALK.with_params(shift=0.04), 0.04, x[:, None], fit_noise=False)
+    assert fit.converged and abs(fit.params["shift"] - 0.05) < 4 * fit.params_error["shift"] < 0.01
+
+
+@slow
 def test_a_hole_is_left_out_of_marginals_and_samples():
     solution, exact = jp.solve(TRAP, 0.06), by_images(TRAP, 0.06)
     assert solution.converged and solution.escape_rate == pytest.approx(exact.escape_rate, rel=1e-5)

@@ -58,9 +58,10 @@ def test_refit_on_nodes_follows_the_domain():
 
 @pytest.mark.slow
 def test_refit_warns_when_the_attractor_leaves_the_nodes():
-    system = jp.Map(lambda x, p: x / 2 + p, 0.0, (-1, 1))
+    system = jp.Map(lambda x, p: x / 2 + p, 0.0, ([-1, -1], [1, 1]))
+    solution = jp.solve(system, 1e-4)
     with pytest.warns(jp.ConvergenceWarning, match="too far"):
-        assert not jp.refit(jp.solve(system, 1e-5), jp.Map(system.f, 0.45, (-1, 1)), 1e-5).converged
+        assert not jp.refit(solution, jp.Map(system.f, 0.4, system.domain), 1e-4).converged
 
 
 @pytest.mark.slow

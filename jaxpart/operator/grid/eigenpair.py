@@ -221,7 +221,9 @@ def _solve(grid: Grid, operator: OnGrid, closed: bool) -> Solved:
     )
 
 
-# The split form's scatter is four times slower without the compiler's own settings. Blocks gain little from them.
+# The split form's scatter is several times slower without the compiler's own settings, and a thin axis is often a
+# slow one, which takes many steps. Blocks gain little from those settings.
+_solve_thin = kernel(_solve, static_argnames="closed", hot=True)
 _solve_split = kernel(_solve, static_argnames="closed", hot=LARGE)
 _solve_blocks = kernel(_solve, static_argnames="closed")
 
@@ -277,9 +279,11 @@ def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpa
 
 def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
     """With no derivatives."""
+    solve = _solve_blocks
+    if grid._layout.split:
+        solve = _solve_thin if any(grid._layout.thin) else _solve_split
 
     def at_order(check: bool) -> Solved:
-        solve = _solve_split if grid._layout.split else _solve_blocks
         return solve(grid, frozen_operator(grid, problem, check), closed=problem.region.closed)
 
     return _compare(grid, problem.region, *at_both_orders(at_order))

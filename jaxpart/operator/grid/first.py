@@ -52,6 +52,8 @@ _LINES, _POINTS, _ROUNDS = 6, 256, 5
 _LEAST_OWN = 0.4
 # An axis is slow if nine steps in ten move less than this share of it. ρ is then seldom narrower than that along it.
 _SLOW = 0.02
+# It makes a solver take thousands of steps, so the cells go where they matter most: these factors for it and the rest.
+_BESIDE_SLOW = 1.5, 0.5
 # An image matters within this many σ of the domain.
 _NEAR = 4.0
 # At first, a flux below this share of tol is neglected.
@@ -193,7 +195,8 @@ def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray
     weak = usual <= usual.max() / 10
     sigmas = np.maximum(sigmas, np.where(weak, usual.max(), usual / 2) + 1e-9)
     moves = np.quantile(np.abs(np.nan_to_num(region.shortest(images - points))), 0.9, 0)
-    sigmas = np.where(weak & (moves < _SLOW), np.maximum(sigmas, _SLOW), sigmas)
+    slow = weak & (moves < _SLOW)
+    sigmas = np.where(slow, np.maximum(sigmas, _SLOW), sigmas)
     needs = np.sqrt(1 / sigmas**2 + ((slopes / sigmas[..., None]) ** 2).sum(1))
     needs = np.minimum(needs, 4 * np.median(needs, 0))
     table = np.zeros((problem.dim, _BINS))
@@ -201,7 +204,7 @@ def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray
     for axis in range(problem.dim):
         table[axis] = 1 / sigmas[:, axis].max()
         np.maximum.at(table[axis], bins[matters, axis], needs[matters, axis])
-    return table
+    return table * np.where(slow, *_BESIDE_SLOW)[:, None] if slow.any() else table
 
 
 def _shifts(correlation: float, tol: float, active: np.ndarray) -> int:

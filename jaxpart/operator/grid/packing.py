@@ -38,7 +38,7 @@ _MOST_DENSE = 256
 # An axis is thin if most cells are wider than so many σ.
 _THIN = 2 * WIDEST
 # An eigensolver may do so many multiplications, within these bounds on its steps.
-_SOLVER_WORK, _STEPS = 5e11, (600, 24_000)
+_SOLVER_WORK, _STEPS = 1e12, (600, 24_000)
 # The Krylov basis and the other vectors at the nodes.
 _VECTORS = 70
 # The split form holds so many copies while it is built, and the two orders take this many times the finer's memory.

@@ -13,7 +13,7 @@ from ...systems.problem import Problem
 from ..transfer import TransferOperator, check_vector
 from .axes import WIDEST
 from .blocks import Blocks
-from .first import first_mesh, line_mesh, within_reach
+from .first import FEWEST, first_mesh, line_mesh, within_reach
 from .grid import Grid, check_room
 from .operator import OnGrid, frozen_operator, operator_at
 from .refinement import Task, Trial, refine
@@ -98,7 +98,10 @@ def whole_operator(problem: Problem, tol: float, budget: Budget) -> GridOperator
         fits = bool(operator.fits)
         return Trial(operator, converged=fits, excess=0.0, fits=fits, rarest=1.0)
 
-    mesh = line_mesh([problem], tol) if problem.dim == 1 else first_mesh([problem], tol, widest=WIDEST / 1.2)
+    if problem.dim == 1:
+        mesh = line_mesh([problem], tol)
+    else:
+        mesh = first_mesh([problem], tol, widest=WIDEST / 1.2, fewest=FEWEST if problem.dim == 2 else 2)
     mesh = within_reach(mesh, 2 * WIDEST)._replace(positive=problem.dim <= 3)
     task = Task([problem], tol, attempt, stationary=False, faint=_FAINT[problem.dim > 1])
     grid, operator = refine(task, mesh, budget)
