@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import DATA
+from scipy import stats
 
 import jaxpart as jp
 
 FOLDER = DATA / "maps_v5"
+# In three dimensions the release read its saved Gaussians through splines, which erred by these shares of the largest.
+RIPPLES = {("space", "density"): 1e-3, ("space", "averages"): 1e-4}
 
 
 def two_wells(x, a):
@@ -71,7 +74,19 @@ def assert_as_released(name, readings):
     released = json.loads((FOLDER / "readings.json").read_text())[name]
     assert readings.keys() == released.keys()
     for key, values in released.items():
-        np.testing.assert_allclose(readings[key], values, 1e-9, 1e-12 * np.abs(values).max(), err_msg=key)
+        share = RIPPLES.get((name, key), 1e-12)
+        np.testing.assert_allclose(readings[key], values, 1e-9, share * np.abs(values).max(), err_msg=key)
+
+
+def rate_of_ricker():
+    """By Nyström's method in √x, in which the kicks are even. The release was off by 1e-3, far outside its bar."""
+    nodes, weights = np.polynomial.legendre.leggauss(600)
+    roots = 3**0.5 * (nodes + 1) / 2
+    points, volumes = roots**2, 3**0.5 * roots * weights
+    kicks = stats.norm(np.asarray(ricker(points, 2.3)), demographic(points) ** 0.5)
+    kernel = volumes[:, None] * kicks.pdf(points[:, None])
+    kernel *= (kicks.cdf(3) - kicks.cdf(0)) / kernel.sum(0)
+    return -np.log(np.linalg.eigvals(kernel).real.max())
 
 
 @pytest.mark.slow
@@ -83,7 +98,22 @@ def test_a_solution_reads_the_same_and_starts_a_refit(name, tmp_path):
 
     again = jp.refit(old, *CASES[name])
     assert again.converged
-    assert abs(again.escape_rate - old.escape_rate) <= again.escape_rate_error + old.escape_rate_error
+    expected, error = (rate_of_ricker(), 0) if name == "graded" else (old.escape_rate, old.escape_rate_error)
+    assert abs(again.escape_rate - expected) <= again.escape_rate_error + error
+
+
+def test_a_density_in_space_is_the_sum_of_the_gaussians_in_its_file():
+    saved = np.load(FOLDER / "space.npz")
+    lattice = {name: saved[f"nodes.density.{name}"] for name in ("origin", "spacing", "second", "masses")}
+    centers = lattice["origin"] + lattice["spacing"] * np.arange(32)[:, None]
+    units = np.random.default_rng(0).uniform(size=(16, 3))
+    heights = stats.norm.pdf(units[:, None], centers, lattice["second"] ** 0.5)
+    expected = np.einsum(
+        "ni,nj,nk,ijk->n", *np.moveaxis(heights, -1, 0), lattice["masses"].reshape(32, 32, 32)
+    )
+    np.testing.assert_allclose(
+        jp.load(FOLDER / "space.npz").density(2 * units - 1), expected / 8, 1e-8, 1e-11
+    )
 
 
 @pytest.mark.slow

@@ -203,7 +203,7 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         blocks = (
             _room(blocks, 8 * cells // dim, 2, 16 * cells // dim)
             if dim < 3
-            else _rung(max(blocks, 2 * CHUNK))
+            else _room(blocks, CHUNK, 2, 2 * CHUNK)
         )
         if dim == 1:
             strips = (cells,)

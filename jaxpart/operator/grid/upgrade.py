@@ -23,7 +23,7 @@ from .cutting import without_holes
 from .first import first_mesh
 from .grid import Grid, GridPlan
 from .making import with_floors
-from .mesh import Mesh, joined, with_edges
+from .mesh import Mesh, divided, joined, with_edges
 from .packing import pack
 from .refinement import RARE_FLUX
 
@@ -181,6 +181,9 @@ def from_nodes(
     still = make_problem(system, noise)
     boxes = nodes["fine.panels"]
     mesh = _mesh(boxes, still, tol)._replace(wells=_wells(nodes))
+    if np.any(nodes.get("fine.blur", 0)):
+        # With no blur ρ is sharper than what the boxes resolved.
+        mesh = with_edges(mesh, divided(mesh, [np.full(count, 2) for count in mesh.shape]))
     grid = _grid(mesh, still, sizes, float(arrays["escape_rate"]), tol)
 
     shares = nodes.get("density.shares", np.ones(1))
