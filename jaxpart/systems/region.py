@@ -19,7 +19,7 @@ from .._checks import is_traced
 from .._numerics.grids import module_of, product_grid
 
 # For integrals the holes are moved by this share of the box. An edge that lay exactly on a seam, or on the end of
-# a panel, would have no cell beside it to carry its derivative.
+# a cell, would have no cell beside it to carry its derivative.
 _NUDGE = 1e-10
 # Whether the holes cover the box is decided on at most this many points.
 _COVER_PROBES = 2**16
