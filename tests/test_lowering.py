@@ -113,6 +113,8 @@ def test_every_kernel(monkeypatch, tmp_path):
     jp.solve_on_grid(jp.Map(two_wells, 0.02, (-3, 3)), 0.01)
     jp.solve_on_grid(LINE, 0.01).density(0.0)
     jp.solve_on_grid(LINE, lambda x: 1e-3 + 0.1 * x**2).average(lambda x: x)
+    jp.solve_on_grid(jp.lozi(), [0.05, 0])
+    jp.solve_on_grid(jp.Map(lambda x, p: 0.4 * jnp.abs(x.sum()) - x / 2, None, ([-1, -1], [1, 1])), 0.1)
     jp.transfer_operator(LINE, 0.1)
     jp.solve(CUBE, 0.05, operator="nodes").marginal([0.0], [0])
     sampled = jp.solve(CUBE, 0.1, tol=0.1, operator="particles")

@@ -33,7 +33,7 @@ def test_eigenvalues_and_autocorrelation_against_the_reference(name, noise, oper
 @pytest.mark.slow
 def test_limits_on_nodes():
     solution = solved("lozi", 0.1)
-    with pytest.warns(jp.ConvergenceWarning, match="finest mesh"):
+    with pytest.warns(jp.ConvergenceWarning, match="finest grid"):
         assert not jp.spectrum(solution, jp.lozi(), 0.1, tol=1e-15).converged
     with pytest.raises(ValueError, match="k must be at most"):
         jp.spectrum(solution, jp.lozi(), 0.1, k=10**5)

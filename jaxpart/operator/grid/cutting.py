@@ -1,7 +1,7 @@
-"""Gauss-Legendre nodes on panels, which are cut into smooth cells where a kink or a jump crosses them.
+"""Gauss-Legendre nodes on boxes, which are cut into smooth pieces where a kink or a jump crosses them.
 
-A cut panel is integrated along lines, each of which ends on the break, as in R. I. Saye, SIAM J. Sci. Comput.
-37 (2015). So the order stays high for a slanted or curved break, and the nodes move with it. A panel is its
+A cut box is integrated along lines, each of which ends on the break, as in R. I. Saye, SIAM J. Sci. Comput.
+37 (2015). So the order stays high for a slanted or curved break, and the nodes move with it. A box is its
 lower and upper corner in unit coordinates. Where the map has `unseen` jumps, its values are searched for them too.
 """
 
@@ -14,55 +14,55 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
-from ..._numerics.grids import ORDER, Cells, product_grid, unit_rule, whole_cells
+from ..._numerics.grids import Cells, product_grid, unit_rule, whole_cells
 from ...systems.jumps import jump_between, motion
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.switches import switches
 
-# The most breaks on one line through a panel. More leave a rough cell, and refinement then divides the panel.
+# The most breaks on one line through a box. More leave a rough piece, and refinement then divides the box.
 _BREAKS = 2
-# A break is placed to 1e-12 of its panel.
+# A break is placed to 1e-12 of its box.
 _HALVINGS = 40
-_PANELS_PER_CALL = 2**9
+_BOXES_PER_CALL = 2**9
 # The search of a line's values stays this share of it away from the breaks that are known.
 _CLEARANCE = 1e-9
-# A cell with less than this share of its panel's volume is left out.
+# A piece with less than this share of its box's volume is left out.
 _NIL = 1e-11
 
 
 @kernel
-def without_holes(panels: Float[Array, "n 2 d"], region: Region) -> tuple[Float[Array, "n 2 d"], Array]:
-    """Panels cut along the sides of the holes, and whether they fitted in the padding, which comes last.
+def without_holes(boxes: Float[Array, "n 2 d"], region: Region) -> tuple[Float[Array, "n 2 d"], Array]:
+    """Boxes cut along the sides of the holes, and whether they fitted in the padding, which comes last.
 
     Those in a hole shrink to nothing, like the padding. The new ends move with the holes.
     """
-    region, size = region.nudged, len(panels)
+    region, size = region.nudged, len(boxes)
 
     def cut(state: tuple[Array, Array], hole: Array) -> tuple[tuple[Array, Array], None]:
-        panels, used = state
+        boxes, used = state
         for axis, side in np.ndindex(region.dim, 2):
-            edge, meets = hole[side, axis], ((panels[:, 0] < hole[1]) & (panels[:, 1] > hole[0])).all(1)
-            crossed = meets & (panels[:, 0, axis] < edge) & (edge < panels[:, 1, axis])
+            edge, meets = hole[side, axis], ((boxes[:, 0] < hole[1]) & (boxes[:, 1] > hole[0])).all(1)
+            crossed = meets & (boxes[:, 0, axis] < edge) & (edge < boxes[:, 1, axis])
             places = jnp.where(crossed, used + jnp.cumsum(crossed) - 1, size)
-            before = panels.at[:, 1, axis].set(jnp.where(crossed, edge, panels[:, 1, axis]))
-            panels = before.at[places].set(panels.at[:, 0, axis].set(edge), mode="drop")
+            before = boxes.at[:, 1, axis].set(jnp.where(crossed, edge, boxes[:, 1, axis]))
+            boxes = before.at[places].set(boxes.at[:, 0, axis].set(edge), mode="drop")
             used = used + crossed.sum()
-        return (panels, used), None
+        return (boxes, used), None
 
-    start = panels, (panels[:, 1] > panels[:, 0]).all(1).sum()
-    panels, used = jax.lax.scan(cut, start, region.copies(region.holes).reshape(-1, 2, region.dim))[0]
-    return jnp.where(region.in_hole(panels.mean(1))[:, None, None], panels[:, :1], panels), used <= size
+    start = boxes, (boxes[:, 1] > boxes[:, 0]).all(1).sum()
+    boxes, used = jax.lax.scan(cut, start, region.copies(region.holes).reshape(-1, 2, region.dim))[0]
+    return jnp.where(region.in_hole(boxes.mean(1))[:, None, None], boxes[:, :1], boxes), used <= size
 
 
 def _branch(problem: Problem, u: Array) -> Bool[Array, " s"]:
     return switches(problem, u) > 0
 
 
-def crossings(problem: Problem, panel: Float[Array, "2 d"], unseen: bool) -> Int[Array, " d"]:
-    """For each axis, how many of the panel's edges along it cross a break."""
+def crossings(problem: Problem, box: Float[Array, "2 d"], unseen: bool) -> Int[Array, " d"]:
+    """For each axis, how many of the box's edges along it cross a break."""
     dim = problem.dim
-    corners = jnp.where(product_grid([np.arange(2)] * dim), panel[1], panel[0])
+    corners = jnp.where(product_grid([np.arange(2)] * dim), box[1], box[0])
     signs = jax.vmap(partial(_branch, problem))(corners)
     signs = signs.reshape((2,) * dim + signs.shape[1:])
     edges = jnp.stack([jnp.diff(signs, axis=axis).any(-1).ravel() for axis in range(dim)])
@@ -71,7 +71,7 @@ def crossings(problem: Problem, panel: Float[Array, "2 d"], unseen: bool) -> Int
             [corners.reshape(*(2,) * dim, dim).take(0, k).reshape(-1, dim) for k in range(dim)]
         )
         on_edges = jax.vmap(jax.vmap(partial(jump_between, problem, low=0, high=1), (0, None)))
-        edges |= jnp.isfinite(on_edges(starts, jnp.diag(panel[1] - panel[0])))
+        edges |= jnp.isfinite(on_edges(starts, jnp.diag(box[1] - box[0])))
     return edges.sum(1)
 
 
@@ -144,76 +144,76 @@ def _divided(
     return ends[:-1] + jnp.diff(ends, axis=0) * nodes[:, 0], jnp.diff(ends, axis=0) * weights
 
 
-def cut_cells(problem: Problem, panel: Float[Array, "2 d"], movable: bool, unseen: bool, order: int) -> Cells:
-    """The cells of one panel, many of them empty. If they are `movable`, they have derivatives."""
-    dim, widths = problem.dim, panel[1] - panel[0]
+def cut_box(problem: Problem, box: Float[Array, "2 d"], movable: bool, unseen: bool, order: int) -> Cells:
+    """The pieces of one box, many of them empty. If they are `movable`, they have derivatives."""
+    dim, widths = problem.dim, box[1] - box[0]
     if dim == 1:
-        t, weights = _divided(_breaks(problem, panel[0], widths, movable, unseen), order)
-        return Cells(panel[0] + t[..., None] * widths, weights * widths)
+        t, weights = _divided(_breaks(problem, box[0], widths, movable, unseen), order)
+        return Cells(box[0] + t[..., None] * widths, weights * widths)
     # The lines run along the axis that is crossed most. The others follow it in a ring.
-    first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), panel, unseen))
+    first = jnp.argmax(crossings(jax.lax.stop_gradient(problem), box, unseen))
     inner, *outer = widths * (np.arange(dim) == (first + np.arange(dim)[:, None]) % dim)
     find = jax.vmap(partial(_breaks, problem, movable=movable, unseen=unseen), (0, None))
-    starts, across = panel[:1], jnp.ones(1)
+    starts, across = box[:1], jnp.ones(1)
     for step in outer:
         # The lines are bundled between the places where a break leaves through the ends of the lines.
-        s, weights = _divided(jnp.sort(find(jnp.stack([panel[0], panel[0] + inner]), step).ravel()), order)
+        s, weights = _divided(jnp.sort(find(jnp.stack([box[0], box[0] + inner]), step).ravel()), order)
         starts = (starts[:, None] + s.reshape(-1, 1) * step).reshape(-1, dim)
         across = jnp.outer(across, weights).ravel()
     t, along = jax.vmap(partial(_divided, order=order))(find(starts, inner))
     points, volumes = starts[:, None, None] + t[..., None] * inner, across.reshape(-1, 1, 1) * along
 
-    def by_cell(values: Array) -> Array:
+    def by_piece(values: Array) -> Array:
         values = values.reshape(*(len(s), order) * (dim - 1), _BREAKS + 1, order, -1)
-        # A cell's nodes are ordered as the axes are.
+        # A piece's nodes are ordered as the axes are.
         layouts = [
             [*range(0, 2 * dim, 2), *np.roll(range(1, 2 * dim, 2), k + 1), 2 * dim] for k in range(dim)
         ]
         values = jax.lax.select_n(first.astype(jnp.int32), *(values.transpose(axes) for axes in layouts))
         return values.reshape(-1, order**dim, values.shape[-1])
 
-    return Cells(by_cell(points), by_cell(volumes)[..., 0] * widths.prod())
+    return Cells(by_piece(points), by_piece(volumes)[..., 0] * widths.prod())
 
 
 @kernel(static_argnames="unseen")
-def crossed(problem: Problem, panels: Float[Array, "n 2 d"], unseen: bool) -> Bool[Array, "n d"]:
-    """Whether a break lies across each axis of each panel."""
-    return jax.vmap(partial(crossings, problem, unseen=unseen))(panels) > 0
+def crossed(problem: Problem, boxes: Float[Array, "n 2 d"], unseen: bool) -> Bool[Array, "n d"]:
+    """Whether a break lies across each axis of each box."""
+    return jax.vmap(partial(crossings, problem, unseen=unseen))(boxes) > 0
 
 
-def all_crossed(problem: Problem, panels: np.ndarray, unseen: bool) -> np.ndarray:
-    return in_batches(partial(crossed, problem, unseen=unseen), _PANELS_PER_CALL, panels)
+def all_crossed(problem: Problem, boxes: np.ndarray, unseen: bool) -> np.ndarray:
+    return in_batches(partial(crossed, problem, unseen=unseen), _BOXES_PER_CALL, boxes)
 
 
 @kernel(static_argnames=("movable", "unseen", "order"))
-def cut_panels(
-    problem: Problem, panels: Float[Array, "n 2 d"], movable: bool, unseen: bool, order: int
+def cut_boxes(
+    problem: Problem, boxes: Float[Array, "n 2 d"], movable: bool, unseen: bool, order: int
 ) -> Cells:
-    return jax.vmap(partial(cut_cells, problem, movable=movable, unseen=unseen, order=order))(panels)
+    return jax.vmap(partial(cut_box, problem, movable=movable, unseen=unseen, order=order))(boxes)
 
 
-def cells_of(
+def pieces_of(
     problem: Problem,
-    panels: Float[Array, "n 2 d"],
+    boxes: Float[Array, "n 2 d"],
     most_cut: int,
-    most_cells: int,
+    most_pieces: int,
     movable: bool,
     unseen: bool,
-    order: int = ORDER,
+    order: int,
 ) -> tuple[Cells, Array]:
-    """The cells of all the panels, at a fixed length, and whether they fitted in it. Pure."""
-    panels, fits = without_holes(panels, problem.region) if problem.region.has_holes else (panels, True)
-    cells, sizes = whole_cells(panels, order), (panels[:, 1] - panels[:, 0]).prod(1)
+    """The pieces of all the boxes, at a fixed length, and whether they fitted in it. Pure."""
+    boxes, fits = without_holes(boxes, problem.region) if problem.region.has_holes else (boxes, True)
+    pieces, sizes = whole_cells(boxes, order), (boxes[:, 1] - boxes[:, 0]).prod(1)
     live = sizes > 0
-    if unseen or jax.eval_shape(switches, problem, panels[0, 0]).size:
-        cut = crossed(jax.lax.stop_gradient(problem), panels, unseen=unseen).any(1) & live
+    if unseen or jax.eval_shape(switches, problem, boxes[0, 0]).size:
+        cut = crossed(jax.lax.stop_gradient(problem), boxes, unseen=unseen).any(1) & live
         chosen = jnp.nonzero(cut, size=most_cut)[0]
-        parts = cut_panels(problem, panels[chosen], movable=movable, unseen=unseen, order=order)
+        parts = cut_boxes(problem, boxes[chosen], movable=movable, unseen=unseen, order=order)
         real = (parts.volumes.sum(2) > _NIL * sizes[chosen, None]) & (jnp.arange(most_cut) < cut.sum())[
             :, None
         ]
-        cells = jax.tree.map(lambda a, b: jnp.concatenate([a, b.reshape(-1, *a.shape[1:])]), cells, parts)
+        pieces = jax.tree.map(lambda a, b: jnp.concatenate([a, b.reshape(-1, *a.shape[1:])]), pieces, parts)
         live, fits = jnp.concatenate([live & ~cut, real.ravel()]), fits & (cut.sum() <= most_cut)
-    kept = jnp.nonzero(live, size=most_cells, fill_value=jnp.argmax(live))[0]
-    volumes = cells.volumes[kept] * (jnp.arange(most_cells) < live.sum())[:, None]
-    return Cells(cells.points[kept], volumes), fits & (live.sum() <= most_cells)
+    kept = jnp.nonzero(live, size=most_pieces, fill_value=jnp.argmax(live))[0]
+    volumes = pieces.volumes[kept] * (jnp.arange(most_pieces) < live.sum())[:, None]
+    return Cells(pieces.points[kept], volumes), fits & (live.sum() <= most_pieces)

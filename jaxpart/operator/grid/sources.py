@@ -18,7 +18,7 @@ from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.switches import breaks_move
 from ..flows.element import lagrange
-from .cutting import cells_of, crossed
+from .cutting import crossed, pieces_of
 from .grid import Grid, cell_boxes, cell_numbers, in_use, strip_at
 from .rules import Rule, contracted, nodes_in, tensor_product
 
@@ -119,11 +119,11 @@ def make_sources(grid: Grid, problem: Problem, rules: list[Rule], movable: bool)
     length = room * (pieces_per_cell(grid.dim) if problem.region.has_holes else 1)
     chosen = boxes[jnp.nonzero(cut, size=length)[0]]
     chosen = jnp.where((np.arange(length) < cut.sum())[:, None, None], chosen, chosen[:, :1])
-    pieces, fits = cells_of(
+    pieces, fits = pieces_of(
         problem,
         chosen,
         most_cut=room,
-        most_cells=room * pieces_per_cell(grid.dim),
+        most_pieces=room * pieces_per_cell(grid.dim),
         movable=movable,
         unseen=grid._layout.unseen,
         order=len(rules[0].nodes),

@@ -1,4 +1,4 @@
-"""Cut panels, against areas in closed form."""
+"""Cut boxes, against areas in closed form."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from references import plain
 
 import jaxpart as jp
-from jaxpart.operator.grid.cutting import cells_of
+from jaxpart.operator.grid.cutting import pieces_of
 from jaxpart.systems.problem import make_problem
 
 EDGES = np.linspace(0, 1, 10) ** 1.03
@@ -17,8 +17,8 @@ def integral(f, p, dim, unseen=False):
     """∫ f(x)[0] over the unit box."""
     problem = make_problem(jp.Map(f, p, ([0] * dim, [1] * dim)), 0.01)
     corners = np.indices((9,) * dim).reshape(dim, -1).T
-    cells, fits = cells_of(
-        problem, jnp.asarray(EDGES[np.stack([corners, corners + 1], 1)]), 32, 256, True, unseen
+    cells, fits = pieces_of(
+        problem, jnp.asarray(EDGES[np.stack([corners, corners + 1], 1)]), 32, 256, True, unseen, 8
     )
     return jnp.where(
         fits, cells.volumes.ravel() @ jax.vmap(problem.image)(cells.points.reshape(-1, dim))[:, 0], jnp.nan
