@@ -31,6 +31,12 @@ LONG_RUNNING = {
     **dict.fromkeys(["descend", "enlarge"], MANY_NUMBERS),
     "draw_sample": 50_000,
 }
+# These are compiled for each new grid or map, and run too briefly for any optimising to pay, on up to so many numbers.
+SHORT_RUNNING = {
+    **dict.fromkeys(["sample", "_assembled", "_compare", "_density", "_indicators", "_evolved"], 8_000_000),
+    **dict.fromkeys(["_strays", "_probe", "_along", "_returning_share", "crossed"], 100_000),
+    "_solve": 3_000_000,
+}
 # What compiles in fewer seconds is not written to the cache.
 WORTH_KEEPING = 0.05
 # These are long or wait for other processes, and at the end they would leave a core idle.
@@ -39,9 +45,10 @@ FIRST = ("test_devices.py", "test_lowering.py", "test_numerics.py", "test_compil
 
 def options_in_tests(kernel, arguments, numbers):
     """They apply to the tests' own maps too. tests/as_users.py checks what users get."""
-    if numbers >= LONG_RUNNING.get(kernel.__name__, max(kernel._hot_from, MANY_NUMBERS)):
-        return OPTIMISED
-    return compiling._UNOPTIMISED if numbers <= kernel._brief_to else AS_FLAGGED
+    if kernel._hot_from and numbers <= SHORT_RUNNING.get(kernel.__name__, kernel._brief_to):
+        return compiling._UNOPTIMISED
+    long = numbers >= LONG_RUNNING.get(kernel.__name__, max(kernel._hot_from, MANY_NUMBERS))
+    return OPTIMISED if long else AS_FLAGGED
 
 
 def compile_quickly():

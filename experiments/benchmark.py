@@ -455,14 +455,18 @@ def section_release():
 
 
 def section_grid():
-    with released_package() as folder:
-        measure(f"Lozi's gradient by solve and refit, {RELEASE}", "slope", "refit", package=folder)
-        measure("The same on a grid", "slope", "grid")
-        measure("The same on cells chosen by hand, with no error bar", "slope", "by hand")
-        measure(f"Lozi, a sweep of 32 values of Δ, {RELEASE}", "sweep", "lozi", package=folder)
-        measure("The same by vmap on a grid", "mapped", "lozi", 32)
-        measure(f"Logistic map, a sweep of 250 parameters, {RELEASE}", "logistic", 250, package=folder)
-        measure("The same by vmap on a grid", "mapped", "logistic", 250)
+    ratios = beside_release(
+        {
+            "Lozi's gradient by solve and refit": ["slope", "refit"],
+            "Lozi, a sweep of 32 values of Δ": ["sweep", "lozi"],
+            "Logistic map, a sweep of 250 parameters": ["logistic", 250],
+        }
+    )
+    measure("The gradient on a grid", "slope", "grid")
+    measure("The gradient on cells chosen by hand, with no error bar", "slope", "by hand")
+    measure("The 32 values of Δ by vmap on a grid", "mapped", "lozi", 32)
+    measure("The 250 parameters by vmap on a grid", "mapped", "logistic", 250)
+    return ratios
 
 
 def section_starts():

@@ -60,12 +60,17 @@ def _empty(length: int, size: int) -> _Space:
     return _Space(jnp.zeros((length + 1, size)), jnp.zeros((length + 1, length)), jnp.zeros((), int))
 
 
+def _put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+    """`array.at[index].set(value)` would also compile a check of the bounds."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, axis)
+
+
 def _orthogonalised(vector: Array, basis: Array, count: Array) -> tuple[Array, Array]:
     """What the first `count` rows of the basis leave of the vector, and its overlaps with them."""
 
     def against_one(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         overlap = (basis[j] * state[0]).sum()
-        return state[0] - overlap * basis[j], state[1].at[j].set(overlap)
+        return state[0] - overlap * basis[j], _put(state[1], j, overlap)
 
     def against_all(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         overlaps = jnp.where(np.arange(len(basis)) < count, basis @ state[0], 0.0)
@@ -82,14 +87,14 @@ def _grown(operator: Callable[[Array], Array], space: _Space, restart: Array) ->
     """A step of Arnoldi's process. A full space begins again from `restart`."""
     k = space.steps % space.length
     last = jnp.where(space.full, restart / jnp.linalg.norm(restart), space.basis[k])
-    basis, hessenberg = space.basis.at[k].set(last), jnp.where(space.full, 0.0, space.hessenberg)
+    basis = _put(space.basis, k, last)
+    hessenberg = jnp.where(space.full, 0.0, space.hessenberg)
     vector, column = _orthogonalised(operator(last), basis, k + 1)
     norm = jnp.linalg.norm(vector)
     # What is left of a vector that the basis already holds is rounding, and not orthogonal to it.
     vector = jnp.where(norm > ROUNDING * jnp.abs(column).max(), vector / norm, 0.0)
-    return _Space(
-        basis.at[k + 1].set(vector), hessenberg.at[:, k].set(column.at[k + 1].set(norm)), space.steps + 1
-    )
+    column = _put(column, k + 1, norm)
+    return _Space(_put(basis, k + 1, vector), _put(hessenberg, k, column, axis=1), space.steps + 1)
 
 
 def _extended(operator: Callable[[Array], Array], space: _Space, restart: Array) -> _Space:

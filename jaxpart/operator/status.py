@@ -49,8 +49,8 @@ _MESSAGES = {
         "this may not be the longest-lived one. Give each its own domain, or use stronger noise."
     ),
     Status.QUADRATURE: (
-        "the quadrature of L did not settle, because the noise is very weak or uneven, or the map jumps, bends "
-        "within one σ, or bends in many directions. Raise tol or max_memory, use stronger noise, or use "
+        "the quadrature of L did not settle, because the noise is very weak or uneven, a variable is very slow, or "
+        "the map jumps or bends sharply. Raise tol or max_memory, use stronger noise, or use "
         'operator="particles".'
     ),
     Status.TOO_FAR: (

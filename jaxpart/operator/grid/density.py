@@ -28,7 +28,8 @@ _JUMPS_LEFT, _MOST_STEPS = 1e-6, 200
 
 def at_gauss_nodes(masses: Float[Array, "cells nodes"], rules: list[Rule]) -> Float[Array, "cells nodes"]:
     for axis, each in enumerate(rules):
-        masses = along_axis(each.to_gauss, masses, axis)
+        if each.thin:
+            masses = along_axis(each.to_gauss, masses, axis)
     return masses
 
 

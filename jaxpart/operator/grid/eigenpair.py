@@ -236,11 +236,15 @@ def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpa
     change = MARGIN * jnp.abs(fine.state.escape_rate - check.state.escape_rate)
     error = change + fine.flaw + _CHANCE_AGREEMENT * tol * rate + floor
 
-    negligible = any(grid._layout.thin) * tol * jnp.where(fine.steps > _SLOW_STEPS, *_NEGLIGIBLE[::-1])
-    bound = jnp.abs(fine.state.escape_rate) + error
-    bounded = (bound < negligible) & (error > tol * rate)
-    rate = jnp.where(bounded, 0.0, rate)
-    error = jnp.where(bounded, bound, error)
+    negligible = 0.0
+    bounded = False
+    # Only here does γ depend on the check, which is otherwise not compiled unless the error or the status is used.
+    if any(grid._layout.thin):
+        negligible = tol * jnp.where(fine.steps > _SLOW_STEPS, *_NEGLIGIBLE[::-1])
+        bound = jnp.abs(fine.state.escape_rate) + error
+        bounded = (bound < negligible) & (error > tol * rate)
+        rate = jnp.where(bounded, 0.0, rate)
+        error = jnp.where(bounded, bound, error)
 
     masses = fine.state.masses, check.state.masses
     raw = distances(grid, region, *masses)

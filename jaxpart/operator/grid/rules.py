@@ -21,6 +21,7 @@ _INSET = 1e-8
 
 
 class Rule(NamedTuple):
+    thin: bool
     nodes: Float[np.ndarray, " order"]
     weights: Float[np.ndarray, " order"]
     coefficients: Float[np.ndarray, "powers order"]
@@ -39,7 +40,7 @@ def rule(order: int, thin: bool) -> Rule:
         weights = 2 / (order * (order - 1) * top(nodes) ** 2)
         nodes = (1 - _INSET) * nodes
         to_gauss = lagrange(order, (nodes + 1) / 2)
-    return Rule(nodes, weights, np.linalg.inv(np.vander(nodes, increasing=True)), to_gauss)
+    return Rule(thin, nodes, weights, np.linalg.inv(np.vander(nodes, increasing=True)), to_gauss)
 
 
 def nodes_in(boxes: Float[Array, "n 2 d"], rules: list[Rule]) -> Cells:
