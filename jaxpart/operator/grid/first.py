@@ -40,8 +40,8 @@ _CLEAR = 3
 _OUT_OF_REACH = 60
 # The error of n shifts is about the nth power of the correlation. They aim at this share of tol, within these bounds.
 _SHIFTED, _SHIFTS = 0.01, (6, 96)
-# And they stop short of so many multiplications in a step.
-_SHIFTED_WORK = 2e8
+# And they stop short of so many multiplications in a step, of which blocks take this many times the split form's.
+_SHIFTED_WORK, _IN_BLOCKS = 2e8, 100
 # What is asked of an axis is gathered in this many intervals.
 _BINS = 64
 # The walkers' steps, the first of which are left out, and their noise as a multiple of the true variance.
@@ -207,10 +207,12 @@ def _sigmas_per_length(problem: Problem, points: np.ndarray) -> Float[np.ndarray
     return table * np.where(slow, *_BESIDE_SLOW)[:, None] if slow.any() else table
 
 
-def _shifts(correlation: float, tol: float, active: np.ndarray) -> int:
+def _shifts(problems: list[Problem], correlation: float, tol: float, active: np.ndarray) -> int:
     dim = active.ndim
+    in_blocks = any(problem.noise.function is not None for problem in problems)
+    work = active.sum() * orders(dim)[0] ** (2 * dim) * (_IN_BLOCKS if in_blocks else 1)
     wanted = math.log(_SHIFTED * tol) / math.log(np.clip(correlation, 1e-3, 0.99))
-    affordable = _SHIFTED_WORK / (active.sum() * orders(dim)[0] ** (2 * dim))
+    affordable = _SHIFTED_WORK / work
     return int(np.clip(min(wanted, affordable ** (1 / max(dim - 1, 1))), *_SHIFTS))
 
 
@@ -283,7 +285,7 @@ def first_mesh(
         mesh = bins._replace(edges=divided(bins, scaled))
         active = widened(mesh.holding(all_visited), 1, periodic) | whole
         if active.sum() <= most_cells or most <= fewest:
-            return mesh._replace(active=active, shifts=_shifts(correlation, tol, active))
+            return mesh._replace(active=active, shifts=_shifts(problems, correlation, tol, active))
         most = counts.max() / 1.1
 
 

@@ -29,7 +29,7 @@ _HEADROOM = 1.6
 _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 32
 # The usual ones, on a line and otherwise, along an ordinary axis and a thin one.
 _USUAL_WIDTHS = (12, 12), (6, 2)
-# Grids share their compiled code by having those, unless that takes this many times the work.
+# Grids share their compiled code by having those, unless that takes this many times the work. Shifts make any too dear.
 _WORTH_COMPILING = 2.0
 # Reading a factor's entry takes as long as this many multiplications, and so does adding to a target.
 _READING = 12
@@ -190,7 +190,7 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
     needs_blocks = mesh.positive or (mesh.tails and _floor_of_blocks(mesh, widths) < SPLIT_FLOOR)
     split = constant and dim > 1 and split_work < block_work(window) and not needs_blocks
     usual = tuple(_USUAL_WIDTHS[dim > 1][each] for each in thin)
-    if split or dim == 1 or block_work(usual) < _WORTH_COMPILING * block_work(window):
+    if split or dim == 1 or (shifts == 1 and block_work(usual) < _WORTH_COMPILING * block_work(window)):
         window = usual
     cut, aligned = _cut_cells(mesh, problems)
     blocks = math.ceil(mesh.slack * _HEADROOM * (_block_count(lengths, window) + cut))
@@ -200,11 +200,8 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
         blocks = math.prod(strips) + cut * pieces_per_cell(dim)
     else:
         cells = _room_for_cells(mesh, split)
-        blocks = (
-            _room(blocks, 8 * cells // dim, 2, 16 * cells // dim)
-            if dim < 3
-            else _room(blocks, CHUNK, 2, 2 * CHUNK)
-        )
+        least = 8 * cells // dim if dim < 3 and shifts == 1 else CHUNK
+        blocks = _room(blocks, least, 2, 2 * least)
         if dim == 1:
             strips = (cells,)
         elif not split:

@@ -20,8 +20,8 @@ from .making import LEAST_TOL, find_grid
 from .operator import OnGrid, frozen_operator, is_check, rules_of
 from .sources import fitted_to
 
-# Ever finer grids are made for these shares of a solution's tol.
-_FINER = 1, 1e-2, 1e-4
+# Ever finer grids are made for these shares of a solution's tol, since other eigenfunctions have finer features than ρ.
+_FINER = 0.1, 1e-3, 1e-5
 
 
 @kernel
