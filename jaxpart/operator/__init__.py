@@ -23,7 +23,7 @@ from .grid.packing import bytes_for
 from .grid.probing import Unreached, probe
 from .grid.record import grid_from_arrays, grid_to_arrays
 from .grid.spectral import Settled, ever_finer_operators, settled_on
-from .grid.state import carried_state, find_grid_states, state_on
+from .grid.state import carried_state, find_grid_states, refitted_state, state_on
 from .grid.upgrade import from_nodes
 from .particles.derivatives import differentiate
 from .particles.estimate import RARE
@@ -41,7 +41,7 @@ __all__ = [
     "ever_finer_operators", "evolutions_near", "far_reaching", "filter_flow", "filter_on_grid", "find_exits",
     "find_flow_state", "find_grid_states", "flow_from_arrays", "flow_to_arrays", "follow", "follow_on_grid",
     "from_nodes", "grid_from_arrays", "grid_to_arrays", "leave_again", "leave_grid", "make_grid", "probe",
-    "rebuild_flow", "refined_course", "refined_exits", "refined_filter", "refined_flow_filter", "rerun",
-    "sample_flow", "settled_on", "state_on", "swarm_from_arrays", "swarm_to_arrays", "too_large",
+    "rebuild_flow", "refined_course", "refined_exits", "refined_filter", "refined_flow_filter", "refitted_state",
+    "rerun", "sample_flow", "settled_on", "state_on", "swarm_from_arrays", "swarm_to_arrays", "too_large",
     "transfer_operator", "with_slopes", "without_holes", "without_slopes",
 ]  # fmt: skip

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from references import exact, solved
+from references import LINE, exact, solved
 
 import jaxpart as jp
 
@@ -32,9 +32,9 @@ def test_eigenvalues_and_autocorrelation_against_the_reference(name, noise, oper
 
 @pytest.mark.slow
 def test_limits_on_nodes():
-    solution = solved("lozi", 0.1)
     with pytest.warns(jp.ConvergenceWarning, match="finest grid"):
-        assert not jp.spectrum(solution, jp.lozi(), 0.1, tol=1e-15).converged
+        assert not jp.spectrum(jp.solve(LINE, 0.1), LINE, 0.1, k=20, tol=1e-15).converged
+    solution = solved("lozi", 0.1)
     with pytest.raises(ValueError, match="k must be at most"):
         jp.spectrum(solution, jp.lozi(), 0.1, k=10**5)
     with pytest.raises(ValueError, match="observable"):

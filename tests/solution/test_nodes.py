@@ -120,8 +120,9 @@ def test_domain_with_no_periodic_orbit():
     assert expected.distance(solution) < 1e-6
     with pytest.raises(ValueError, match="no periodic orbit"):
         jp.solve(system, 0.02, operator="pieces")
-    with pytest.raises(ValueError, match="loses every trajectory"):
-        jp.solve(AFFINE.with_params(shift=9.0), 0.02)
+    for solver in (jp.solve, jp.solve_on_grid):
+        with pytest.raises(ValueError, match="loses every trajectory"):
+            solver(AFFINE.with_params(shift=9.0), 0.02)
 
 
 @pytest.mark.slow

@@ -52,7 +52,9 @@ def test_refit_moves_the_basis_and_says_when_it_went_too_far(operator):
 @pytest.mark.slow
 def test_refit_on_nodes_follows_the_domain():
     system = jp.lozi(domain=([-2.3, -2.4], [2.6, 2.5]))
-    moved, exact = jp.refit(solved("lozi", 0.1), system, 0.1), plain(system, 0.1)
+    solution = solved("lozi", 0.1)
+    moved, exact = jp.refit(solution, system, 0.1), plain(system, 0.1)
+    assert jax.tree.structure(moved._plan) == jax.tree.structure(solution._plan)
     assert moved.escape_rate == pytest.approx(exact.escape_rate, rel=1e-5) and exact.distance(moved) < 1e-5
 
 
@@ -147,3 +149,17 @@ def test_gradient_through_values_that_functions_close_over(operator):
     slope = jax.grad(lambda size: jp.refit(solution, *problem(size)).escape_rate)(0.1)
     up, down = (plain(*problem(size)).escape_rate for size in (0.1001, 0.0999))
     assert slope == pytest.approx((up - down) / 2e-4, rel=0.02)
+
+
+@pytest.mark.slow
+def test_refit_follows_a_kink_that_is_a_constant_of_the_function():
+    def tent(peak, slope):
+        return jp.Map(lambda x, p: 1 - p * jnp.abs(x - peak), slope, (-2, 2))
+
+    def rate(solution, slope):
+        return jp.refit(solution, tent(0.013, slope), 0.02).escape_rate
+
+    solution = jp.solve(tent(0.0, 2.2), 0.02)
+    expected = pytest.approx(plain(tent(0.013, 2.2), 0.02, (0.013,)).escape_rate, rel=1e-6)
+    assert jax.jit(lambda slope: rate(solution, slope))(2.2) == expected
+    assert jax.jit(rate)(solution, 2.2) == expected

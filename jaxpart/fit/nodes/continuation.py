@@ -17,7 +17,7 @@ from ...gaussians.integrals import normalised
 from ...gaussians.mixture import Mixture, from_units, in_units
 from ...gaussians.reshaping import move, resized
 from ...gaussians.wrapping import Wrapping
-from ...operator import GridPlan, carried_state, without_holes
+from ...operator import GridPlan, refitted_state, without_holes
 from ...operator.stationary import Stationary
 from ...operator.status import Status
 from ...systems.problem import Problem
@@ -176,7 +176,7 @@ def carry_on_nodes(start: Stationary, domain: Any, problem: Problem, tol: float)
     γ and the averages do not depend on the Gaussians, so under `jit` they do not pay for them.
     """
     assert isinstance(start.plan, GridPlan) and start.mixture is not None
-    state = carried_state(start.plan, problem, tol)
+    state = refitted_state(start.plan, problem, tol)
     tiling = start.tiling
     if tiling is None:
         return state

@@ -163,6 +163,11 @@ def seldom_leaves(problem: Problem, visited: Float[np.ndarray, "n d"]) -> bool:
     return len(np.concatenate(walked(problem, starts, 1, _LOUDER, resampled=False))) == 2 * len(starts)
 
 
+def always_leaves(problem: Problem) -> bool:
+    """Whether no walker from anywhere in the domain survives one step."""
+    return len(walked(problem, everywhere(problem.dim), 1, 1.0, resampled=False)) == 1
+
+
 def slopes_at(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The images, the covariances and |∂fᵢ/∂xₖ|, by differences, since the map need have no Jacobian."""
     images, noises = probe(problem, points)

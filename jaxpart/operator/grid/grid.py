@@ -25,6 +25,9 @@ LARGE = 1_500_000
 LEAST_REACH = 6.0
 """A kick is followed to at least so many σ. Round a circle, no more is needed than that beyond the nearest copy."""
 
+# Comparing with all the edges compiles faster than a search, but holds every comparison in memory.
+_FEW_EDGES = 600
+
 
 def orders(dim: int) -> tuple[int, int]:
     """The nodes along each axis of a cell: for a result, and for the check that gives its error."""
@@ -159,7 +162,9 @@ def cell_numbers(grid: Grid) -> Int[Array, "..."]:
 
 def strip_at(edges: Float[Array, " edges"], u: Array) -> Array:
     """The index along one axis of the cell that holds each coordinate, or else of the nearest cell."""
-    passed = jnp.searchsorted(edges, u, side="right", method="compare_all")
+    passed = jnp.searchsorted(
+        edges, u, side="right", method="compare_all" if len(edges) <= _FEW_EDGES else "scan"
+    )
     return jnp.clip(passed - 1, 0, (edges < 1).sum() - 1)
 
 

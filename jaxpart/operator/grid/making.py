@@ -18,7 +18,7 @@ from ...systems.remainders import hint_at_remainders
 from ...systems.system import check_any_system
 from ..status import Status
 from .eigenpair import Eigenpair
-from .first import FEWEST, first_mesh, line_mesh, seldom_leaves, visited_by, within_reach
+from .first import FEWEST, always_leaves, first_mesh, line_mesh, seldom_leaves, visited_by, within_reach
 from .grid import Grid, check_served
 from .indicators import error_indicators
 from .mesh import LEAST_FLUX, Mesh, widened
@@ -29,6 +29,8 @@ from .strays import with_strays_of
 LEAST_TOL = 1e-8
 """The operator leaves an error not far below this."""
 
+# If the first mesh for a tight tol is too large, refinement starts from the one for this.
+_ROUGH_TOL = 1e-3
 # Above the line, a γ below this would need kicks that reach too far.
 _LEAST_RATE = 1e-30
 # It is sought only if the first grid has at most so many cells, times its shifts.
@@ -43,13 +45,13 @@ _FEWEST_IN_THE_PLANE, _FURTHER, _FEW_ON_A_LINE = 12, 100, 90
 def _judged(problems: list[Problem], grid: Grid, pairs: list[Eigenpair]) -> Trial:
     further = _FURTHER if grid.dim == 1 and grid._count < _FEW_ON_A_LINE else 1
     aimed = [pair._replace(excess=pair.excess * [further, 1, 1]) for pair in pairs]
-    excesses = [np.nan_to_num(pair.excess, nan=np.inf).max() for pair in aimed]
+    excesses = np.array([pair.excess.max() for pair in aimed])
     worst = int(np.argmax(excesses))
     rarest = min(np.nan_to_num(pair.fine.rarest) for pair in pairs)
     return Trial(
         outcome=pairs,
         converged=all(pair.status == Status.CONVERGED for pair in pairs)
-        and (further == 1 or max(excesses) <= 1),
+        and (further == 1 or excesses.max() <= 1),
         excess=excesses[worst],
         fits=all(pair.fine.fits & pair.check.fits for pair in pairs),
         rarest=rarest,
@@ -89,7 +91,17 @@ def find_grid(
 ) -> tuple[Grid, list[Eigenpair]]:
     """One on which ρ and γ meet `tol`, or else the last that was tried; and the result of each problem on it."""
     task = Task(problems, tol, partial(_judged, problems), whole=whole, steps=_FEWEST_STEPS)
-    grid, pairs = refine(task, _first_mesh(problems, tol, whole), budget)
+    try:
+        grid, pairs = refine(task, _first_mesh(problems, tol, whole), budget)
+    except TooLarge:
+        if tol >= _ROUGH_TOL:
+            raise
+        grid, pairs = refine(task, _first_mesh(problems, _ROUGH_TOL, whole), budget)
+    for problem, pair in zip(problems, pairs, strict=True):
+        if pair.status == Status.FAILED and always_leaves(problem):
+            raise ValueError(
+                "domain loses every trajectory at once. Give one that holds the attractor or repeller."
+            )
     return with_strays_of(grid, problems), pairs
 
 

@@ -18,7 +18,7 @@ from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.switches import breaks_move
 from ..flows.element import lagrange
-from .cutting import crossed, pieces_of
+from .cutting import all_crossed, crossed, pieces_of
 from .grid import Grid, cell_boxes, cell_numbers, in_use, strip_at
 from .rules import Rule, contracted, nodes_in, tensor_product
 
@@ -87,6 +87,18 @@ def fitted_to(grid: Grid, problem: Problem) -> Grid:
     if layout.split:
         layout = layout._replace(window=(), blocks=0)
     return dataclasses.replace(jax.lax.stop_gradient(grid) if is_traced(grid) else grid, _layout=layout)
+
+
+def realigned(grid: Grid, problem: Problem) -> Grid:
+    """The edges lie on the breaks that no parameter moves. Another domain or function may have those elsewhere."""
+    if not (grid._layout.aligned and grid._layout.cut):
+        return grid
+    if not is_traced(grid):
+        any_values = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, problem)
+        with jax.core.eval_context():
+            if not all_crossed(any_values, np.asarray(inset(cell_boxes(grid))), unseen=False).any():
+                return grid
+    return dataclasses.replace(grid, _layout=grid._layout._replace(aligned=False))
 
 
 def _shares(pieces: Cells, parents: Float[Array, "pieces 2 d"], rules: list[Rule]) -> list[Array]:

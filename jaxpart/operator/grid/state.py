@@ -21,7 +21,7 @@ from .eigenpair import Eigenpair, Eigenstate, held_pair, with_derivatives
 from .grid import Grid, GridPlan
 from .making import LEAST_TOL, find_grid
 from .probing import check_reached
-from .sources import fitted_to
+from .sources import fitted_to, realigned
 from .strays import more_stray
 
 
@@ -73,3 +73,10 @@ def carried_state(plan: GridPlan, problem: Problem, tol: float, check: bool = Fa
     state = state_on(plan.grid, problem, max(tol, LEAST_TOL), check)
     too_coarse = state.status == int(Status.TOO_COARSE)
     return state._replace(status=jnp.where(too_coarse, int(Status.TOO_FAR), state.status))
+
+
+def refitted_state(plan: GridPlan, problem: Problem, tol: float) -> Stationary:
+    """The same, for a problem that may also have another domain or function."""
+    state = carried_state(dataclasses.replace(plan, grid=realigned(plan.grid, problem)), problem, tol)
+    assert isinstance(state.plan, GridPlan)
+    return state._replace(plan=dataclasses.replace(state.plan, grid=plan.grid))
