@@ -35,6 +35,8 @@ _WORTH_COMPILING = 2.0
 _READING = 12
 # The dense form serves up to so many cells.
 _MOST_DENSE = 256
+# The least cells beyond a face serve down to this tol. Their error goes as the seventh power of their width.
+_BEYOND_TOL = 1e-3
 # An axis is thin if most cells are wider than so many σ.
 _THIN = 2 * WIDEST
 # An eigensolver may do so many multiplications, within these bounds on its steps.
@@ -126,6 +128,13 @@ def _room_for_cells(mesh: Mesh, split: bool) -> int:
     return _room(mesh.active.sum(), 64, 2, 256)
 
 
+def _room_for_split(mesh: Mesh, tol: float) -> tuple[int, ...]:
+    """For the strips, and for those beyond the faces, which no refinement divides."""
+    further = max(math.ceil(BEYOND * (_BEYOND_TOL / tol) ** (1 / 7)) - BEYOND, 0)
+    counts = [count + 2 * further for count in mesh.shape]
+    return tuple(_room(count, 16, 2, 64) if len(counts) == 2 else _rung(count) for count in counts)
+
+
 def _widths(surveys: list[_Survey], quantile: float) -> Float[np.ndarray, " d"]:
     """In σ, of the cells in which the images lie, for the weakest noise."""
     none = np.zeros(surveys[0].widths.shape[1])
@@ -171,7 +180,7 @@ def shift_count(each_way: int, problems: list[Problem]) -> int:
     return each_way ** (problems[0].dim - 1)
 
 
-def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tuple[Layout, float]:
+def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey], tol: float) -> tuple[Layout, float]:
     """With the work of a step."""
     dim = len(mesh.edges)
     order = orders(dim)[0]
@@ -206,8 +215,8 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey]) -> tupl
             strips = (cells,)
         elif not split:
             strips = (on_ladder(max(strips), 64 if dim == 2 else 8, 2),) * dim
-        elif dim == 2:
-            strips = tuple(_room(each, 16, 2, 64) for each in mesh.shape)
+        else:
+            strips = _room_for_split(mesh, tol)
     layout = Layout(
         strips=strips,
         split=split,
@@ -243,7 +252,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
     dim = len(mesh.edges)
     reach = max(-float(ndtri(mesh.faint / (2 * dim))), LEAST_REACH)
     surveys = [_survey(mesh, problem, reach) for problem in problems]
-    layout, step_work = _layout(mesh, problems, surveys)
+    layout, step_work = _layout(mesh, problems, surveys, tol)
     step_work *= count_of(mesh.wells)
     least_floor = _floor_of_blocks(mesh, _widths(surveys, 0.99))
     floor = least_floor if mesh.floors else max(least_floor, ndtr(-reach))

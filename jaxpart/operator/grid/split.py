@@ -25,7 +25,7 @@ from .kicks import Kicks
 from .rules import Rule, contracted, polynomials, tensor_product
 
 BEYOND = 2
-"""The cells beyond each face."""
+"""The cells beyond each face, to which are added any that the grid has room for and does not use."""
 
 # A CPU takes so many sources at a time, which divides every room for them.
 _CHUNK = 16
@@ -90,10 +90,12 @@ class Split(eqx.Module):
 
 
 def _image_edges(edges: Array, strips: int, margin: Array) -> Float[Array, " more"]:
-    """The grid's own, with `BEYOND` more cells in the `margin` on either side, and then padding of no width."""
-    index = np.arange(-BEYOND, strips + BEYOND + 1)
-    inside = jnp.clip(index, 0, (edges < 1).sum())
-    return edges[inside] + margin * jnp.minimum(index - inside, BEYOND) / BEYOND
+    """The grid's own, with the rest shared between the `margin` on either side. One left over has no width."""
+    count = (edges < 1).sum()
+    beyond = BEYOND + (strips - count) // 2
+    index = np.arange(strips + 2 * BEYOND + 1) - beyond
+    inside = jnp.clip(index, 0, count)
+    return edges[inside] + margin * jnp.minimum(index - inside, beyond) / beyond
 
 
 def make_split(
