@@ -100,7 +100,8 @@ def find_grid(
     for problem, pair in zip(problems, pairs, strict=True):
         if pair.status == Status.FAILED and always_leaves(problem):
             raise ValueError(
-                "domain loses every trajectory at once. Give one that holds the attractor or repeller."
+                "domain holds no periodic orbit, and loses every trajectory at once. Give one that holds the "
+                "attractor or repeller."
             )
     return with_strays_of(grid, problems), pairs
 

@@ -163,7 +163,8 @@ def _improved(mesh: Mesh, packed: Packed, task: Task, trial: Trial, round_: int)
         reached = np.zeros(mesh.shape, bool)
         for problem, (arrivals, missing) in zip(problems, trial.arrivals, strict=True):
             reached |= _reached(mesh, problem, arrivals, missing, spread=1 + round_)
-        wanted = mesh._replace(active=widened(reached, 2 * deeper, problems[0].region.periodic))
+        if reached.any():
+            wanted = mesh._replace(active=widened(reached, 2 * deeper, problems[0].region.periodic))
 
     excess = np.nan_to_num(trial.excess, nan=_HOPELESS, posinf=_HOPELESS)
     # If the grid has lost the tails, its error says nothing of the cells.
