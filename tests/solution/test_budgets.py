@@ -50,7 +50,7 @@ def test_whenever_time_runs_out_the_result_is_honest(monkeypatch, operator):
     statuses = set()
     # The first grid is then too coarse.
     monkeypatch.setattr(first, "_SIGMAS", 12.0)
-    monkeypatch.setattr(making, "_FEWEST_IN_THE_PLANE", 4)
+    monkeypatch.setattr(making, "_FEWEST_IF_CHEAP", {})
     for looks in (1, 10, 30, 10**6):
         monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=itertools.count().__next__))
         solution = jp.solve(jp.lozi(), 0.1, operator=operator, max_seconds=looks)

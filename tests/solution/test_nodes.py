@@ -149,7 +149,7 @@ def test_pieces_stand_in_where_the_nodes_do_not_fit(monkeypatch):
 @pytest.mark.slow
 def test_pieces_stand_in_where_the_nodes_do_not_settle(monkeypatch):
     monkeypatch.setattr(first, "_SIGMAS", 12.0)
-    monkeypatch.setattr(making, "_FEWEST_IN_THE_PLANE", 4)
+    monkeypatch.setattr(making, "_FEWEST_IF_CHEAP", {})
     monkeypatch.setattr(refinement, "_MOST_ROUNDS", 1)
     assert jp.solve(jp.lozi(), 0.1).operator == "pieces"
     with pytest.warns(jp.ConvergenceWarning, match="quadrature"):

@@ -37,9 +37,10 @@ _LEAST_RATE = 1e-30
 _MOST_WITH_TAILS = 1500
 # An eigensolver takes at least about so many steps.
 _FEWEST_STEPS = 20
-# Cells that only fill the least padding cost little, and give further digits. In the plane there are so many along each
-# axis. On a line γ is taken this far beyond tol, while there are fewer than so many.
-_FEWEST_IN_THE_PLANE, _FURTHER, _FEW_ON_A_LINE = 12, 100, 90
+# A few more cells cost little, and give further digits. By the dimension, there are so many along each axis.
+_FEWEST_IF_CHEAP = {2: 12, 3: 5}
+# On a line γ is taken this far beyond tol, while there are fewer than so many cells.
+_FURTHER, _FEW_ON_A_LINE = 100, 90
 
 
 def _judged(problems: list[Problem], grid: Grid, pairs: list[Eigenpair]) -> Trial:
@@ -74,8 +75,9 @@ def _first_mesh(problems: list[Problem], tol: float, whole: bool) -> Mesh:
         mesh = line_mesh(problems, tol) if problems[0].dim == 1 else first_mesh(problems, tol)
         return with_floors(within_reach(mesh), problems)
     visited = [visited_by(problem, start=None) for problem in problems]
-    cheap = problems[0].dim == 2 and all(problem.noise.diagonal for problem in problems)
-    mesh = first_mesh(problems, tol, visited, fewest=_FEWEST_IN_THE_PLANE if cheap else FEWEST)
+    cheap = all(problem.noise.diagonal for problem in problems)
+    fewest = _FEWEST_IF_CHEAP.get(problems[0].dim, FEWEST) if cheap else FEWEST
+    mesh = first_mesh(problems, tol, visited, fewest=fewest)
     mesh = with_floors(within_reach(mesh), problems)
     region = problems[0].region
     if region.closed or not any(map(seldom_leaves, problems, visited)):
