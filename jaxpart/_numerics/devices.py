@@ -1,7 +1,8 @@
 """Where the work runs, and what to do when a device is missing or full."""
 
+import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,11 @@ def local_devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
+
+
+def devices_in_turn() -> Iterator[Any]:
+    """For `jax.default_device`, without end. Naming the first would compile again what has run there unnamed."""
+    return itertools.cycle([jax.config.jax_default_device, *local_devices()[1:]])
 
 
 def on_cpu() -> bool:

@@ -5,7 +5,6 @@ of its points. Each point is judged by itself, as in `solve`. One that falls sho
 is dear it is left to `solve`.
 """
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +17,7 @@ import numpy as np
 from .._checks import warn
 from .._numerics.budget import SECOND, Budget, TooLarge
 from .._numerics.compiling import kernel
-from .._numerics.devices import Halving, local_devices, memory_limit, on_cpu, out_of_memory
+from .._numerics.devices import Halving, devices_in_turn, local_devices, memory_limit, on_cpu, out_of_memory
 from .._numerics.threads import Job, scheduled, thread_count
 from ..fit.settings import Settings
 from ..operator import GridPlan, bytes_for, carried_state, find_grid_states
@@ -158,7 +157,7 @@ class Bands:
 
     def _run(self, jobs: Iterator[Job], lanes: int, short: list[int]) -> Iterator[tuple[int, Point]]:
         """The points that converge, as their jobs end. Those that do not are added to the `short` ones."""
-        devices = itertools.cycle(local_devices())
+        devices = devices_in_turn()
         placed = ((chunk, partial(_on_device, next(devices), work)) for chunk, work in jobs)
         for chunk, results in scheduled(partial(next, placed, None), lanes):
             if isinstance(results, Exception):

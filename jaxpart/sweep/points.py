@@ -1,6 +1,5 @@
 """Solves the points that no band answered: on nodes one to a core, by pieces in chunks, by particles in turn."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._numerics.budget import Budget
-from .._numerics.devices import local_devices, on_cpu
+from .._numerics.devices import devices_in_turn, local_devices, on_cpu
 from .._numerics.threads import heed, scheduled, thread_count
 from ..fit.settings import Settings
 from ..fit.start import Start
@@ -36,8 +35,7 @@ def _on_nodes(
             return state and compacted(state, problem, starts[index], settings, budget, lambda _: heed())
 
     jobs = (
-        (index, partial(one, device, index))
-        for device, index in zip(itertools.cycle(local_devices()), starts)
+        (index, partial(one, device, index)) for device, index in zip(devices_in_turn(), starts, strict=False)
     )
     again = {}
     for index, state in scheduled(partial(next, jobs, None), lanes):

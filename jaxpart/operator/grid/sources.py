@@ -79,8 +79,8 @@ def inset(boxes: Float[Array, "n 2 d"]) -> Float[Array, "n 2 d"]:
 def fitted_to(grid: Grid, problem: Problem) -> Grid:
     """Without what the problem has no use for, so that grids share their compiled code; and with no derivatives."""
     layout = grid._layout
-    may_move = problem.region.has_holes or is_traced(problem.system.domain) or breaks_move(problem)
-    if layout.aligned and not may_move:
+    may_move = problem.region.has_holes or is_traced(problem.system.domain)
+    if layout.cut and layout.aligned and not (may_move or breaks_move(problem)):
         layout = layout._replace(cut=0)
     if problem.noise.function is not None:
         layout = layout._replace(split=False)

@@ -22,14 +22,18 @@ def _strays(grid: Grid, problem: Problem, steps: Int[Array, ""]) -> Int[Array, "
     region = problem.region
     missing = cell_numbers(grid) == len(grid._cells)
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        points, astray = state
-        points = region.mirrored(region.wrap(jax.vmap(problem.image)(points)))
-        astray &= region.inside(points) & missing[tuple(map(strip_at, grid._edges, points.T))]
-        return jnp.where(astray[:, None], points, state[0]), astray
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        points, astray, taken = state
+        images = region.mirrored(region.wrap(jax.vmap(problem.image)(points)))
+        astray &= region.inside(images) & missing[tuple(map(strip_at, grid._edges, images.T))]
+        return jnp.where(astray[:, None], images, points), astray, taken + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, astray, taken = state
+        return astray.any() & (taken < steps)
 
     starts = np.random.default_rng(0).uniform(size=(_WALKERS, grid.dim))
-    return jax.lax.fori_loop(0, steps, step, (starts, np.ones(_WALKERS, bool)))[1].sum()
+    return jax.lax.while_loop(unfinished, step, (starts, np.ones(_WALKERS, bool), 0))[1].sum()
 
 
 def with_strays_of(grid: Grid, problems: list[Problem]) -> Grid:
