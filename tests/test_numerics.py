@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.extend.backend import get_backend
 
 import jaxpart as jp
 from jaxpart._numerics import compiling
@@ -52,6 +53,24 @@ def test_old_maps_are_let_go(monkeypatch):
         jitted.append(weakref.ref(next(reversed(compiling._kept[False].values())).jitted))
     gc.collect()
     assert [reference() is not None for reference in jitted] == [False] * 3 + [True] * 2
+
+
+def test_the_derivatives_of_old_maps_are_let_go():
+    @compiling.kernel
+    def total_image(system, x):
+        return jnp.sin(system(x)).sum()
+
+    def executables():
+        gc.collect()
+        return sum("total_image" in each.hlo_modules()[0].name for each in get_backend().live_executables())
+
+    counts = []
+    for turn in range(compiling._MOST_OF_ONE + 2):
+        system = jp.Map(lambda x, p, turn=turn: x / 2, domain=(0, 1))
+        jax.grad(total_image, 1)(system, np.ones(1))
+        if turn >= compiling._MOST_OF_ONE - 1:
+            counts.append(executables())
+    assert counts[0] == counts[-1] > 0
 
 
 @given(st.integers(0, 1000), st.integers(1, 5))

@@ -26,6 +26,8 @@ from .devices import on_cpu
 
 # Several times what one sweep uses, and a small part of the 65,000 memory maps that Linux allows.
 _MOST_KEPT = 128
+# Under a bare `grad` one signature can take 2000 of those, so no kernel keeps more than so many under transformations.
+_MOST_OF_ONE = 8
 # Each part that XLA compiles separately costs three memory maps.
 _FEW_PARTS = {"xla_cpu_parallel_codegen_split_count": 4}
 # These halve the time to compile, and slow down only long inner loops.
@@ -115,6 +117,9 @@ class Kernel:
                     self._options(arguments, sum(map(math.prod, shapes))) if cpu and not traced else None
                 )
                 kept[key] = _Entry(self.jitted(options), compiled=traced)
+                own = [other for other in kept if other[0] is self]
+                if traced and len(own) > _MOST_OF_ONE:
+                    kept.pop(own[0]).jitted.clear_cache()
                 if len(kept) > _MOST_KEPT:
                     kept.popitem(last=False)[1].jitted.clear_cache()
             kept.move_to_end(key)
