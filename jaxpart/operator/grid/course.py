@@ -236,7 +236,8 @@ def follow_on_grid(
         )
         return _gathered(grid, problem.region, operator, legs, visits, np.searchsorted(stops, steps))
 
-    return _compared(grid, *at_both_orders(at_order), shaped, times[-1], pair.fine.rarest if pair else 0.0)
+    fine, check = at_both_orders(at_order, problem)
+    return _compared(grid, fine, check, shaped, times[-1], pair.fine.rarest if pair else 0.0)
 
 
 def _lands_inside(problem: Problem, start: np.ndarray) -> bool:

@@ -290,7 +290,7 @@ def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
     def at_order(check: bool) -> Solved:
         return solve(grid, frozen_operator(grid, problem, check), closed=problem.region.closed)
 
-    return _compare(grid, problem.region, *at_both_orders(at_order))
+    return _compare(grid, problem.region, *at_both_orders(at_order, problem))
 
 
 def moving_parts(grid: Grid, operator: OnGrid, parts: Parts, rare: Array | bool) -> Parts:

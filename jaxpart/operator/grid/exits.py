@@ -99,7 +99,7 @@ class GridLeaving(NamedTuple):
     def error(self) -> Array:
         held = jax.lax.stop_gradient(self)
         probes = np.random.default_rng(0).uniform(size=(PROBES, self.grid.dim))
-        fine, check = at_both_orders(lambda check: held.at(probes, finer=not check))
+        fine, check = at_both_orders(lambda check: held.at(probes, finer=not check), held.problem)
         return _usual_error(fine, check, dim=self.grid.dim) + held.drift
 
 
@@ -123,7 +123,7 @@ def leave_grid(grid: Grid, problem: Problem, pair: Eigenpair | None = None) -> G
     def at_order(check: bool) -> tuple[Array, Array]:
         return _at_cells(fitted, operator_at(fitted, problem, check), pair.parts(check))
 
-    (fine, drift), (check, other_drift) = at_both_orders(at_order)
+    (fine, drift), (check, other_drift) = at_both_orders(at_order, problem)
     return GridLeaving(grid, problem, [fine, check], _SOLVED + jnp.maximum(drift, other_drift))
 
 

@@ -113,14 +113,15 @@ def filter_on_grid(
     if record.from_stationary:
         pair = pairs[0] if pairs else held_pair(grid, problem)
 
-    def at_order(check: bool) -> tuple[Array, Array]:
+    def prepared(check: bool) -> tuple[OnGrid, Array | None]:
         operator = operator_at(grid, problem, check)
-        stationary = _stationary(grid, operator, pair.parts(check)) if pair else None
-        given = problem, params, record, operator, stationary, tilts
-        return _terms(grid, *(jax.lax.stop_gradient(given) if check else given)), operator.fits
+        return operator, _stationary(grid, operator, pair.parts(check)) if pair else None
 
-    (fine, fits), (check, check_fits) = at_both_orders(at_order)
-    fits &= check_fits
+    # The filters run in turn, since the observation's density may not be safe on two threads.
+    for_fine, for_check = at_both_orders(prepared, problem)
+    fine = _terms(grid, problem, params, record, *for_fine, tilts)
+    check = _terms(grid, *jax.lax.stop_gradient((problem, params, record, *for_check, tilts)))
+    fits = for_fine[0].fits & for_check[0].fits
     mixes = pair.status != int(Status.SLOW_MIXING) if pair else True
     result = compared(fine, check)
     return result._replace(error=jnp.where(fits & mixes, result.error, jnp.inf)), fits

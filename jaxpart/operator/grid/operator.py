@@ -12,6 +12,7 @@ from ..._numerics.compiling import kernel, tracing
 from ..._numerics.threads import side_by_side
 from ...systems.problem import Problem
 from ...systems.region import Region
+from ...systems.structure import thread_safe
 from ..transfer import TransferOperator
 from .axes import unfolding
 from .blocks import Blocks, make_blocks
@@ -168,8 +169,8 @@ def operator_at(grid: Grid, problem: Problem, check: bool) -> OnGrid:
     return build(grid, problem, check)
 
 
-def at_both_orders(function: Callable[[bool], Any]) -> list[Any]:
-    """`function(check)` for a result and then for its check; outside a transformation, on two threads."""
-    if tracing():
+def at_both_orders(function: Callable[[bool], Any], problem: Problem) -> list[Any]:
+    """`function(check)` for a result and then for its check; on two threads, where those can evaluate the problem."""
+    if tracing() or not thread_safe(*problem):
         return [function(False), function(True)]
     return side_by_side(lambda check: jax.block_until_ready(function(check)), [False, True])
