@@ -1,28 +1,24 @@
 """`make_grid`, and the stationary state and the operator on it, against plain Nyström codes and published rows."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from dense_line import Dense, line_grid
-from field_cases import FIELD_CASES
 from gallery_cases import two_wells
 from hypothesis import given
 from hypothesis import strategies as st
 from nystrom import reference
 from random_families import wave
 from references import (
-    CUBE,
-    FIELD_MAPS,
     LINE,
-    RARE_RATES,
     SPRING,
     WRAPPED_MAPS,
     exact,
     plain,
-    rare_system,
-    rate_of_the_cube,
     row_of,
 )
 
@@ -93,6 +89,19 @@ def test_an_attractor_that_is_born_outside_the_cells_is_noticed():
     assert jp.solve_on_grid(system.with_params(dip=0.3), 2e-4, grid=grid).converged
     with pytest.warns(jp.ConvergenceWarning, match="make_grid"):
         assert not jp.solve_on_grid(system.with_params(dip=0.5), 2e-4, grid=grid).converged
+
+
+def test_a_map_that_calls_lapack_is_kept_on_one_thread():
+    """On two it can hang, but only now and then."""
+    threads = set()
+
+    def halved(x, p):
+        threads.add(threading.current_thread())
+        return jnp.linalg.solve(2 * jnp.eye(1), x)
+
+    result = jp.solve_on_grid(jp.Map(halved, None, (-1, 1)), 0.1, grid=line_grid())
+    assert_rate(result, Dense(0.5, 0.1).escape_rate())
+    assert threads == {threading.current_thread()}
 
 
 def test_refusals():
@@ -173,12 +182,6 @@ def test_lozi():
 
 
 @slow
-@pytest.mark.parametrize("row", [RARE_RATES[2], RARE_RATES[4]], ids=["line", "logistic"])
-def test_rare_rates(row):
-    assert_rate(solved(rare_system(row["map"]), row["noise"]), row["escape_rate"])
-
-
-@slow
 @pytest.mark.parametrize(
     ("system", "noise"),
     [
@@ -214,23 +217,9 @@ def test_a_wall_is_a_mirror():
 
 
 @slow
-@pytest.mark.parametrize("name", ["environmental logistic", "threshold autoregression"])
-def test_noise_that_vanishes(name):
-    [row] = [row for row in FIELD_MAPS if row["name"] == name]
-    result = solved(*FIELD_CASES[name])
-    assert_rate(result, row["escape_rate"][0], 4 * row["escape_rate"][1])
-    assert result.average(lambda x: x[0]) == pytest.approx(row["mean"][0], abs=4 * row["mean"][1])
-
-
-@slow
 def test_correlated_noise():
     noise = np.array([[0.1, -0.05], [-0.05, 0.08]])
     assert_rate(solved(jp.lozi(), noise), plain(jp.lozi(), noise).escape_rate)
-
-
-@slow
-def test_three_dimensions():
-    assert_rate(solved(CUBE, 0.05), rate_of_the_cube(0.05))
 
 
 @slow

@@ -37,9 +37,10 @@ def test_reference_rows(row):
     solution = jp.solve(system, noise)
     error = abs(solution.escape_rate - row["escape_rate"])
     assert solution.operator == "nodes" and error < 2e-5 * row["escape_rate"]
-    assert error < 3 * solution.escape_rate_error + row["grid_change"] + 1e-9
+    assert error < max(1e-5 * row["escape_rate"], 1e-9)
+    assert error < solution.escape_rate_error + row["grid_change"]
     np.testing.assert_allclose(
-        solution.average(lambda x: (x[0], x[0] ** 2)), [row["mean_x"], row["mean_x2"]], atol=2e-5
+        solution.average(lambda x: (x[0], x[0] ** 2)), [row["mean_x"], row["mean_x2"]], atol=2e-6
     )
     if noise not in (1e-3, 1e-4) or system.dim == 1:
         assert (exact := plain(system, noise)).distance(solution) < (1e-6 if np.min(noise) else 1e-4)

@@ -10,13 +10,11 @@ MATRIX = np.array([[0.5, 0.3], [-0.2, 0.4]])
 LINEAR = jp.Map(lambda x, p: p @ x, MATRIX, ([-2, -2], [2, 2]))
 
 
-def costly(row):
-    return np.min(row["noise"]) < 0.01 and row["map"] != "quartic"
+# test_accuracy.py has the rest.
+QUICK_ROWS = [row for row in NOISY_MAPS if np.min(row["noise"]) >= 0.01 or row["map"] == "quartic"]
 
 
-@pytest.mark.parametrize(
-    "row", [pytest.param(r, marks=[pytest.mark.slow] * int(costly(r))) for r in NOISY_MAPS], ids=label
-)
+@pytest.mark.parametrize("row", QUICK_ROWS, ids=label)
 def test_grid_matches_the_references(row):
     result = jp.solve_on_grid(system_of(row), row["noise"])
     error = abs(result.escape_rate - row["escape_rate"])
