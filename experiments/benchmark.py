@@ -3,7 +3,7 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, walkers, grid, starts, sweep, solve, fields, threads, simulate, orbits, lyapunov, noise,
+The sections are release, walkers, grid, starts, solve, fields, threads, simulate, orbits, lyapunov, noise,
 dimensions, larger, particles, gradient, space, rare and gpu.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
@@ -320,13 +320,9 @@ def job_pynamicalsys(patience):
     }, f"{sum(map(len, found))} of {HENON_ORBITS} orbits from {tried.sum()} guesses"
 
 
-def job_sweep(name):
+def job_sweep():
     jp = library()
-    if name == "lozi":
-        times, result = timed(lambda _: jp.sweep(jp.lozi(), np.geomspace(0.003, 0.1, 32)), 1)
-    else:
-        axes = np.geomspace(0.01, 0.1, 8), {"a": np.linspace(1.3, 1.4, 8)}
-        times, result = timed(lambda _: jp.sweep(jp.henon(), *axes), 0)
+    times, result = timed(lambda _: jp.sweep(jp.lozi(), np.geomspace(0.003, 0.1, 32)), 1)
     fits = timed(lambda _: result.basis_size, 0)[0]["first"]
     return (
         times,
@@ -338,7 +334,7 @@ def logistic_map():
     return library().Map(lambda x, p: p["r"] * x * (1 - x), {"r": 4.0}, (0, 1))
 
 
-def job_logistic(points=1000):
+def job_logistic(points):
     jp, system = library(), logistic_map()
     times, result = timed(lambda _: jp.sweep(system, 1e-4, {"r": np.linspace(3.5, 4, points)}), 0)
     return times, f"{result.converged.sum()} converged"
@@ -458,7 +454,7 @@ def section_grid():
     ratios = beside_release(
         {
             "Lozi's gradient by solve and refit": ["slope", "refit"],
-            "Lozi, a sweep of 32 values of Δ": ["sweep", "lozi"],
+            "Lozi, a sweep of 32 values of Δ": ["sweep"],
             "Logistic map, a sweep of 250 parameters": ["logistic", 250],
         }
     )
@@ -491,11 +487,6 @@ def section_walkers():
             "pieces, driven Lozi in 4-d": ["driven", 4],
         }
     )
-
-
-def section_sweep():
-    jobs = {"Lozi": ["sweep", "lozi"], "Hénon": ["sweep", "henon"], "logistic": ["logistic"]}
-    return beside_release(jobs)
 
 
 def section_lyapunov():
