@@ -8,17 +8,23 @@ import numpy as np
 import optax
 import pytest
 from dense_line import Dense, line_grid
+from field_cases import FIELD_CASES
 from gallery_cases import two_wells
 from hypothesis import given
 from hypothesis import strategies as st
 from nystrom import reference
 from random_families import wave
 from references import (
+    CUBE,
+    FIELD_MAPS,
     LINE,
+    RARE_RATES,
     SPRING,
     WRAPPED_MAPS,
     exact,
     plain,
+    rare_system,
+    rate_of_the_cube,
     row_of,
 )
 
@@ -182,6 +188,12 @@ def test_lozi():
 
 
 @slow
+@pytest.mark.parametrize("row", [RARE_RATES[2], RARE_RATES[4]], ids=["line", "logistic"])
+def test_rare_rates(row):
+    assert_rate(solved(rare_system(row["map"]), row["noise"]), row["escape_rate"])
+
+
+@slow
 @pytest.mark.parametrize(
     ("system", "noise"),
     [
@@ -217,9 +229,23 @@ def test_a_wall_is_a_mirror():
 
 
 @slow
+@pytest.mark.parametrize("name", ["environmental logistic", "threshold autoregression"])
+def test_noise_that_vanishes(name):
+    [row] = [row for row in FIELD_MAPS if row["name"] == name]
+    result = solved(*FIELD_CASES[name])
+    assert_rate(result, row["escape_rate"][0], 4 * row["escape_rate"][1])
+    assert result.average(lambda x: x[0]) == pytest.approx(row["mean"][0], abs=4 * row["mean"][1])
+
+
+@slow
 def test_correlated_noise():
     noise = np.array([[0.1, -0.05], [-0.05, 0.08]])
     assert_rate(solved(jp.lozi(), noise), plain(jp.lozi(), noise).escape_rate)
+
+
+@slow
+def test_three_dimensions():
+    assert_rate(solved(CUBE, 0.05), rate_of_the_cube(0.05))
 
 
 @slow
