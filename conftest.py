@@ -64,6 +64,8 @@ def compile_quickly():
         compiling.Kernel._options = options_in_tests
 
 
+# Workers and child processes share a GPU, of which the first would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 compile_quickly()
 # The tests come back to more kernels than a user does.
 compiling._MOST_KEPT *= 3

@@ -9,7 +9,10 @@ from gallery_cases import log_population, logistic, second_iterate, tinkerbell
 from nystrom import reference
 
 import jaxpart as jp
+from jaxpart._numerics.devices import on_cpu
 
+# A CPU repeats a result exactly. A GPU adds in no fixed order, and repeats it to this relative error.
+REPEATS = 0 if on_cpu() else 1e-12
 DATA = Path(__file__).parent / "data"
 NOISY_MAPS = json.loads((DATA / "noisy_maps.json").read_text(encoding="utf-8"))["rows"]
 ORDINARY_MAPS = json.loads((DATA / "ordinary_maps.json").read_text(encoding="utf-8"))["rows"]

@@ -18,6 +18,7 @@ from jax.extend.backend import get_backend
 
 import jaxpart as jp
 from jaxpart._numerics import compiling
+from jaxpart._numerics.devices import on_cpu
 from jaxpart._numerics.krylov import begin_search, gmres, rightmost
 from jaxpart._numerics.linalg import least_eigenvalue, least_squares
 
@@ -95,6 +96,7 @@ def test_memory_maps_level_off_as_a_map_is_defined_again_and_again():
     assert maps[-1] < 1.05 * maps[-3] and maps[-1] < 15_000
 
 
+@pytest.mark.skipif(not on_cpu(), reason="only a CPU calls LAPACK")
 def test_vmap_hands_lapack_one_matrix_at_a_time():
     """Two batched calls at once can hang, but only now and then. So this looks for the batch."""
     matrices, rights = np.random.default_rng(0).normal(size=(2, 4, 3, 5, 5))

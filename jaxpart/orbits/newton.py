@@ -13,9 +13,11 @@ from .._numerics.devices import on_cpu
 from .._numerics.threads import side_by_side
 from ..systems.map import Map
 from ..systems.system import scaled_region, unit_box
-from .shooting import jitter, quick_correction, stable_correction
+from .shooting import jitter, parallel_correction, quick_correction, stable_correction
 
 BATCH = 256
+# A GPU takes so many batches in the time of one.
+_GPU_BATCHES = 4
 # Most turns are for a few stragglers, so a CPU takes a batch in parts of this size, and only those that hold any.
 _LANES = 64
 _STEPS_PER_TURN = 4
@@ -32,7 +34,8 @@ _MAX_STEP = 0.5
 
 def batch_for(system: Map) -> int:
     """Large matrices and ODE solvers gain nothing from a large batch, and would only pay for its padding."""
-    return BATCH // (system._expense.batch_divisor if system.dim <= la.UNROLLED else 8)
+    divisor = system._expense.batch_divisor if system.dim <= la.UNROLLED else 8
+    return BATCH * (1 if on_cpu() else _GPU_BATCHES) // divisor
 
 
 def capacity_for(period: int) -> int:
@@ -48,7 +51,8 @@ def _steps(system: Map, cycles: Array, period: Array | int, stable: bool) -> tup
                 system, carry[0], period, system._expense.solver or system._reverse_only
             )
         else:
-            steps, size, error, pivot, growth = quick_correction(system, carry[0], period)
+            correction = quick_correction if on_cpu() else parallel_correction
+            steps, size, error, pivot, growth = correction(system, carry[0], period)
         moved = jnp.clip(wrapped(system, carry[0] + steps * jnp.minimum(1.0, _MAX_STEP / size)), -1.0, 1.0)
         # A closed cycle stays put if its step is not small: its equations are singular.
         stay = (error < closing_tolerance(system)) & ~(size < _SINGULAR_PIVOT)
@@ -84,13 +88,13 @@ def _judged(marks: _Marks, measures: Array, turn: Array, tolerance: Array) -> _M
 def iterate(
     system: Map, cycles: Array, marks: Array, period: int, turns: tuple[int, int], stable: bool
 ) -> tuple[Array, Array]:
-    """Takes the hopeful guesses from the first of the `turns` to the last. They come back in another order."""
+    """Takes the hopeful guesses from the first of the `turns` to the last. They may come back in another order."""
     lanes = min(_LANES, marks.shape[-1]) if on_cpu() else marks.shape[-1]
 
     def take_turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
         turn, (cycles, marks) = state
 
-        def advance(k: Array, batch: tuple[Array, Array]) -> tuple[Array, Array]:
+        def advance(k: Array | int, batch: tuple[Array, Array]) -> tuple[Array, Array]:
             old = [jax.lax.dynamic_slice_in_dim(array, k * lanes, lanes, -1) for array in batch]
             moved, measures = _steps(system, old[0], period, stable)
             new = moved, jnp.stack(_judged(_Marks(*old[1]), measures, turn, closing_tolerance(system)))
@@ -101,7 +105,10 @@ def iterate(
                 for array, x, y in zip(batch, new, old, strict=True)
             )
 
-        order, parts = jnp.argsort(marks[0]), -(-(marks[0] == _HOPEFUL).sum() // lanes)
+        if lanes == marks.shape[-1]:
+            return turn + 1, advance(0, (cycles, marks))
+        order = jnp.argsort(marks[0])
+        parts = -(-(marks[0] == _HOPEFUL).sum() // lanes)
         return turn + 1, jax.lax.fori_loop(0, parts, advance, (cycles[..., order], marks[:, order]))
 
     def unfinished(state: tuple[Array, Any]) -> Array:

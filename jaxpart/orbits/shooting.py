@@ -145,3 +145,22 @@ def quick_correction(system: Map, cycles: Array, period: Array | int) -> Correct
 
     _, steps, size = jax.lax.fori_loop(0, period, propagate, (start[:, 0], jnp.zeros_like(cycles), blank))
     return Correction(steps, size, error, pivot, jnp.abs(product).max((0, 1)))
+
+
+def parallel_correction(system: Map, cycles: Array, period: Array | int) -> Correction:
+    """`quick_correction` with no loop, for a GPU, which would report to the host after each point of one."""
+
+    def chained(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return la.matmul(second[0], first[0]), la.matvec(second[0], first[1]) + second[1]
+
+    points = np.arange(len(cycles))
+    jacobians, gaps = jax.vmap(functools.partial(_link, system, cycles, period))(points)
+    products, drifts = jax.lax.associative_scan(jax.vmap(chained), (jacobians, gaps))
+    product = products[period - 1]
+    start, pivot = _first_step(la.identity_like(product) - product, drifts[period - 1, :, None])
+    later = jax.vmap(la.matvec, (0, None))(products, start[:, 0]) + drifts
+
+    on_cycle = points[:, None] < period
+    steps = jnp.where(on_cycle[:, None], jnp.concatenate([start[None, :, 0], later[:-1]]), 0.0)
+    error = jnp.where(on_cycle, jax.vmap(_closing_error)(jacobians, gaps), 0.0).max(0)
+    return Correction(steps, jnp.abs(steps).max((0, 1)), error, pivot, jnp.abs(product).max((0, 1)))

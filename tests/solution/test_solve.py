@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gallery_cases import two_wells
-from references import exact, on_grid, row_of, solved
+from references import REPEATS, exact, on_grid, row_of, solved
 from scipy import linalg, stats
 
 import jaxpart as jp
@@ -147,7 +147,8 @@ def test_interrupt_leaves_the_library_usable(monkeypatch, capsys):
         patch.setattr(descent, "descend", interrupt)
         jp.solve(jp.lozi(), 0.1, progress=True)
     assert "fit" in capsys.readouterr().err
-    assert jp.solve(jp.lozi(), 0.1, progress=False).escape_rate == solved("lozi", 0.1).escape_rate
+    again = jp.solve(jp.lozi(), 0.1, progress=False)
+    np.testing.assert_allclose(again.escape_rate, solved("lozi", 0.1).escape_rate, REPEATS)
     assert not capsys.readouterr().err
 
 
