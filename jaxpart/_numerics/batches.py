@@ -4,14 +4,15 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from .._checks import is_traced
-from .devices import on_cpu
+from .devices import on_cpu, working_memory
 from .grids import module_of
 from .threads import side_by_side
 
@@ -41,9 +42,12 @@ def in_batches(kernel: Callable[..., Any], size: int, *arrays: np.ndarray, threa
 
 def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: int) -> Any:
     """`vmap` over as many items at a time as suit the device, in a compiled loop."""
-    length = len(jax.tree.leaves(items)[0])
     budget = _CPU_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS
-    size = max(1, budget // numbers_per_item)
+    return _map_in_batches(function, items, max(1, budget // numbers_per_item))
+
+
+def _map_in_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+    length = len(jax.tree.leaves(items)[0])
     if size >= length:
         return jax.vmap(function)(items)
     # Padding to whole batches spares compiling the body again for the remainder.
@@ -64,12 +68,36 @@ def map_batched(function: Callable[[Any], Any], items: Any, numbers_per_item: in
     return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:length], results)
 
 
-def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+def _at_most(function: Callable[..., Any], at_once: float) -> Callable[..., Any]:
+    """Under any number of `vmap`s, the function runs on so many items at a time."""
+    if at_once <= 1:
+        return sequential_vmap(function)
+    limited = custom_vmap(function)
+
+    @limited.def_vmap
+    def rule(length: int, is_mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def mapped(items: Any, shared: Any) -> Any:
+            return _map_in_batches(lambda item: function(*eqx.combine(item, shared)), items, int(at_once))
+
+        results = _at_most(mapped, at_once // length)(*eqx.partition(arguments, tuple(is_mapped)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return limited
+
+
+def in_turn(function: Callable[..., Any], item_bytes: float = 0.0) -> Callable[..., Any]:
     """Under `vmap`, a CPU takes one item after another. Side by side, each would hold its own arrays, and would take
-    as many turns of a loop as the slowest. The function has no reverse derivatives."""
+    as many turns of a loop as the slowest. A GPU takes as many as it has room for, at `item_bytes` each.
+
+    The function has no reverse derivatives.
+    """
 
     def call(*arguments: Any) -> Any:
-        return (sequential_vmap(function) if is_traced(arguments) and on_cpu() else function)(*arguments)
+        if is_traced(arguments) and on_cpu():
+            return sequential_vmap(function)(*arguments)
+        if is_traced(arguments) and item_bytes:
+            return _at_most(function, working_memory() // item_bytes)(*arguments)
+        return function(*arguments)
 
     return call
 

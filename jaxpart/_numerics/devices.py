@@ -1,6 +1,7 @@
 """Where the work runs, and what to do when a device is missing or full."""
 
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -33,6 +34,11 @@ def on_cpu() -> bool:
 def memory_limit() -> int | None:
     """The bytes that one device holds; None for a CPU."""
     return (local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def working_memory() -> float:
+    """The bytes that the items of one batch may hold together. The rest is for results and for a user's own arrays."""
+    return (memory_limit() or math.inf) / 4
 
 
 def _cpu_was_chosen() -> bool:

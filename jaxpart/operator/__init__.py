@@ -19,7 +19,7 @@ from .grid.exits import GridLeaving, leave_grid, refined_exits
 from .grid.grid import Grid, GridPlan, check_grid, check_room
 from .grid.likelihood import far_reaching, filter_on_grid, refined_filter
 from .grid.making import LEAST_TOL, make_grid
-from .grid.packing import bytes_for
+from .grid.memory import bytes_for
 from .grid.probing import Unreached, probe
 from .grid.record import grid_from_arrays, grid_to_arrays
 from .grid.spectral import Settled, ever_finer_operators, settled_on

@@ -17,7 +17,7 @@ import numpy as np
 from .._checks import warn
 from .._numerics.budget import SECOND, Budget, TooLarge
 from .._numerics.compiling import kernel
-from .._numerics.devices import Halving, devices_in_turn, local_devices, memory_limit, on_cpu, out_of_memory
+from .._numerics.devices import Halving, devices_in_turn, local_devices, on_cpu, out_of_memory, working_memory
 from .._numerics.threads import Job, scheduled, thread_count
 from ..fit.settings import Settings
 from ..operator import GridPlan, bytes_for, carried_state, find_grid_states
@@ -120,7 +120,7 @@ class Bands:
     def _longest_chunk(self, band: GridPlan, noises: tuple[int, ...], budget: Budget) -> int:
         if not self.vmapped:
             return _LONGEST_LOOP
-        memory = budget.bytes if self.chunk_size else min(budget.bytes, (memory_limit() or math.inf) / 4)
+        memory = budget.bytes if self.chunk_size else min(budget.bytes, working_memory())
         room = int(memory / bytes_for(band.grid, [self.plan.problem(self._gauges(noises)[0])]))
         return max(1, min(self.chunk_size or _LONGEST_CHUNK, room, len(noises) * len(self.plan.systems)))
 

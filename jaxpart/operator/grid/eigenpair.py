@@ -35,6 +35,7 @@ from ..leading import (
 from ..status import Evidence, Status, judge
 from .density import at_gauss_nodes, distances, smoothed
 from .grid import LARGE, Grid, neglected
+from .memory import bytes_for
 from .operator import (
     OnGrid,
     arrivals_from,
@@ -335,4 +336,4 @@ def _with_derivatives_jvp(check: bool, primals: Any, tangents: Any) -> Any:
 
 def held_pair(grid: Grid, problem: Problem) -> Eigenpair:
     """`solved_pair` under any transformation. The problem's functions must close over no traced value."""
-    return held(in_turn(solved_pair), grid, problem)
+    return held(in_turn(solved_pair, bytes_for(grid, [problem])), grid, problem)

@@ -21,8 +21,9 @@ from .eigenpair import Eigenpair
 from .first import FEWEST, always_leaves, first_mesh, line_mesh, seldom_leaves, visited_by, within_reach
 from .grid import Grid, check_served
 from .indicators import error_indicators
+from .memory import shift_count
 from .mesh import LEAST_FLUX, Mesh, widened
-from .packing import SPLIT_FLOOR, shift_count
+from .packing import SPLIT_FLOOR
 from .refinement import NEGLECTED, RARE_FLUX, Task, Trial, refine
 from .strays import with_strays_of
 

@@ -18,6 +18,7 @@ from .cutting import all_crossed
 from .first import own_sigmas, slopes_at
 from .grid import LEAST_REACH, Grid, Layout, orders
 from .kicks import LEAST_SIGMA
+from .memory import bytes_for, shift_count
 from .mesh import LEAST_FLUX, WHOLE_REACH, Mesh
 from .sources import inset, pieces_per_cell
 from .split import BEYOND
@@ -41,10 +42,6 @@ _BEYOND_TOL = 1e-3
 _THIN = 2 * WIDEST
 # An eigensolver may do so many multiplications, within these bounds on its steps.
 _SOLVER_WORK, _STEPS = 1e12, (600, 24_000)
-# The Krylov basis and the other vectors at the nodes.
-_VECTORS = 70
-# The split form holds so many copies while it is built, and the two orders take this many times the finer's memory.
-_COPIES, _BOTH_ORDERS = 3, 1.7
 
 SPLIT_FLOOR = 1e-15
 """The split form resolves no flux below this."""
@@ -173,13 +170,6 @@ def _floor_of_blocks(mesh: Mesh, widths: Float[np.ndarray, " d"]) -> float:
     return mesh.floors[0] if (widths <= WIDEST).all() else mesh.floors[1]
 
 
-def shift_count(each_way: int, problems: list[Problem]) -> int:
-    """The shifted images of each node."""
-    if all(problem.noise.diagonal for problem in problems):
-        return 1
-    return each_way ** (problems[0].dim - 1)
-
-
 def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey], tol: float) -> tuple[Layout, float]:
     """With the work of a step."""
     dim = len(mesh.edges)
@@ -232,19 +222,6 @@ def _layout(mesh: Mesh, problems: list[Problem], surveys: list[_Survey], tol: fl
     if layout.dense:
         return layout, blocks * _block_work(window, order)
     return layout, split_work if split else max(block_work(window), _block_work(window, order))
-
-
-def bytes_for(grid: Grid, problems: list[Problem], vectors: int = 0) -> float:
-    """The memory of one solve, with so many further `vectors` at the nodes."""
-    layout = grid._layout
-    order = orders(grid.dim)[0]
-    shifts = shift_count(layout.shifts, problems)
-    if layout.split:
-        shares = len(grid._cells) * grid.dim * order * shifts
-        landing = _COPIES * (shares + math.prod(n + 2 * BEYOND for n in layout.strips))
-    else:
-        landing = shifts * layout.blocks * sum(layout.window) * order
-    return _BOTH_ORDERS * 8 * order**grid.dim * (landing + len(grid._cells) * (_VECTORS + vectors))
 
 
 def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: int) -> Packed:
