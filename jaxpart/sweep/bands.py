@@ -23,12 +23,15 @@ from ..fit.settings import Settings
 from ..operator import GridPlan, bytes_for, carried_state, find_grid_states
 from ..operator.stationary import Stationary
 from ..solution.answer import Answer, answer_fields
+from ..systems.noise import Noise
 from ..systems.problem import Problem
 from .plan import Plan, Point, stack
 from .slopes import slopes_on_grid
 
 # The strongest noise of a band, over the weakest. All pay for the weakest one's cells.
 _WIDEST = 2.05
+# Where the domain is at most so many σ wide, a further grid costs more than those cells do, and a band is wider.
+_FEW_SIGMAS, _WIDEST_IF_FEW = 128, 6.5
 # A grid is refined for so many values of the parameters, and with at most this much work for each.
 _GAUGES, _TRIAL = 3, 20 * SECOND
 # The most points in a chunk: under `vmap`, and in a loop, where they are saved only when it ends.
@@ -53,6 +56,15 @@ def _on_device(device: Any, work: Callable[[], Any]) -> Any:
         return work()
 
 
+def _strongest_beside(noise: Noise, plan: Plan) -> float:
+    """The factor by which the noises of its band may exceed the weakest."""
+    if noise.matrix is None:
+        return 1.0
+    lower, upper = np.asarray(plan.systems[0].domain)
+    few = (upper - lower <= _FEW_SIGMAS * np.sqrt(np.diag(noise.matrix))).all()
+    return _WIDEST_IF_FEW if few else _WIDEST
+
+
 def group_noises(plan: Plan) -> list[tuple[int, ...]]:
     families = defaultdict(list)
     for index, noise in enumerate(plan.noises):
@@ -64,7 +76,9 @@ def group_noises(plan: Plan) -> list[tuple[int, ...]]:
     bands = []
     for family in map(sorted, families.values()):
         while family:
-            bands.append(tuple(index for size, index in family if size <= _WIDEST * family[0][0]))
+            weakest, first = family[0]
+            strongest = weakest * _strongest_beside(plan.noises[first], plan)
+            bands.append(tuple(index for size, index in family if size <= strongest))
             family = family[len(bands[-1]) :]
     return bands
 

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial, wraps
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 FOLDED = "call_hi_primitive"
@@ -14,9 +17,28 @@ FOLDED = "call_hi_primitive"
 LONGEST_LOOP = 16
 """A loop of more turns is taken to be a time integration."""
 
+_REMEMBERED = 16
 # For the count of operations: the turns of a loop whose length is not known, and what some operations cost.
 _USUAL_TURNS, _FASTER_IN_PRODUCTS, _DEARER = 30, 3, 20
 _DEAR = "sin", "cos", "tan", "exp", "expm1", "log", "log1p", "pow", "tanh", "logistic", "atan2", "erf", "rem"
+
+
+def remembered(question: Callable[..., bool]) -> Callable[..., bool]:
+    """For a question about the programs of systems and noises, whose answer does not depend on their numbers.
+
+    Tracing takes longer than a solve on a small grid, so it is done once for all the points of a sweep.
+    """
+
+    @lru_cache(_REMEMBERED)
+    def answer(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> bool:
+        return eqx.filter_eval_shape(question, *jax.tree.unflatten(structure, leaves))
+
+    @wraps(question)
+    def ask(*arguments: Any) -> bool:
+        leaves, structure = jax.tree.flatten(arguments)
+        return answer(structure, tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves))
+
+    return ask
 
 
 def called(equation: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._numerics.compiling import kernel
 from .map import Map
 from .noise import Noise, noise_at
-from .programs import primitives
+from .programs import primitives, remembered
 from .system import region_of, scaled_region, unit_box
 
 _PROBES = 1024
@@ -156,6 +156,7 @@ def still_holds(structure: Structure, system: Map, noise: Noise) -> Array:
     return (jnp.abs(misfit / half).max() < _HARMLESS) & steady
 
 
+@remembered
 def thread_safe(system: Any, noise: Noise | None = None) -> bool:
     """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `linalg`."""
     used = primitives(lambda x: (system(x), noise and noise(x)), np.zeros(system.dim))

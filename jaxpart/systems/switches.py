@@ -23,7 +23,7 @@ from .flow import Flow
 from .map import bare
 from .noise import Noise
 from .problem import Problem
-from .programs import FOLDED, LONGEST_LOOP, called, integrates, primitives
+from .programs import FOLDED, LONGEST_LOOP, called, integrates, primitives, remembered
 
 # A network of rectifiers has more kinks than are worth following, and each is slight. Its jumps are still followed.
 _MOST_SWITCHES = 256
@@ -187,6 +187,7 @@ def switches(problem: Problem, u: Float[Array, " d"]) -> Float[Array, " s"]:
     return in_both_modes(_switches, problem, u) if problem.system._reverse_only else _switches(problem, u)
 
 
+@remembered
 def breaks_move(problem: Problem) -> bool:
     """Whether a switch of a map may depend on its parameters, or on the constants of its noise."""
 
