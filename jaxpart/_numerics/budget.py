@@ -1,6 +1,6 @@
 """What one solve may use: memory, work and time.
 
-Memory and work are forecast from counts, so they lead to the same choices on any machine. The clock only ends a solve.
+Memory and work are forecast from counts, so they lead to the same choices on any CPU. The clock only ends a solve.
 """
 
 import copy
@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .devices import on_cpu
+from .._checks import positive
+from .devices import on_cpu, working_memory
 from .threads import heed
 
-MAX_MEMORY = 4.0
-"""In GiB."""
-
+# In GiB.
+_USUAL_MEMORY = 4.0
 # Python, JAX and the compiled code take this many GiB. The arrays get the rest, and at least this share of the whole.
 _RUNTIME, _LEAST_SHARE = 0.6, 0.25
 
@@ -28,12 +28,19 @@ class TooLarge(Exception):
     """Even the first grid would pass a limit."""
 
 
+def memory_allowed(max_memory: float | None) -> float:
+    """In GiB: what the user gave, or else what suits the device."""
+    if max_memory is not None:
+        return positive("max_memory", max_memory)
+    return _USUAL_MEMORY if on_cpu() else max(_USUAL_MEMORY, working_memory() // 2**30)
+
+
 class Budget:
-    def __init__(self, max_memory: float = MAX_MEMORY, max_seconds: float | None = None):
-        self.max_memory = max_memory
+    def __init__(self, max_memory: float | None = None, max_seconds: float | None = None):
+        self.max_memory = memory_allowed(max_memory)
         self.report: Callable[[], Any] = lambda: None
         """Is called as each grid is begun."""
-        self.bytes = 2**30 * max(max_memory - _RUNTIME, _LEAST_SHARE * max_memory)
+        self.bytes = 2**30 * max(self.max_memory - _RUNTIME, _LEAST_SHARE * self.max_memory)
         self.entries = math.inf
         """The most that a map's operator may have: its nodes, times those of one cell."""
         self.work = self._granted = MOST_WORK

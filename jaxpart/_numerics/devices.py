@@ -1,7 +1,6 @@
 """Where the work runs, and what to do when a device is missing or full."""
 
 import itertools
-import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -12,6 +11,8 @@ import jax
 
 # What an NVIDIA driver leaves on Linux, and under WSL.
 _CARD_FILES = "/dev/nvidiactl", "/proc/driver/nvidia/version", "/usr/lib/wsl/lib/libcuda.so"
+# A device that does not say is taken to hold so many bytes.
+_UNKNOWN_MEMORY = 2**34
 
 
 def local_devices() -> list[Any]:
@@ -38,7 +39,7 @@ def memory_limit() -> int | None:
 
 def working_memory() -> float:
     """The bytes that the items of one batch may hold together. The rest is for results and for a user's own arrays."""
-    return (memory_limit() or math.inf) / 4
+    return (memory_limit() or _UNKNOWN_MEMORY) / 4
 
 
 def _cpu_was_chosen() -> bool:

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks
-from .._checks import fraction, is_traced, points, positive, require_x64, warn
+from .._checks import fraction, is_traced, points, require_x64, warn
 from .._display import Tabulated
 from .._numerics.batches import in_batches
-from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
+from .._numerics.budget import Budget, TooLarge
 from .._numerics.grids import module_of
 from ..operator import (
     MARGIN,
@@ -242,7 +242,7 @@ def evolve(
     times: Any,
     *,
     tol: float = 1e-3,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     grid: Grid | None = None,
 ) -> Evolution:
     """The density at each of some times, and the chance of surviving until then.
@@ -266,7 +266,7 @@ def evolve(
         [2.0, 0.7358]
     """
     problem = make_problem(system, noise)
-    tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
+    tol, budget = fraction("tol", tol), Budget(max_memory)
     if grid is not None:
         problem = hoisted(*problem)
         check_grid(grid, problem)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import fraction, is_traced, points, positive, require_x64, warn
+from .._checks import fraction, is_traced, points, require_x64, warn
 from .._display import Tabulated
-from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
+from .._numerics.budget import Budget, TooLarge
 from ..operator import (
     MARGIN,
     Grid,
@@ -190,7 +190,7 @@ def first_exit(
     noise: Any,
     *,
     tol: float = 1e-3,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     grid: Grid | None = None,
 ) -> Exits:
     """The mean time to leave the domain, and the chance of each way out, from every point of it.
@@ -210,7 +210,7 @@ def first_exit(
         >>> f"{exits.mean_time(0.0):.5f}", f"{exits.chance(0.0)[1]:.5f}"
         ('9.42510', '0.96880')
     """
-    tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
+    tol, budget = fraction("tol", tol), Budget(max_memory)
     if grid is not None:
         problem = hoisted(*make_problem(system, noise))
         return _on_grid(problem, check_grid(grid, problem), tol, Status.TOO_COARSE)

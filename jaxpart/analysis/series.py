@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._checks import is_traced, positive, warn
-from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
+from .._numerics.budget import Budget, TooLarge
 from .._numerics.compiling import kernel, tracing
 from .._numerics.derivatives import concrete, known
 from ..operator import (
@@ -138,7 +138,7 @@ def log_likelihood(
     interval: Any = None,
     tol: float = 1e-3,
     near: tuple[Map | Flow, Any] | None = None,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     grid: Grid | None = None,
 ) -> Float[Array, ""]:
     """The log chance of a series, and of not escaping meanwhile. It has no sampling error; jit, grad and vmap work.
@@ -169,7 +169,7 @@ def log_likelihood(
         >>> f"{slope:.4f}"
         '-0.3333'
     """
-    tol, budget = positive("tol", tol), Budget(positive("max_memory", max_memory))
+    tol, budget = positive("tol", tol), Budget(max_memory)
     problem = check_reach(make_problem(system, noise), "log_likelihood")
     record = _record(problem, series, observe, start, interval)
     if grid is not None:

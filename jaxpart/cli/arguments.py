@@ -3,7 +3,6 @@
 import argparse
 from typing import NoReturn
 
-from .._numerics.budget import MAX_MEMORY
 from .._version import __version__
 from ..fit.settings import OPERATORS
 from ..partition.optimal import MAX_SIZE
@@ -52,7 +51,7 @@ def make_parser() -> argparse.ArgumentParser:
     # Scripts may rely on these abbreviations, which the other limits would make ambiguous.
     short = "--ma", "--max", "--max-", "--max-s"
     fitted.add_argument(*short, dest="max_size", type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
-    fitted.add_argument("--max-memory", type=float, default=MAX_MEMORY, help="in GiB (%(default)s)")
+    fitted.add_argument("--max-memory", type=float, help="in GiB (4, or more on a large GPU)")
     fitted.add_argument("--seed", type=int, default=0, help="of pieces and particles (%(default)s)")
 
     parser = _Parser(

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._checks import fraction, positive
-from .._numerics.budget import MAX_MEMORY, Budget, TooLarge
+from .._numerics.budget import Budget, TooLarge
 from ..systems.flow import Flow
 from ..systems.map import Map
 from ..systems.problem import concrete_problem, hoisted, make_problem
@@ -19,7 +19,7 @@ def transfer_operator(
     noise: Any,
     tol: float = 1e-3,
     *,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     time_step: float | None = None,
     grid: Grid | None = None,
 ) -> TransferOperator:
@@ -47,7 +47,7 @@ def transfer_operator(
         >>> f"{-jnp.log(masses.sum()):.5f}", L.leaks.shape == (len(L.points), 4)
         ('0.06500', True)
     """
-    tol, budget = fraction("tol", tol), Budget(positive("max_memory", max_memory))
+    tol, budget = fraction("tol", tol), Budget(max_memory)
     if time_step is not None and isinstance(system, Map):
         raise ValueError("time_step is for a Flow. Leave it out for a map.")
     if grid is not None:
@@ -67,6 +67,6 @@ def transfer_operator(
         return whole_operator(problem, tol, budget)
     except TooLarge:
         raise ValueError(
-            f"noise is so weak that nodes all over the domain pass max_memory={max_memory} GiB. Raise that or tol, or "
-            "use a smaller domain or stronger noise."
+            f"noise is so weak that nodes all over the domain pass max_memory={budget.max_memory} GiB. Raise that "
+            "or tol, or use a smaller domain or stronger noise."
         ) from None

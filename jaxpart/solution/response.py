@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import positive, warn
+from .._checks import warn
 from .._display import Tabulated, progress_bar
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import Budget, memory_allowed
 from .._numerics.derivatives import ravel_floats
 from ..fit.settings import PARTICLE_TOL, check_settings, node_axes
 from ..operator import RARE, GridPlan, carried_state, differentiate, differentiate_flow, rebuild_flow
@@ -268,7 +268,7 @@ def response(
     observable: Callable[[Array], Any] | None = None,
     *,
     tol: float | None = None,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     progress: bool | None = None,
     operator: str = "auto",
     seed: int = 0,
@@ -295,7 +295,7 @@ def response(
         ('0.25', True)
     """
     problem = concrete_problem(system, noise, "response", "Under jit, grad or vmap, use refit.")
-    max_memory = positive("max_memory", max_memory)
+    max_memory = memory_allowed(max_memory)
     shape: tuple[int, ...] = ()
     if observable is not None:
         observable = check_observable(observable, system.dim)

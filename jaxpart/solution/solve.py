@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._checks import positive, warn
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import Budget
 from ..fit.settings import Settings, check_settings
 from ..fit.start import has_orbits, make_start, no_start
 from ..orbits.search import Search
@@ -42,7 +42,7 @@ def solve(
     seed: int = 0,
     progress: bool | None = None,
     operator: str = "auto",
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     max_seconds: float | None = None,
 ) -> Solution:
     """The stationary density ρ and the escape rate γ, with Lρ = e^(−γ) ρ.
@@ -72,6 +72,7 @@ def solve(
             Gaussian through affine fits to the map. "particles" follows noisy trajectories, in any dimension.
             "auto" takes the cheapest that meets `tol`, and the result's `operator` says which that was.
         max_memory: In GiB, of which about 0.6 goes to JAX itself. Sizes are forecast before anything is allocated.
+            By default it is 4, or a quarter of what JAX has of a GPU if that is more.
         max_seconds: After this time the best result so far is returned, with its own status and error bar. A
             compilation cannot be interrupted, and a first result needs several. Without it, each operator gives
             up after about three minutes' work; with it, particles go on until then.
@@ -85,7 +86,7 @@ def solve(
         '0.107604'
     """
     seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
-    budget = Budget(positive("max_memory", max_memory), seconds)
+    budget = Budget(max_memory, seconds)
     problem = concrete_problem(system, noise, "solve", "Under jit, grad or vmap, use refit.")
     settings = check_settings(method, tol, overlap, max_period, max_size, max_steps, seed, operator)
     hint_at_remainders(system)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import count, positive, warn
+from .._checks import count, warn
 from .._display import progress_bar, with_progress
-from .._numerics.budget import MAX_MEMORY, Budget
+from .._numerics.budget import Budget, memory_allowed
 from ..fit.settings import Settings, check_settings
 from ..fit.start import Start, has_orbits, make_start, no_start
 from ..operator.stationary import failed
@@ -119,7 +119,7 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool | None = None,
     gradient: bool = False,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     **options: Any,
 ) -> Sweep:
     """`solve` at every combination of noise levels and parameter values.
@@ -153,7 +153,7 @@ def sweep(
     check_operator(system, settings)
     hint_at_remainders(system)
     chunk_size = None if chunk_size is None else count("chunk_size", chunk_size)
-    max_memory = positive("max_memory", max_memory)
+    max_memory = memory_allowed(max_memory)
     if not isinstance(gradient, bool | np.bool_) or (gradient and settings.method == "paper"):
         raise ValueError('gradient must be True or False, and needs method="refined".')
     saved = None if checkpoint is None else Checkpoint(checkpoint, plan, settings)

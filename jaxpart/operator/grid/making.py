@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._checks import fraction, is_traced, positive, warn
+from ..._checks import fraction, is_traced, warn
 from ..._display import progress_bar
-from ..._numerics.budget import MAX_MEMORY, Budget, TooLarge
+from ..._numerics.budget import Budget, TooLarge
 from ...systems.combinations import combinations
 from ...systems.map import Map
 from ...systems.noise import noise_list
@@ -122,7 +122,7 @@ def make_grid(
     tol: float = 1e-3,
     whole: bool = True,
     *,
-    max_memory: float = MAX_MEMORY,
+    max_memory: float | None = None,
     progress: bool | None = None,
 ) -> Grid:
     """Cells on which the functions that take `grid=` are pure in the map and the noise.
@@ -157,7 +157,7 @@ def make_grid(
     if whole not in (True, False):
         raise ValueError(f"whole must be True or False, not {whole!r}.")
     tol = max(fraction("tol", tol), LEAST_TOL)
-    budget = Budget(positive("max_memory", max_memory))
+    budget = Budget(max_memory)
     with jax.core.eval_context(), progress_bar(progress, "grid", unit="round") as bar:
         dim = check_any_system(system).dim
         plan = combinations(system, [noise] if _is_singular(noise, dim) else noise, params)
@@ -170,7 +170,8 @@ def make_grid(
             grid, pairs = find_grid(problems, tol, bool(whole), budget)
         except TooLarge:
             raise ValueError(
-                f"max_memory={max_memory} GiB is too little for a grid of this map and noise. Raise it, or use solve."
+                f"max_memory={budget.max_memory} GiB is too little for a grid of this map and noise. Raise it, or "
+                "use solve."
             ) from None
     failures = [Status(int(pair.status)) for pair in pairs if pair.status != Status.CONVERGED]
     if failures:
