@@ -251,11 +251,12 @@ def job_large_grid(name, noise, tol):
     """The first call includes `make_grid`, and a warm one is a solve on that grid."""
     jp = library()
     system = jp.lozi() if name == "lozi" else larger_case(name)[0]
-    grid = functools.cache(lambda: jp.make_grid(system, noise, tol=tol, whole=False, max_memory=8))
+    grid = functools.cache(lambda: jp.make_grid(system, noise, tol=tol, whole=False))
 
     def solved(_):
         result = jp.solve_on_grid(system, noise, grid=grid())
-        return f"γ {result.escape_rate:.7g} ± {result.escape_rate_error:.0e}, {result.message}"
+        note = f"γ {result.escape_rate:.7g} ± {result.escape_rate_error:.0e} on {grid()._count} cells"
+        return note + ("" if result.converged else ", not converged")
 
     return timed(solved, 1)
 
@@ -591,13 +592,15 @@ def section_rare():
 def section_gpu():
     """Without a GPU, both rows of each pair are the CPU's."""
     jobs = {
-        "1000 values of Δ under vmap": ["mapped", "lozi", 1000],
-        "Lozi on a grid, Δ = 1e-6": ["large_grid", "lozi", 1e-6, 1e-3],
-        "Three logistic maps on a grid": ["large_grid", "three logistic", 4e-4, 1e-3],
-        "A ring of 64": ["larger", "ring of 64", 1],
         "Lozi's gradient on a grid": ["slope", "grid"],
+        "A ring of 64": ["larger", "ring of 64", 1],
+        "Three logistic maps on a grid": ["large_grid", "three logistic", 4e-4, 1e-3],
+        "Lozi on a grid, Δ = 1e-6": ["large_grid", "lozi", 1e-6, 1e-3],
     }
-    ratios = []
+    # A CPU takes the values in turn, so a part of them gives its time for all.
+    default = measure("1000 values of Δ under vmap", "mapped", "lozi", 1000)
+    cpu = measure("25 values of Δ under vmap, on the CPU", "mapped", "lozi", 25, device="cpu")
+    ratios = [f"1000 values of Δ under vmap: {40 * cpu['warm'] / default['warm']:.1f}"]
     for name, job in jobs.items():
         default = measure(name, *job)
         cpu = measure(f"{name}, on the CPU", *job, device="cpu")

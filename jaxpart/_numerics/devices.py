@@ -13,6 +13,8 @@ import jax
 _CARD_FILES = "/dev/nvidiactl", "/proc/driver/nvidia/version", "/usr/lib/wsl/lib/libcuda.so"
 # A device that does not say is taken to hold so many bytes.
 _UNKNOWN_MEMORY = 2**34
+# It is modest, since many cards are slow in 64-bit floats.
+_GPU_GAIN = 8
 
 
 def local_devices() -> list[Any]:
@@ -30,6 +32,11 @@ def devices_in_turn() -> Iterator[Any]:
 
 def on_cpu() -> bool:
     return local_devices()[0].platform == "cpu"
+
+
+def gain() -> int:
+    """The factor by which batches, numbers of walkers and limits of work exceed a CPU's."""
+    return 1 if on_cpu() else _GPU_GAIN
 
 
 def memory_limit() -> int | None:

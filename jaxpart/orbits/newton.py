@@ -9,15 +9,13 @@ from jax import Array
 
 from .._numerics import linalg as la
 from .._numerics.compiling import kernel
-from .._numerics.devices import on_cpu
+from .._numerics.devices import gain, on_cpu
 from .._numerics.threads import side_by_side
 from ..systems.map import Map
 from ..systems.system import scaled_region, unit_box
 from .shooting import jitter, parallel_correction, quick_correction, stable_correction
 
 BATCH = 256
-# A GPU takes so many batches in the time of one.
-_GPU_BATCHES = 4
 # Most turns are for a few stragglers, so a CPU takes a batch in parts of this size, and only those that hold any.
 _LANES = 64
 _STEPS_PER_TURN = 4
@@ -35,7 +33,7 @@ _MAX_STEP = 0.5
 def batch_for(system: Map) -> int:
     """Large matrices and ODE solvers gain nothing from a large batch, and would only pay for its padding."""
     divisor = system._expense.batch_divisor if system.dim <= la.UNROLLED else 8
-    return BATCH * (1 if on_cpu() else _GPU_BATCHES) // divisor
+    return BATCH * gain() // divisor
 
 
 def capacity_for(period: int) -> int:

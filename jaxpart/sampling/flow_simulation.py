@@ -21,7 +21,7 @@ from ..systems.structure import thread_safe
 from ..systems.system import region_of
 from .diffusion import LEGS, STRIDE, Diffusion
 from .mixing import glimpse_of, mixing_doubt
-from .population import check_start
+from .population import check_start, walkers_for
 from .result import BATCHES, Simulation, batch_means, check_bins, rate_of, standard_error
 
 BURN_IN = 8192
@@ -136,9 +136,7 @@ def run_flow(
 ) -> tuple[Run, ...]:
     """At the time step, and if `twice`, for the same length of time at double that step."""
     if walkers is None:
-        walkers = int(
-            np.clip(1 << (steps // (BATCHES * _LEAST_CALLS * _CALL) or 1).bit_length() - 1, *_WALKERS)
-        )
+        walkers = walkers_for(steps, BATCHES * _LEAST_CALLS * _CALL, *_WALKERS)
     fine, coarse = (Diffusion(flow, noise, section, part, walkers, start) for part in jax.random.split(key))
     if time_step is None:
         fine.choose_step()

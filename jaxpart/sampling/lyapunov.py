@@ -29,7 +29,7 @@ from ..systems.structure import thread_safe
 from ..systems.system import check_any_system, unit_box
 from ..systems.walkers import JITTER, Clock
 from .diffusion import Diffusion
-from .population import check_start
+from .population import check_start, walkers_for
 from .stretching import Estimate, Frames, estimate, joined
 
 # For a map and for a flow: the most walkers in each of two populations, and the least steps of each.
@@ -189,7 +189,8 @@ def lyapunov_exponents(
             By default 2²⁴, or fewer in many dimensions, or four times as many for a flow whose noise depends on x;
             and then longer runs while a transient or a slow cycle lasts.
         key: A JAX key or an integer seed.
-        walkers: Trajectories run side by side: by default up to 4096 for a map and 512 for a flow. A GPU wants more.
+        walkers: Trajectories run side by side: by default up to 4096 for a map and 512 for a flow, or eight times
+            as many on a GPU.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
         count: How many of the largest exponents are wanted; by default all. No Jacobian is formed.
         start: A point of shape (d,), or n of them, from which the walkers set out. It picks the attractor.
@@ -215,12 +216,10 @@ def lyapunov_exponents(
         np.clip(_DEFAULT_STEPS * _LARGE_FRAME / (system.dim * count), _FEWEST_STEPS, _DEFAULT_STEPS)
     )
     total = default if steps is None else _checks.count("steps", steps)
-    most = 1 << (total // (2 * _LEAST_STEPS[kind]) or 1).bit_length() - 1
-    walkers = (
-        _checks.count("walkers", walkers, least=4) // 2
-        if walkers is not None
-        else int(np.clip(most, _FEWEST_WALKERS, _WALKERS[kind]))
-    )
+    if walkers is None:
+        walkers = walkers_for(total, 2 * _LEAST_STEPS[kind], _FEWEST_WALKERS, _WALKERS[kind])
+    else:
+        walkers = _checks.count("walkers", walkers, least=4) // 2
     # Functions cannot be stacked.
     constant, diagonal = not any(n.function for n in noises), all(n.diagonal for n in noises)
     groups = (

@@ -12,6 +12,7 @@ from jax import Array
 from .._checks import is_traced, points
 from .._numerics.batches import loop_length
 from .._numerics.compiling import kernel
+from .._numerics.devices import gain
 from .._numerics.random import bits
 from ..systems.map import Map
 from ..systems.noise import Noise
@@ -34,6 +35,12 @@ def check_start(start: Any, system: Any) -> np.ndarray | None:
     if not len(rows) or not (jnp.isfinite(rows).all() and region.inside(region.wrap(rows)).all()):
         raise ValueError("start must be one or more finite points, in the domain and outside its holes.")
     return np.asarray(region.wrap(rows))
+
+
+def walkers_for(steps: int, least_steps: int, fewest: int, most: int) -> int:
+    """A power of two, with which each takes the `least_steps` if that is within the bounds. The `most` is a CPU's."""
+    filling = 1 << (steps // least_steps or 1).bit_length() - 1
+    return min(max(filling, fewest), most * gain())
 
 
 def random_start(system: Any, key: Array, size: int, start: np.ndarray | None) -> tuple[Any, int]:

@@ -22,7 +22,7 @@ from ..systems.system import check_any_system, region_of
 from ..systems.walkers import stride_for
 from .flow_simulation import simulate_flow
 from .mixing import glimpse, mixing_doubt
-from .population import Population, check_start
+from .population import Population, check_start, walkers_for
 from .result import BATCHES, BINS, Simulation, check_bins, in_blocks, rate_of
 
 _LEAST_BATCH_STEPS = 64
@@ -89,7 +89,7 @@ def simulate(
         key: A JAX key or an integer seed.
         bins: Bins per axis: by default 2000 in 1-d, 800 in 2-d, and at most a million in all above that.
             For a flow, as many as its samples can fill.
-        walkers: Trajectories run side by side: by default up to 8192. A GPU wants more. On a CPU each
+        walkers: Trajectories run side by side: by default up to 8192, or 65,536 on a GPU. On a CPU each
             4096 form a population with a core of its own, up to eight.
         burn_in: Steps of each walker that are not counted: by default 500 for a map and 8192 for a flow.
         progress: Whether to show a progress bar; by default only in a terminal or a notebook.
@@ -116,9 +116,7 @@ def simulate(
     noise = as_noise(noise, check_any_system(system))
     burn_in, shape = _BURN_IN if burn_in is None else burn_in, check_bins(bins, system.dim)
     if walkers is None:
-        walkers = int(
-            np.clip(1 << (steps // (BATCHES * _LEAST_BATCH_STEPS) or 1).bit_length() - 1, *_WALKERS)
-        )
+        walkers = walkers_for(steps, BATCHES * _LEAST_BATCH_STEPS, *_WALKERS)
     start = check_start(start, system)
     hint_at_remainders(system)
     batch_steps = math.ceil(steps / (BATCHES * walkers))

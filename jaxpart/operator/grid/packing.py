@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from ..._numerics.batches import on_ladder, pad_rows
+from ..._numerics.devices import gain
 from ...systems.problem import Problem
 from ...systems.switches import switches
 from .axes import WIDEST, unfolding
@@ -50,7 +51,7 @@ SPLIT_FLOOR = 1e-15
 class Packed(NamedTuple):
     grid: Grid
     step_work: float
-    """The multiplications in one step of L for each well, or their like in time."""
+    """The multiplications in one step of L for each well, or their like in a CPU's time."""
     bytes: float
     least_floor: float
     """The floor that these cells would have if the tails mattered."""
@@ -230,7 +231,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
     reach = max(-float(ndtri(mesh.faint / (2 * dim))), LEAST_REACH)
     surveys = [_survey(mesh, problem, reach) for problem in problems]
     layout, step_work = _layout(mesh, problems, surveys, tol)
-    step_work *= count_of(mesh.wells)
+    step_work *= count_of(mesh.wells) / gain()
     least_floor = _floor_of_blocks(mesh, _widths(surveys, 0.99))
     floor = least_floor if mesh.floors else max(least_floor, ndtr(-reach))
     cells = np.argwhere(mesh.active)
