@@ -38,6 +38,7 @@ nav:
       - notebooks/through_a_crisis.ipynb
       - notebooks/fitting_to_data.ipynb
       - notebooks/the_lynx.ipynb
+      - notebooks/pure_functions.ipynb
       - notebooks/a_flow_and_its_section.ipynb
   - How it works:
       - methods/gaussians.md

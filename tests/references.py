@@ -3,16 +3,17 @@
 import json
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 from gallery_cases import log_population, logistic, second_iterate, tinkerbell
 from nystrom import reference
 
 import jaxpart as jp
-from jaxpart._numerics.devices import on_cpu
+from jaxpart._numerics import devices
 
 # A CPU repeats a result exactly. A GPU adds in no fixed order, and repeats it to this relative error.
-REPEATS = 0 if on_cpu() else 1e-12
+REPEATS = 0 if devices.on_cpu() else 1e-12
 DATA = Path(__file__).parent / "data"
 NOISY_MAPS = json.loads((DATA / "noisy_maps.json").read_text(encoding="utf-8"))["rows"]
 ORDINARY_MAPS = json.loads((DATA / "ordinary_maps.json").read_text(encoding="utf-8"))["rows"]
@@ -35,6 +36,15 @@ RING = jp.Flow(
 # Ornstein and Uhlenbeck's process, whose variance is Δ/2k.
 SPRING = jp.Flow(lambda x, p: -p["k"] * x, {"k": 2.0}, (-4, 4))
 RING_SECTION = jp.Section([0, 1])
+
+
+def card(gibibytes=2):
+    return SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})
+
+
+def pretend_gpu(monkeypatch, gibibytes=2):
+    """The package then takes its branches for a GPU, on whatever device is present."""
+    monkeypatch.setattr(devices, "local_devices", lambda: [card(gibibytes)])
 
 
 def row_of(name, noise):

@@ -1,4 +1,4 @@
-"""The choice of device. No GPU is here, so a card and a second device are stood in for."""
+"""The choice of device. A card and a second device are stood in for."""
 
 import os
 import subprocess

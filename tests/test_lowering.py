@@ -1,7 +1,7 @@
 """Every jitted kernel lowers for CUDA, with no host callback but for a flow's linear solves, and the branches for a GPU
 give what the CPU's do.
 
-No GPU is here, so the package is told that the CPU is one.
+So that they need no GPU, the package is told that the CPU is one.
 """
 
 import dataclasses
@@ -9,7 +9,6 @@ import importlib
 import pkgutil
 import threading
 import warnings
-from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gallery_cases import driven_lozi, two_wells
-from references import CUBE, DATA, LINE, RING, RING_SECTION, row_of
+from references import CUBE, DATA, LINE, RING, RING_SECTION, card, pretend_gpu, row_of
 
 import jaxpart as jp
 from jaxpart._numerics import devices
@@ -39,16 +38,10 @@ from jaxpart.systems.noise import as_noise
 from jaxpart.systems.problem import make_problem
 from jaxpart.systems.structure import find_structure
 
-CARD = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**31})
-
 
 def modules():
     found = pkgutil.walk_packages(jp.__path__, "jaxpart.")
     return [importlib.import_module(info.name) for info in found if not info.name.endswith("__main__")]
-
-
-def pretend_gpu(monkeypatch):
-    monkeypatch.setattr(devices, "local_devices", lambda: [CARD])
 
 
 @pytest.fixture
@@ -78,7 +71,7 @@ def test_every_kernel(monkeypatch, tmp_path):
     """
     kernels = {value for module in modules() for value in vars(module).values() if isinstance(value, Kernel)}
     lowered, call, thread, present = set(), Kernel.__call__, threading.local(), devices.local_devices
-    monkeypatch.setattr(devices, "local_devices", lambda: [CARD] if vars(thread).get("gpu") else present())
+    monkeypatch.setattr(devices, "local_devices", lambda: [card()] if vars(thread).get("gpu") else present())
 
     def watched(kernel, *arguments, **keywords):
         if kernel not in lowered:

@@ -103,44 +103,48 @@ def in_turn(function: Callable[..., Any], item_bytes: float = 0.0) -> Callable[.
 
 
 def scan_chunks(
-    body: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any, size: int, count: Array | None
+    body: Callable[[Any, Any], tuple[Any, Any]],
+    start: Any,
+    items: Any,
+    size: int,
+    count: Array,
+    differentiable: bool = False,
 ) -> tuple[Any, Any]:
     """`lax.scan` over chunks of `size` items, as far as item `count`; the results beyond are zero.
 
-    So on a CPU padding costs no time. With a `count` of None all the chunks are taken, and reverse derivatives exist.
+    So on a CPU padding costs no time, or little if the loop must be `differentiable` in reverse.
     """
     chunks = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), items)
-    if count is None:
-        carry, results = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, chunks)
-    elif not on_cpu():
-        # A GPU would report back to the host after each turn of a loop whose length it does not know.
-        def masked(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
-            after, result = body(carry, item[1])
-            others = carry, jax.tree.map(jnp.zeros_like, result)
-            return jax.tree.map(partial(jnp.where, item[0] < count), (after, result), others)
+    length = len(jax.tree.leaves(chunks)[0])
+    # Jitted only so that it is traced once, for its shapes and for the loop.
+    body = jax.jit(body)
 
-        carry, results = jax.lax.scan(
-            masked, start, (jnp.arange(0, len(jax.tree.leaves(items)[0]), size), chunks)
+    def fetch(k: Array | int) -> Any:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, keepdims=False), chunks)
+
+    shapes = jax.eval_shape(body, start, jax.eval_shape(fetch, 0))[1]
+
+    def step(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, result = body(state[0], fetch(k))
+        return carry, jax.tree.map(
+            partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0), state[1], result
         )
-    else:
-        # Jitted only so that it is traced once, for its shapes and for the loop.
-        length, body = len(jax.tree.leaves(chunks)[0]), jax.jit(body)
 
-        def fetch(k: Array | int) -> Any:
-            return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, keepdims=False), chunks)
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step_or_skip(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
+        first, chunk = item
+        skipped = carry, jax.tree.map(jnp.zeros_like, shapes)
+        if on_cpu():
+            return jax.lax.cond(first < count, lambda: body(carry, chunk), lambda: skipped)
+        # A GPU would report to the host at each choice, as at each turn of a loop whose length it does not know.
+        return jax.tree.map(partial(jnp.where, first < count), body(carry, chunk), skipped)
 
-        def step(k: Array, chunk: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            carry, result = body(state[0], chunk)
-            return carry, jax.tree.map(
-                lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y, k, 0), state[1], result
-            )
-
-        shapes = jax.eval_shape(body, start, jax.eval_shape(fetch, 0))[1]
+    if on_cpu() and not differentiable:
         blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
-        carry, results = jax.lax.fori_loop(
-            0, -(-count // size), lambda k, s: step(k, fetch(k), s), (start, blank)
-        )
-    return carry, jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), results)
+        carry, results = jax.lax.fori_loop(0, -(-count // size), step, (start, blank))
+    else:
+        carry, results = jax.lax.scan(step_or_skip, start, (size * jnp.arange(length), chunks))
+    return carry, jax.tree.map(lambda x: x.reshape(length * x.shape[1], *x.shape[2:]), results)
 
 
 @jax.tree_util.register_static

@@ -77,7 +77,8 @@ def _over_tiles(
     chunk = 1 if on_cpu() else math.gcd(len(lists), 128)
     shapes = jax.eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lists, *more)))[0])
     blank = jax.tree.map(lambda x: jnp.zeros((size, len(x)), x.dtype), shapes)
-    sums, rest = scan_chunks(body, blank, (lists, *more), chunk, target.used)
+    count = len(lists) if target.used is None else target.used
+    sums, rest = scan_chunks(body, blank, (lists, *more), chunk, count, differentiable=target.used is None)
     return jax.tree.map(jnp.transpose, sums), rest
 
 

@@ -52,7 +52,7 @@ class Blocks(eqx.Module):
     """The blocks that are more than padding."""
     cells: int = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True)
-    """If not, its loops skip the padding."""
+    """If not, its loops are quicker."""
 
     @property
     def _order(self) -> int:
@@ -60,8 +60,7 @@ class Blocks(eqx.Module):
 
     def _scan(self, body: Callable, start: Array) -> Array:
         blocks = self.sources, self.numbers.ravel()[self.places], self.factors
-        used = None if self.differentiable else self.count
-        return scan_chunks(body, start, blocks, _chunk(len(self.sources)), used)[0]
+        return scan_chunks(body, start, blocks, _chunk(len(self.sources)), self.count, self.differentiable)[0]
 
     def land(self, masses: Array) -> Float[Array, "cells nodes"]:
         """The masses at the nodes of the cells, one step after those at the sources."""
@@ -163,6 +162,6 @@ def make_blocks(
     weights = kicks.weights[shifts, None] * live[sources]
     items = kicks.means[shifts, sources], kicks.sigmas[sources], weights, middles, halves
     used = jnp.minimum(count, room)
-    factors = scan_chunks(factors_of, None, items, _chunk(room), None if differentiable else used)[1]
+    factors = scan_chunks(factors_of, None, items, _chunk(room), used, differentiable)[1]
     blocks = Blocks(sources, places, factors, cell_numbers(grid), used, len(grid._cells), differentiable)
     return blocks, count <= room

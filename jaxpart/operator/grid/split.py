@@ -43,12 +43,12 @@ class Split(eqx.Module):
     count: Int[Array, ""]
     """The rows that are more than padding."""
     differentiable: bool = eqx.field(static=True)
-    """If not, its loops skip the padding."""
+    """If not, its loops are quicker."""
 
     def _scan(self, body: Callable, start: Array) -> Array:
         chunk = _CHUNK if on_cpu() else len(self.sources)
         rows = self.sources, self.places, self.shares
-        return scan_chunks(body, start, rows, chunk, None if self.differentiable else self.count)[0]
+        return scan_chunks(body, start, rows, chunk, self.count, self.differentiable)[0]
 
     def _kicked(self, table: Array) -> Array:
         """From the flattened table of the images' cells to the grid's table, with the nodes last."""
