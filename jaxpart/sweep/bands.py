@@ -36,6 +36,8 @@ _FEW_SIGMAS, _WIDEST_IF_FEW = 128, 6.5
 _GAUGES, _TRIAL = 3, 20 * SECOND
 # The most points in a chunk: under `vmap`, and in a loop, where they are saved only when it ends.
 _LONGEST_CHUNK, _LONGEST_LOOP = 256, 8
+# A GPU takes up to so many points of a band in a loop, in less time than it would take to compile their `vmap`.
+_WORTH_COMPILING = 64
 
 Solved = tuple[Stationary, Any]
 """With the derivatives of γ, if they are wanted."""
@@ -102,8 +104,11 @@ class Bands:
         self.chunk_size = chunk_size
         self.gradient = gradient
         self.max_memory = max_memory
-        # A CPU has no idle lanes for `vmap` to fill, and a loop compiles nothing that the refinement has not.
-        self.vmapped = chunk_size is not None or not on_cpu()
+
+    def _vmapped(self, noises: tuple[int, ...]) -> bool:
+        """A CPU has no idle lanes for `vmap` to fill, and a loop compiles nothing that the refinement has not."""
+        many = len(noises) * len(self.plan.systems) > _WORTH_COMPILING
+        return self.chunk_size is not None or (many and not on_cpu())
 
     def _gauges(self, noises: tuple[int, ...]) -> list[int]:
         """The points for which a band's grid is refined. They do not depend on which points are wanted."""
@@ -132,7 +137,7 @@ class Bands:
         return [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(indices))]
 
     def _longest_chunk(self, band: GridPlan, noises: tuple[int, ...], budget: Budget) -> int:
-        if not self.vmapped:
+        if not self._vmapped(noises):
             return _LONGEST_LOOP
         memory = budget.bytes if self.chunk_size else min(budget.bytes, working_memory())
         room = int(memory / bytes_for(band.grid, [self.plan.problem(self._gauges(noises)[0])]))
@@ -150,7 +155,7 @@ class Bands:
             return
         band = states[0].plan
         assert isinstance(band, GridPlan)
-        if not (self.vmapped or self.gradient):
+        if not (self._vmapped(noises) or self.gradient):
             known = {
                 index: (state, None) for index, state in zip(gauges, states, strict=True) if index in wanted
             }
@@ -161,7 +166,7 @@ class Bands:
         sizes = Halving(self._longest_chunk(band, noises, budget))
         solve = (
             partial(sizes.run, partial(self._at_once, band))
-            if self.vmapped
+            if self._vmapped(noises)
             else partial(self._in_a_loop, band)
         )
         # Of even lengths, and unless the user chose them, enough for every core or device.

@@ -1,6 +1,7 @@
 """Finds where a map is not linear, so that quadrature can be spent only there."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
+from .._numerics.devices import on_cpu
 from .map import Map
 from .noise import Noise, noise_at
 from .programs import primitives, remembered
@@ -21,10 +23,10 @@ _ROUNDING = 1e-8
 _NUDGE = 1e-3
 # A departure from the structure below this, in units of the domain, cannot move γ measurably.
 _HARMLESS = 1e-6
-_FOREIGN_CALL = re.compile(
-    r"lu|cholesky\w*|qr|geq\w+|ormqr|householder\w+|eigh?|svd|schur|hessenberg|tri\w+_solve|tridiagonal|ffi_call"
-    r"|\w*callback"
+_LAPACK_CALL = re.compile(
+    r"lu|cholesky\w*|qr|geq\w+|ormqr|householder\w+|eigh?|svd|schur|hessenberg|tri\w+_solve|tridiagonal"
 )
+_FOREIGN_CALL = re.compile(rf"{_LAPACK_CALL.pattern}|ffi_call|\w*callback")
 
 
 class Structure(eqx.Module):
@@ -161,3 +163,13 @@ def thread_safe(system: Any, noise: Noise | None = None) -> bool:
     """Whether two kernels may evaluate the user's functions at once. With LAPACK they could hang; see `linalg`."""
     used = primitives(lambda x: (system(x), noise and noise(x)), np.zeros(system.dim))
     return not any(map(_FOREIGN_CALL.fullmatch, used))
+
+
+def over_points(function: Callable[[Array], Any], points: Float[Array, "n d"], alone: bool) -> Any:
+    """`vmap` of a user's function. Unless the kernel runs `alone`, its program may evaluate that elsewhere meanwhile.
+
+    A CPU then takes one point after another if it calls LAPACK, since two batches could hang; see `linalg`.
+    """
+    if not alone and on_cpu() and any(map(_LAPACK_CALL.fullmatch, primitives(function, points[0]))):
+        return jax.lax.map(function, points)
+    return jax.vmap(function)(points)

@@ -1,5 +1,6 @@
 """`make_grid`, and the stationary state and the operator on it, against plain Nyström codes and published rows."""
 
+import re
 import threading
 
 import jax
@@ -29,6 +30,7 @@ from references import (
 )
 
 import jaxpart as jp
+from jaxpart._numerics.devices import on_cpu
 
 slow = pytest.mark.slow
 
@@ -108,6 +110,20 @@ def test_a_map_that_calls_lapack_is_kept_on_one_thread():
     result = jp.solve_on_grid(jp.Map(halved, None, (-1, 1)), 0.1, grid=line_grid())
     assert_rate(result, Dense(0.5, 0.1).escape_rate())
     assert threads == {threading.current_thread()}
+
+
+def test_under_jit_a_map_hands_lapack_one_matrix_at_a_time():
+    """The two orders' batches would run at once, and can hang."""
+
+    def state(slope):
+        system = jp.Map(lambda x, p: p * jnp.linalg.solve(jnp.diag(1 + x**2), x), slope, (-1, 1))
+        result = jp.solve_on_grid(system, 0.1, grid=grid)
+        return result.escape_rate, result.converged
+
+    grid = line_grid()
+    program = jax.jit(jax.value_and_grad(state, has_aux=True)).lower(0.5).compile().as_text()
+    matrices = re.findall(r"= \(f64\[([\d,]+)\].*lapack_dgetrf", program)
+    assert set(matrices) == ({"1,1"} if on_cpu() else set())
 
 
 def test_refusals():

@@ -15,6 +15,7 @@ from ..._numerics import linalg as la
 from ..._numerics.grids import product_grid
 from ...systems.problem import Problem
 from ...systems.region import Region
+from ...systems.structure import over_points
 from .axes import exit_chances, interval_chances, unfolding
 
 LEAST_SIGMA = 1e-14
@@ -64,10 +65,11 @@ def _decomposed(correlations: Float[Array, "... d d"]) -> tuple[Array, Float[Arr
     return own.at[..., -1].set(root[-1, -1] ** 2), root[:, :-1]
 
 
-def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int) -> Kicks:
+def kicks_from(problem: Problem, points: Float[Array, "... d"], shifts: int, alone: bool = False) -> Kicks:
+    """`alone` is as in `over_points`."""
     flat = points.reshape(-1, problem.dim)
-    images = jax.vmap(problem.image)(flat).reshape(points.shape)
-    covariances = jax.vmap(problem.covariance)(flat).reshape(*points.shape, problem.dim)
+    images = over_points(problem.image, flat, alone).reshape(points.shape)
+    covariances = over_points(problem.covariance, flat, alone).reshape(*points.shape, problem.dim)
     has_values = ~jnp.isnan(images).any(-1).all()
     defined = (jnp.abs(images) < _FAR).all(-1)
     images = jnp.where(defined[..., None], images, 0.5)

@@ -111,11 +111,13 @@ class Sampled(NamedTuple):
     region: Region
 
 
-@kernel(static_argnames=("check", "differentiable"))
-def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool) -> Sampled:
-    """For a `check` it has the lower order."""
+@kernel(static_argnames=("check", "differentiable", "alone"))
+def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool, alone: bool) -> Sampled:
+    """For a `check` it has the lower order. It runs `alone` unless it is part of a larger program."""
     sources = make_sources(grid, problem, rules_of(grid, check), movable=differentiable)
-    return Sampled(sources, kicks_from(problem, sources.points, shifts_of(grid, check)), problem.region)
+    return Sampled(
+        sources, kicks_from(problem, sources.points, shifts_of(grid, check), alone), problem.region
+    )
 
 
 def is_check(grid: Grid, sources: Sources) -> bool:
@@ -154,13 +156,16 @@ def _assembled(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
 
 def frozen_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
     """With no derivatives, and so quicker."""
-    sampled = sample(grid, jax.lax.stop_gradient(problem), check=check, differentiable=False)
+    sampled = sample(
+        grid, jax.lax.stop_gradient(problem), check=check, differentiable=False, alone=not tracing()
+    )
     return _assembled(grid, sampled, differentiable=False)
 
 
 def moving_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
     """With derivatives."""
-    return _assembled(grid, sample(grid, problem, check=check, differentiable=True), differentiable=True)
+    sampled = sample(grid, problem, check=check, differentiable=True, alone=False)
+    return _assembled(grid, sampled, differentiable=True)
 
 
 def operator_at(grid: Grid, problem: Problem, check: bool) -> OnGrid:

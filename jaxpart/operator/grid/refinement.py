@@ -136,7 +136,9 @@ def _reached(mesh: Mesh, problem: Problem, arrivals: np.ndarray, missing: float,
 
 def _check_kicks(grid: Grid, problem: Problem) -> None:
     """The nodes can find a fault that the few points at which arguments are checked had missed."""
-    sources, kicks, _ = sample(fitted_to(grid, problem), problem, check=False, differentiable=False)
+    sources, kicks, _ = sample(
+        fitted_to(grid, problem), problem, check=False, differentiable=False, alone=True
+    )
     if not kicks.valid[sources.volumes > 0].all():
         raise ValueError(
             "noise is not a covariance somewhere in the domain, or system is NaN all over it. Mend that, or use "

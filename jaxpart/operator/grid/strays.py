@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..._numerics.compiling import kernel
+from ..._numerics.compiling import kernel, tracing
 from ...systems.problem import Problem
+from ...systems.structure import over_points
 from .grid import Grid, cell_numbers, strip_at
 
 _WALKERS, _STEPS = 1024, 200
@@ -16,15 +17,15 @@ _WALKERS, _STEPS = 1024, 200
 _PATIENCE = 4
 
 
-@kernel
-def _strays(grid: Grid, problem: Problem, steps: Int[Array, ""]) -> Int[Array, ""]:
+@kernel(static_argnames="alone")
+def _strays(grid: Grid, problem: Problem, steps: Int[Array, ""], alone: bool) -> Int[Array, ""]:
     """Of walkers that start all over the domain and feel no noise, how many neither leave nor meet an active cell."""
     region = problem.region
     missing = cell_numbers(grid) == len(grid._cells)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         points, astray, taken = state
-        images = region.mirrored(region.wrap(jax.vmap(problem.image)(points)))
+        images = region.mirrored(region.wrap(over_points(problem.image, points, alone)))
         astray &= region.inside(images) & missing[tuple(map(strip_at, grid._edges, images.T))]
         return jnp.where(astray[:, None], images, points), astray, taken + 1
 
@@ -40,11 +41,11 @@ def with_strays_of(grid: Grid, problems: list[Problem]) -> Grid:
     """Notes how many walkers stray in the problems that the grid is known to serve."""
     if grid._whole:
         return grid
-    most = max(int(_strays(grid, problem, np.asarray(_STEPS))) for problem in problems)
+    most = max(int(_strays(grid, problem, np.asarray(_STEPS), alone=True)) for problem in problems)
     return dataclasses.replace(grid, _strays=np.asarray(most))
 
 
 def more_stray(grid: Grid, problem: Problem) -> Bool[Array, ""]:
     """Whether more of them do in this one."""
     grid, problem = jax.lax.stop_gradient((grid, problem))
-    return _strays(grid, problem, np.asarray(_PATIENCE * _STEPS)) > grid._strays
+    return _strays(grid, problem, np.asarray(_PATIENCE * _STEPS), alone=not tracing()) > grid._strays
