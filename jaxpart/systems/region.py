@@ -83,6 +83,8 @@ class Region:
 
     def mirrored(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """The same points, with those beyond a wall reflected in it, as often as it takes."""
+        if not self.walls:
+            return x
         xp, (low, high) = module_of(self, x), self.reflecting
         x = x - 2 * self.widths * xp.floor((x - self.lower) / (2 * self.widths)) * (low & high)
         x = xp.where(high & (x > self.upper), 2 * self.upper - x, x)
