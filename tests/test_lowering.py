@@ -34,6 +34,7 @@ from jaxpart.operator.pieces.shapes import Sizes
 from jaxpart.operator.pieces.splitting_rule import first_rule
 from jaxpart.operator.pieces.terms import Operator, make_terms
 from jaxpart.orbits.newton import iterate
+from jaxpart.sweep import bands
 from jaxpart.systems.noise import as_noise
 from jaxpart.systems.problem import make_problem
 from jaxpart.systems.structure import find_structure
@@ -228,6 +229,8 @@ def test_the_branches_for_a_gpu_agree_with_the_others(monkeypatch):
 
     cpu = results()
     pretend_gpu(monkeypatch)
+    # So that even this short sweep goes through a GPU's `vmap`.
+    monkeypatch.setattr(bands, "_WORTH_COMPILING", 0)
     for name, value in results().items():
         # A fit stops near its optimum, at a place that rounding can move.
         np.testing.assert_allclose(

@@ -39,14 +39,10 @@ def gain() -> int:
     return 1 if on_cpu() else _GPU_GAIN
 
 
-def memory_limit() -> int | None:
-    """The bytes that one device holds; None for a CPU."""
-    return (local_devices()[0].memory_stats() or {}).get("bytes_limit")
-
-
 def working_memory() -> float:
     """The bytes that the items of one batch may hold together. The rest is for results and for a user's own arrays."""
-    return (memory_limit() or _UNKNOWN_MEMORY) / 4
+    statistics = local_devices()[0].memory_stats() or {}
+    return (statistics.get("bytes_limit") or _UNKNOWN_MEMORY) / 4
 
 
 def _cpu_was_chosen() -> bool:

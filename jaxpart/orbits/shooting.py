@@ -148,7 +148,10 @@ def quick_correction(system: Map, cycles: Array, period: Array | int) -> Correct
 
 
 def parallel_correction(system: Map, cycles: Array, period: Array | int) -> Correction:
-    """`quick_correction` with no loop, for a GPU, which would report to the host after each point of one."""
+    """`quick_correction` with no loop, for a GPU, which would report to the host after each point of one.
+
+    It computes the padding too, which would slow a CPU.
+    """
 
     def chained(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return la.matmul(second[0], first[0]), la.matvec(second[0], first[1]) + second[1]

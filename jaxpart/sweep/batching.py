@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._numerics.compiling import Kernel
-from .._numerics.devices import Halving, memory_limit, on_cpu
+from .._numerics.devices import Halving, on_cpu, working_memory
 from .._numerics.linalg import UNROLLED
 from .._numerics.tasks import Call, Task, one_at_a_time
 from .._numerics.threads import Job, scheduled, thread_count
@@ -50,8 +50,8 @@ def default_chunk(capacity: int, dim: int) -> int:
     sizes, features = sizes_for(capacity, dim), parameters_per_gaussian(dim)
     # The Jacobian, its rearranged copy and the normal equations dominate.
     need = 12 * sizes.points * sizes.met * features + 24 * min(features * capacity, DIRECT_PARAMETERS) ** 2
-    memory = memory_limit()
-    return int(np.clip((memory // 4 if memory else _CPU_BYTES) // need, 1, _MOST_PER_DEVICE))
+    memory = _CPU_BYTES if on_cpu() else working_memory()
+    return int(np.clip(memory // need, 1, _MOST_PER_DEVICE))
 
 
 @cache

@@ -124,9 +124,9 @@ def sweep(
 ) -> Sweep:
     """`solve` at every combination of noise levels and parameter values.
 
-    On nodes, neighbouring points share a grid and run in chunks, each on one of the local devices. If a GPU has
-    many, a chunk is one program. After `jax.distributed.initialize`, every process makes the same call, does its share,
-    and gets the whole result. Each point has its own error and status, and one that fails spoils no other.
+    On nodes, neighbouring points share a grid and run in chunks, each on one of the local devices. On a GPU, where
+    many share one, a chunk is one program. After `jax.distributed.initialize`, every process makes the same call, does
+    its share, and gets the whole result. Each point has its own error and status, and one that fails spoils no other.
 
     Args:
         system: The map or the flow. To sweep its parameters, they must be a dict.

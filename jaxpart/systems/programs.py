@@ -17,6 +17,7 @@ FOLDED = "call_hi_primitive"
 LONGEST_LOOP = 16
 """A loop of more turns is taken to be a time integration."""
 
+# The answers that are kept to each question. Each keeps a user's function alive.
 _REMEMBERED = 16
 # For the count of operations: the turns of a loop whose length is not known, and what some operations cost.
 _USUAL_TURNS, _FASTER_IN_PRODUCTS, _DEARER = 30, 3, 20
