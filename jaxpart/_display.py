@@ -15,10 +15,13 @@ class Tabulated:
     def _rows(self) -> list[tuple[str, str]]:
         raise NotImplementedError
 
+    def _title(self) -> str:
+        return type(self).__name__
+
     def __repr__(self) -> str:
         rows = self._rows()
         width = max((len(name) for name, _ in rows), default=0)
-        return "\n".join([type(self).__name__, *(f"  {name:<{width}}  {text}" for name, text in rows)])
+        return "\n".join([self._title(), *(f"  {name:<{width}}  {text}" for name, text in rows)])
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'
@@ -26,7 +29,7 @@ class Tabulated:
             f"<tr>{cell.format('th', html.escape(name))}{cell.format('td', html.escape(text))}</tr>"
             for name, text in self._rows()
         )
-        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+        return f"<table><caption>{self._title()}</caption>{body}</table>"
 
 
 # Work shorter than this shows no bar.

@@ -1,7 +1,7 @@
 """Runs kernels on data of any length, at fixed shapes and in bounded memory."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,6 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from .._checks import is_traced
 from .devices import on_cpu, working_memory
-from .grids import module_of
 from .threads import side_by_side
 
 # Numbers in one intermediate array: a CPU wants them in its cache, and a GPU wants all its lanes busy.
@@ -166,18 +165,17 @@ def branch(choice: Any, chosen: Callable[[], Any], other: Callable[[], Any]) -> 
     )
 
 
-def repeated(turn: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
-    """`state = turn(state, k)` so many times: in Python if the start is NumPy's, and otherwise as a scan."""
-    if module_of(start) is np or not count:
-        return reduce(turn, range(count), start)
-    return jax.lax.scan(lambda state, k: (turn(state, k), None), start, np.arange(count))[0]
-
-
 def on_ladder(size: int, least: int, ratio: int) -> int:
     """The first of least, least · ratio, least · ratio², … that holds `size`."""
     while least < size:
         least *= ratio
     return least
+
+
+def with_room(size: int, least: int) -> int:
+    """A padded size: the `least`, or else one of four in each octave."""
+    step = 2 ** max(size.bit_length() - 3, 0)
+    return least if size <= least else -(-size // step) * step
 
 
 def pad_rows(array: np.ndarray, length: int, blank: bool = False) -> np.ndarray:

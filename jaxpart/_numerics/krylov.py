@@ -29,8 +29,11 @@ _SQUARINGS = 46
 ROUNDING = 2e-14
 """The least relative residual that can be asked for."""
 
-# The relative residual at which a linear solve ends, and the one above which it has failed.
-_SOLVED, _UNSOLVED = 1e-9, 1e-6
+SOLVED = 1e-9
+"""The relative residual at which a linear solve usually ends."""
+
+# Above this one it has failed.
+_UNSOLVED = 1e-6
 
 
 class _Space(NamedTuple):
@@ -174,7 +177,9 @@ def rightmost(
     return jax.lax.while_loop(lambda search: (search.excess > 1) & (search.applied < until), advance, search)
 
 
-def gmres(operator: Callable[[Array], Array], right: Array, length: int = BASIS) -> Array:
+def gmres(
+    operator: Callable[[Array], Array], right: Array, length: int = BASIS, tol: float = SOLVED
+) -> Array:
     """The x with operator(x) = `right`, or NaN if the cap on steps comes first."""
     scale = jnp.abs(right).max() + np.finfo(float).tiny
     norm = jnp.linalg.norm(right / scale)
@@ -188,7 +193,7 @@ def gmres(operator: Callable[[Array], Array], right: Array, length: int = BASIS)
         rest = first - space.hessenberg @ weights
         size = jnp.linalg.norm(rest)
         solution, residual = jax.lax.cond(
-            space.full | (size <= _SOLVED * norm),
+            space.full | (size <= tol * norm),
             lambda: (solution + space.combined(weights), space.combined(rest)),
             lambda: (solution, residual),
         )
@@ -196,7 +201,7 @@ def gmres(operator: Callable[[Array], Array], right: Array, length: int = BASIS)
 
     state = _empty(length, len(right)), jnp.zeros_like(right), right / scale, norm
     _, solution, _, size = jax.lax.while_loop(
-        lambda s: (s[3] > _SOLVED * norm) & (s[0].steps < _MOST_RESTARTS * BASIS), advance, state
+        lambda s: (s[3] > tol * norm) & (s[0].steps < _MOST_RESTARTS * BASIS), advance, state
     )
     return jnp.where(size <= _UNSOLVED * norm, solution * scale, jnp.nan)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,17 @@ from jaxtyping import Array, Float
 from .. import _checks
 from .._checks import fraction, is_traced, points, require_x64, warn
 from .._display import Tabulated
-from .._numerics.batches import in_batches
 from .._numerics.budget import Budget, TooLarge
 from .._numerics.grids import module_of
 from ..operator import (
     MARGIN,
     Course,
+    Courses,
     Grid,
     check_grid,
     check_reach,
     follow,
-    follow_on_grid,
-    refined_course,
+    refuse_forcing,
     too_large,
 )
 from ..operator.cloud import Cloud
@@ -35,7 +34,6 @@ from ..systems.problem import Problem, hoisted, make_problem
 from ..systems.region import Region, make_region
 from ..systems.system import region_of
 
-_POINTS_PER_CALL = 2**12
 # Rounding leaves this relative error.
 _ROUNDING = 1e-10
 
@@ -67,17 +65,6 @@ def check_law(start: Any, dim: int) -> None:
         raise ValueError("start must be a point, or a function from one point to the density there.")
 
 
-def _law_on_host(problem: Problem, start: Callable[[Array], Any]) -> Callable[[np.ndarray], np.ndarray]:
-    each = jax.jit(jax.vmap(lambda u: jnp.sum(start(problem.point(u))) * problem.region.inside(u)))
-
-    def law(u: np.ndarray) -> np.ndarray:
-        if not ((values := in_batches(each, _POINTS_PER_CALL, u)) >= 0).all() or np.isinf(values).any():
-            raise ValueError("start must give a finite density, never negative, all over the domain.")
-        return values
-
-    return law
-
-
 def _has_density(problem: Problem, start: Any, times: np.ndarray) -> Any:
     """At each time. Singular noise takes some steps to spread a point in every direction."""
     if callable(start):
@@ -93,14 +80,6 @@ def _law_at(problem: Problem, start: Callable[[Array], Any], u: Array) -> Array:
     return jnp.where((value >= 0) | problem.region.inside(u), value, 0.0)
 
 
-class Courses(NamedTuple):
-    fine: Course
-    check: Course
-    error: Any
-    shared_error: Any
-    """The part of it that both orders have alike, as a share of the mass."""
-
-
 def courses_from(
     problem: Problem,
     start: Any,
@@ -109,26 +88,15 @@ def courses_from(
     tol: float,
     budget: Budget,
     caller: str,
-    nodes: Any = None,
+    grid: Grid | None = None,
 ) -> Courses:
-    """The times are in any order. Unless `shaped`, only survival is held to `tol`.
-
-    `nodes` are a map's `Grid`, on which this is pure, or those from which a flow's refinement sets out.
-    """
+    """The times are in any order. Unless `shaped`, only survival is held to `tol`. With a `grid` it is pure."""
     rising, order = np.unique(times, return_inverse=True)
     shapes = _has_density(problem, start, rising) & shaped
     point = None if callable(start) else (start - problem.system.domain[0]) / problem.widths
+    begin = partial(_law_at, problem, start) if point is None else point
     try:
-        if problem.continuous:
-            begin = _law_on_host(problem, start) if point is None else np.asarray(point)
-            found = Courses(*follow(problem, begin, rising, np.asarray(shapes), tol, budget, nodes), 0.0)
-        else:
-            begin = partial(_law_at, problem, start) if point is None else point
-            if nodes is None:
-                followed = refined_course(problem, begin, rising, shapes, tol, budget)
-            else:
-                followed = follow_on_grid(nodes, problem, begin, rising, shapes)
-            found = Courses(followed.fine.course, followed.check.course, followed.error, followed.shared)
+        found = follow(grid, problem, begin, rising, shapes, tol, budget)
     except TooLarge:
         raise too_large(caller, budget) from None
 
@@ -257,7 +225,7 @@ def evolve(
         times: In any order. For a map they are whole numbers of steps.
         tol: The error wanted in the survival, and in the first two moments on the scale of the density's width.
         max_memory: In GiB, as in `solve`.
-        grid: From `make_grid`, for a map. The call is then pure in all but `times`, and under a transformation you must
+        grid: From `make_grid`. The call is then pure in all but `times`, and under a transformation you must
             check `converged`.
 
     Examples:
@@ -270,6 +238,7 @@ def evolve(
     if grid is not None:
         problem = hoisted(*problem)
         check_grid(grid, problem)
+        refuse_forcing(problem, "evolve")
     elif is_traced((problem, start)):
         raise ValueError("system, noise and start must be concrete in evolve, unless it is given a grid.")
     else:

@@ -13,15 +13,16 @@ from .._display import Tabulated
 from .._numerics.budget import Budget, TooLarge
 from ..operator import (
     MARGIN,
+    FlowGrid,
     Grid,
-    GridLeaving,
     Leaving,
     check_grid,
     check_reach,
-    find_exits,
-    leave_again,
+    closed_on,
     leave_grid,
+    placed,
     refined_exits,
+    refuse_forcing,
     too_large,
 )
 from ..operator.status import Status
@@ -52,7 +53,7 @@ class Exits(Tabulated, eqx.Module):
     status: Int[Array, ""]
     """The code of a `Status`."""
     _problem: Problem
-    _leaving: Leaving | GridLeaving | None
+    _leaving: Leaving | None
     """None if nothing can leave."""
     _tol: float = eqx.field(static=True)
 
@@ -118,10 +119,9 @@ class Exits(Tabulated, eqx.Module):
         start, times = np.asarray(check_point("x0", x0, problem)), check_times(times, problem)
         if self._leaving is None:
             return np.ones(len(times))
-        nodes = self._leaving.plan.cover if isinstance(self._leaving, Leaving) else None
-        course, _, error, _ = courses_from(
-            problem, start, times, False, self._tol, Budget(), "survival", nodes
-        )
+        if problem.continuous:
+            problem = check_reach(problem, "survival")
+        course, _, error, _ = courses_from(problem, start, times, False, self._tol, Budget(), "survival")
         if not error <= self._tol:
             warn(
                 f"The survival did not converge: its error is {error:.0e}. Raise tol, or leave out the earliest times."
@@ -149,14 +149,13 @@ class Exits(Tabulated, eqx.Module):
             raise ValueError(
                 "system differs in its kind, axes, walls or number of holes. Call first_exit for it."
             )
-        if isinstance(self._leaving, GridLeaving):
+        if self._leaving is not None:
             return _on_grid(hoisted(*problem), self._leaving.grid, self._tol, Status.TOO_FAR)
-        fits = (
-            (own | (seals(*problem) if problem.continuous and problem.noise.function else False)) == walls
-        ).all()
-        problem = check_reach(hoisted(altered(system, walls=old.system.walls), problem.noise), "first_exit")
-        leaving, error = leave_again(problem, plan=self._leaving.plan) if self._leaving else (None, 0.0)
-        return _judged(problem, leaving, jnp.where(fits, error, jnp.inf), self._tol, Status.TOO_FAR)
+        sealed = own | (seals(*problem) if problem.continuous and problem.noise.function else False)
+        problem = hoisted(altered(system, walls=old.system.walls), problem.noise)
+        return _judged(
+            problem, None, jnp.where((sealed == walls).all(), 0.0, jnp.inf), self._tol, Status.TOO_FAR
+        )
 
     def __repr__(self) -> str:
         return Tabulated.__repr__(self)
@@ -181,6 +180,8 @@ def _judged(problem: Problem, leaving: Any, error: Any, tol: float, shortfall: S
 
 
 def _on_grid(problem: Problem, grid: Grid, tol: float, shortfall: Status) -> Exits:
+    if isinstance(grid, FlowGrid) and closed_on(grid, problem):
+        return _judged(problem, None, jnp.where(placed(grid, problem)[1], 0.0, jnp.inf), tol, shortfall)
     leaving = None if problem.region.closed else leave_grid(grid, problem)
     return _judged(problem, leaving, leaving.error() if leaving else 0.0, tol, shortfall)
 
@@ -203,7 +204,7 @@ def first_exit(
         noise: Δ, in any of the forms that `solve` takes.
         tol: The error wanted, in the mean over the domain: of the time in proportion, and of the chances.
         max_memory: In GiB, as in `solve`.
-        grid: From `make_grid`, for a map. The call is then pure, and under a transformation you must check `converged`.
+        grid: From `make_grid`. The call is then pure, and under a transformation you must check `converged`.
 
     Examples:
         >>> exits = jp.first_exit(jp.Flow(lambda x, p: 1.2 - 10 * x, None, (-0.8, 0.8)), 1.0)
@@ -213,6 +214,7 @@ def first_exit(
     tol, budget = fraction("tol", tol), Budget(max_memory)
     if grid is not None:
         problem = hoisted(*make_problem(system, noise))
+        refuse_forcing(problem, "first_exit")
         return _on_grid(problem, check_grid(grid, problem), tol, Status.TOO_COARSE)
     remedy = "Under jit, grad or vmap, give grid or use its result's refit."
     problem = concrete_problem(system, noise, "first_exit", remedy)
@@ -220,9 +222,8 @@ def first_exit(
     hint_at_remainders(system)
     if problem.region.closed:
         return _judged(problem, None, 0.0, tol, Status.GRID_LIMIT)
-    find = find_exits if problem.continuous else refined_exits
     try:
-        leaving, error = find(problem, tol, budget)
+        leaving, error = refined_exits(problem, tol, budget)
     except TooLarge:
         raise too_large("first_exit", budget) from None
     return _judged(problem, leaving, error, tol, Status.GRID_LIMIT)

@@ -18,12 +18,14 @@ from ..operator import (
     Counts,
     Filtered,
     Grid,
+    MapGrid,
     Record,
     check_grid,
     check_reach,
     check_room,
     far_reaching,
     filter_flow,
+    filter_flow_on,
     filter_on_grid,
     refined_filter,
     refined_flow_filter,
@@ -37,7 +39,7 @@ from ..systems.problem import Problem, concrete_problem, make_problem
 from .evolving import check_law, check_point
 from .scoring import Estimate, Local, Model, estimate
 
-Nodes = Grid | Counts
+Nodes = MapGrid | Counts
 """A map's, or a flow's."""
 
 # The nodes for `near` are chosen for this share of `tol`.
@@ -64,7 +66,9 @@ def _as_rows(series: Any) -> Any:
     return rows
 
 
-def _record(problem: Problem, series: Any, observe: Any, start: Any, interval: Any) -> Record:
+def _record(
+    problem: Problem, series: Any, observe: Any, start: Any, interval: Any, on_grid: bool = False
+) -> Record:
     rows, system = _as_rows(series), problem.system
     seen = ~jnp.isnan(rows).reshape(len(rows), -1).all(1)
     rows = jnp.asarray(rows)[jnp.where(seen, np.arange(len(rows)), jnp.argmax(seen))]
@@ -82,7 +86,7 @@ def _record(problem: Problem, series: Any, observe: Any, start: Any, interval: A
     with jax.core.eval_context():
         holes = (
             concrete(problem.region.holes, remedy).ravel().tolist()
-            if problem.continuous and len(system.holes)
+            if problem.continuous and len(system.holes) and not on_grid
             else ()
         )
     interval = (
@@ -92,7 +96,7 @@ def _record(problem: Problem, series: Any, observe: Any, start: Any, interval: A
 
 
 def _filtered(problem: Problem, record: Record, nodes: Nodes, tilts: Array | None = None) -> Filtered:
-    if isinstance(nodes, Grid):
+    if isinstance(nodes, MapGrid):
         return filter_on_grid(nodes, problem, record, tilts)[0]
     return filter_flow(problem, record, counts=nodes, tilts=tilts)
 
@@ -159,8 +163,8 @@ def log_likelihood(
         tol: The absolute error allowed.
         near: A concrete `(system, noise)` for which the nodes are chosen, with a margin.
         max_memory: In GiB, as in `solve`.
-        grid: From `make_grid`, for a map. It must resolve the observations too, so if
-            they are sharper than the noise, list their variance among its noises.
+        grid: From `make_grid`. It must resolve the observations too, so if they are sharper than the noise, list their
+            variance among its noises.
 
     Examples:
         >>> walk = jp.Map(lambda x, a: a * x, 0.5, (-8, 8))
@@ -171,11 +175,15 @@ def log_likelihood(
     """
     tol, budget = positive("tol", tol), Budget(max_memory)
     problem = check_reach(make_problem(system, noise), "log_likelihood")
-    record = _record(problem, series, observe, start, interval)
+    record = _record(problem, series, observe, start, interval, on_grid=grid is not None)
     if grid is not None:
         if near is not None:
             raise ValueError("near and grid both choose the nodes. Give only one.")
-        result, fits = filter_on_grid(far_reaching(check_grid(grid, problem)), problem, record)
+        grid = check_grid(grid, problem)
+        if isinstance(grid, MapGrid):
+            result, fits = filter_on_grid(far_reaching(grid), problem, record)
+        else:
+            result, fits = filter_flow_on(grid, problem, record)
         check_room(fits)
     elif near is None:
         result = _refined(problem, record, tol, budget, differentiated=tracing())[1]
@@ -188,7 +196,7 @@ def log_likelihood(
             there = check_reach(make_problem(*near), "log_likelihood")
             record_there = _record(there, series, observe, start, interval)
             nodes = _refined(there, record_there, _MARGIN * tol, budget, differentiated=True)[0]
-        result = _filtered(problem, record, far_reaching(nodes) if isinstance(nodes, Grid) else nodes)
+        result = _filtered(problem, record, far_reaching(nodes) if isinstance(nodes, MapGrid) else nodes)
     if (seen := known(result)) is None:
         return result.terms.sum() * jnp.where(result.error <= tol, 1.0, jnp.nan)
     _check_rows(seen.terms, record)
@@ -201,7 +209,7 @@ def log_likelihood(
 
 @kernel(static_argnames="counts")
 def _scores(
-    problem: Problem, changes: Problem, record: Record, grid: Grid | None, counts: Counts
+    problem: Problem, changes: Problem, record: Record, grid: MapGrid | None, counts: Counts
 ) -> Float[Array, "rows changes"]:
     """The change of each row's term, for each of the stacked `changes`."""
 
@@ -214,7 +222,7 @@ def _scores(
 
 
 @kernel(static_argnames="counts")
-def _smoothed(problem: Problem, record: Record, grid: Grid | None, counts: Counts) -> tuple[Array, Array]:
+def _smoothed(problem: Problem, record: Record, grid: MapGrid | None, counts: Counts) -> tuple[Array, Array]:
     """The mean and the standard deviation of each state, given all the rows. They are derivatives of the likelihood."""
 
     def tilted(tilts: Array) -> Array:
@@ -226,7 +234,7 @@ def _smoothed(problem: Problem, record: Record, grid: Grid | None, counts: Count
 
 def _as_arguments(nodes: Nodes | None) -> dict[str, Any]:
     """For a kernel, in which a flow's counts are static."""
-    return {"grid": nodes, "counts": ()} if isinstance(nodes, Grid) else {"grid": None, "counts": nodes}
+    return {"grid": nodes, "counts": ()} if isinstance(nodes, MapGrid) else {"grid": None, "counts": nodes}
 
 
 class _SeriesModel(Model):

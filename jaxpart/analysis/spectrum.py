@@ -101,7 +101,7 @@ def _ever_finer(
         solution = _without_particles(solution, problem, progress)
     if isinstance(solution._plan, FlowPlan):
         return solution, with_progress(
-            map(_Matrix, evolutions_near(solution._plan, problem, time)), progress, "grids", "grid"
+            map(_Matrix, evolutions_near(solution._plan.grid, problem, time)), progress, "grids", "grid"
         )
     if isinstance(numerics := solution._plan, GridPlan):
         operators = ever_finer_operators(problem, solution.settings.tol)

@@ -2,7 +2,7 @@
 
 The mass is divided into parts, by the core that it was last in. Each part settles quickly within its own well. The
 fluxes between the parts make a small chain, whose eigenvector gives their shares. Nothing is approximated.
-All of it works in NumPy or JAX.
+All of it is pure.
 """
 
 import math
@@ -12,9 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-
-from .._numerics.batches import repeated
-from .._numerics.grids import module_of
 
 LEAST = 1e-290
 """A little above the least float, below which products of chances are flushed to zero."""
@@ -45,12 +42,7 @@ def rates_of(images: Float[Array, "wells n"], leaks: Array, cores: Float[Array, 
 
 
 def _log(values: Array, nil: float) -> Array:
-    xp = module_of(values)
-    return xp.where(values > LEAST, xp.log(xp.where(values > LEAST, values, 1.0)), nil)
-
-
-def _held(values: Any) -> Any:
-    return values if module_of(values) is np else jax.lax.stop_gradient(values)
+    return jnp.where(values > LEAST, jnp.log(jnp.where(values > LEAST, values, 1.0)), nil)
 
 
 def shares_of(rates: Rates) -> Float[Array, " wells"]:
@@ -59,37 +51,40 @@ def shares_of(rates: Rates) -> Float[Array, " wells"]:
     The generator is inverted by the elimination of Grassmann, Taksar and Heyman (Oper. Res. 33, 1985), in
     logarithms. The inverse is positive, and so are its powers, whose columns tend to the eigenvector.
     """
-    xp, size = module_of(rates), len(rates.leaks)
+    size = len(rates.leaks)
     if size == 1:
-        return xp.ones(1)
+        return jnp.ones(1)
 
-    def eliminate(table: Array, p: Array) -> Array:
+    def eliminate(p: Array, table: Array) -> Array:
         # The last row holds the leaks, and the right half becomes the inverse.
-        below = xp.where(np.arange(size + 1) > p, table[:, p], -np.inf)
-        row = table[p] - (top := _held(below.max())) - xp.log(xp.exp(below - top).sum())
-        return xp.where(np.arange(size + 1)[:, None] == p, row, xp.logaddexp(table, table[:, p, None] + row))
+        below = jnp.where(np.arange(size + 1) > p, table[:, p], -np.inf)
+        row = table[p] - (top := jax.lax.stop_gradient(below.max())) - jnp.log(jnp.exp(below - top).sum())
+        return jnp.where(
+            np.arange(size + 1)[:, None] == p, row, jnp.logaddexp(table, table[:, p, None] + row)
+        )
 
-    left = xp.concatenate([_log(rates.fluxes, _NO_FLUX), _log(rates.leaks, _NO_LEAK)[None]])
+    left = jnp.concatenate([_log(rates.fluxes, _NO_FLUX), _log(rates.leaks, _NO_LEAK)[None]])
     right = np.where(np.eye(size + 1, size), 0.0, size * _NO_LEAK)
-    inverse = repeated(eliminate, xp.concatenate([left, right], 1), size)[:-1, size:]
+    inverse = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([left, right], 1))[:-1, size:]
 
-    def square(power: Array, _: Any) -> Array:
+    def square(_: Array, power: Array) -> Array:
         power = power @ power
         return power / power.sum()
 
-    power = repeated(square, xp.exp(inverse - _held(inverse.max())), _SQUARINGS)
-    return xp.maximum(power.sum(1) / power.sum(), LEAST)
+    power = jax.lax.fori_loop(0, _SQUARINGS, square, jnp.exp(inverse - jax.lax.stop_gradient(inverse.max())))
+    return jnp.maximum(power.sum(1) / power.sum(), LEAST)
 
 
 def share_errors(rates: Rates, unseen: Any) -> Float[Array, " wells"]:
     """How far each share could move, if any chance could be short by `unseen`."""
-    xp, size, shares = module_of(rates), len(rates.leaks), shares_of(rates)
+    size = len(rates.leaks)
     if size == 1:
-        return xp.zeros(1)
+        return jnp.zeros(1)
     tilt, one_way = _ROUNDING * np.linspace(-1, 1, size), (unseen + 2 * LEAST) * np.tri(size, k=-1)
-    tilted = Rates(rates.fluxes + xp.stack([one_way, one_way.T]), rates.leaks * (1 + np.stack([-tilt, tilt])))
-    others = list(map(shares_of, map(Rates, *tilted))) if xp is np else jax.lax.map(shares_of, tilted)
-    return xp.abs(xp.asarray(others) - shares).max(0)
+    tilted = Rates(
+        rates.fluxes + jnp.stack([one_way, one_way.T]), rates.leaks * (1 + np.stack([-tilt, tilt]))
+    )
+    return jnp.abs(jax.lax.map(shares_of, tilted) - shares_of(rates)).max(0)
 
 
 def chain_power(rates: Rates, steps: Any, most_steps: float) -> Float[Array, "into wells"]:
@@ -97,20 +92,19 @@ def chain_power(rates: Rates, steps: Any, most_steps: float) -> Float[Array, "in
 
     A short step is squared many times. A diagonal near 1 is implied by the rest, since it cannot hold a rare loss.
     """
-    xp = module_of(rates, steps)
     squarings = math.ceil(math.log2(most_steps + 1)) + _HALVINGS
     diagonal = np.eye(len(rates.leaks), dtype=bool)
 
-    def square(state: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+    def square(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, leaks = state
         leaks = leaks + leaks @ power
         power = power @ power
-        gone = leaks + xp.where(diagonal, 0.0, power).sum(0)
-        return xp.where(diagonal & (gone < 0.5), 1 - gone, power), leaks
+        gone = leaks + jnp.where(diagonal, 0.0, power).sum(0)
+        return jnp.where(diagonal & (gone < 0.5), 1 - gone, power), leaks
 
-    short = xp.ldexp(steps, -squarings)
-    first = xp.where(diagonal, 1 - short * rates.losses, short * rates.fluxes)
-    return repeated(square, (first, short * rates.leaks), squarings)[0]
+    short = jnp.ldexp(steps, -squarings)
+    first = jnp.where(diagonal, 1 - short * rates.losses, short * rates.fluxes)
+    return jax.lax.fori_loop(0, squarings, square, (first, short * rates.leaks))[0]
 
 
 def regrouped(
@@ -121,7 +115,7 @@ def regrouped(
         foreign = cores.sum(0) - cores
         arrived = cores * (shares @ (images * foreign))
         # In the end no part gains more than it loses. Until the shares are right, one could be swamped.
-        brake = module_of(images).maximum(shares, arrived.sum(1) / (2 * _held(rates.losses) + LEAST))
-        scale = _held(brake)
+        brake = jnp.maximum(shares, arrived.sum(1) / (2 * jax.lax.stop_gradient(rates.losses) + LEAST))
+        scale = jax.lax.stop_gradient(brake)
         images = images * (1 - foreign) + arrived / scale[:, None] / (brake / scale)[:, None]
     return images / images.sum(1, keepdims=True)

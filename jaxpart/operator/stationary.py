@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..gaussians.mixture import Mixture
-from .flows.patchwork import Patchwork
-from .flows.plan import FlowPlan
+from .flows.grid import FlowPlan
 from .grid.grid import GridPlan
 from .particles.swarm import ParticlePlan, Swarm
+from .patchwork import Patchwork
 from .pieces.shapes import Numerics
 from .status import Status
 

@@ -69,7 +69,7 @@ _MESSAGES = {
         "or the system jumps. Raise tol or max_memory, or use stronger noise."
     ),
     Status.TOO_COARSE: (
-        "the grid does not resolve this map and noise. Call make_grid again, with these parameters and this noise "
+        "the grid does not resolve this system and noise. Call make_grid again, with these parameters and this noise "
         "among those that it lists."
     ),
 }

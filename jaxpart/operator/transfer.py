@@ -69,11 +69,6 @@ class TransferOperator(eqx.Module):
         return 1.0
 
     @property
-    def _dwell(self) -> Float[Array, " n"]:
-        """The mean time in the domain during a step. A map's last step counts whole."""
-        return 1 + 0 * self.leaks[:, 0]
-
-    @property
     def _leaves(self) -> Float[Array, " n"]:
         return self.leaks.sum(-1)
 

@@ -8,8 +8,10 @@ from ..systems.flow import Flow
 from ..systems.map import Map
 from ..systems.problem import concrete_problem, hoisted, make_problem
 from ..systems.remainders import hint_at_remainders
-from .flows.evolution import whole_evolution
-from .grid.grid import Grid, check_grid
+from .cells import Grid
+from .dispatch import check_grid
+from .flows.public import evolution_on, whole_evolution
+from .grid.grid import MapGrid
 from .grid.public import operator_on, whole_operator
 from .transfer import TransferOperator
 
@@ -30,14 +32,15 @@ def transfer_operator(
     proportion, or below 1e-30 on a line.
 
     Args:
-        system: The map; or a flow of up to three dimensions that is not forced, whose steps run on the CPU.
+        system: The map; or a flow of up to three dimensions that is not forced.
         noise: Δ, in any of the forms that `solve` takes.
         tol: Chooses nodes as fine as `solve` usually needs for this relative error in γ.
         max_memory: In GiB. A larger operator is refused before it is built.
-        time_step: For a flow, the time that a step advances. By default, its shortest time scale.
-        grid: From `make_grid`, for a map. It takes the place of `tol` and `max_memory`, and makes L a pure function of
-            the map and the noise. Some points then have no volume: they are padding, and leave by the first exit. If
-            the grid has no room for the map's steps, that is an error, or under a transformation they are NaN.
+        time_step: For a flow, the time that a step advances. By default, its shortest time scale, or with
+            a `grid` a typical one. With both, the grid must be concrete.
+        grid: From `make_grid`. It takes the place of `tol` and `max_memory`, and makes L a pure function of the system
+            and the noise. Some points then have no volume: they are padding, and leave by the first exit. If the grid
+            has no room for the steps, that is an error, or under a transformation they are NaN.
 
     Examples:
         >>> L = jp.transfer_operator(jp.lozi(), 0.1)
@@ -50,9 +53,13 @@ def transfer_operator(
     tol, budget = fraction("tol", tol), Budget(max_memory)
     if time_step is not None and isinstance(system, Map):
         raise ValueError("time_step is for a Flow. Leave it out for a map.")
+    time = None if time_step is None else positive("time_step", time_step)
     if grid is not None:
         problem = hoisted(*make_problem(system, noise))
-        return operator_on(check_grid(grid, problem), problem)
+        grid = check_grid(grid, problem)
+        if isinstance(grid, MapGrid):
+            return operator_on(grid, problem)
+        return evolution_on(grid, problem, time)
     problem = concrete_problem(system, noise, "transfer_operator", "For derivatives, give grid or use refit.")
     if problem.continuous and problem.dim > 3:
         raise ValueError(
@@ -60,9 +67,7 @@ def transfer_operator(
         )
     try:
         if problem.continuous:
-            return whole_evolution(
-                problem, tol, None if time_step is None else positive("time_step", time_step), budget
-            )
+            return whole_evolution(problem, tol, time, budget)
         hint_at_remainders(system)
         return whole_operator(problem, tol, budget)
     except TooLarge:

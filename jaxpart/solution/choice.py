@@ -17,8 +17,8 @@ from ..operator import (
     RARE,
     Populations,
     Unreached,
-    find_flow_state,
-    find_grid_states,
+    find_flow_states,
+    find_states,
     sample_flow,
 )
 from ..operator.stationary import Stationary
@@ -121,7 +121,7 @@ class Choice:
             self.budget.rival = _TRIAL, self._particles_are_quick
         budget = self.budget.granting(work) if self.sampled else self.budget
         try:
-            return find_grid_states([self.problem], self.settings.tol, budget)[0]
+            return find_states([self.problem], self.settings.tol, budget)[0]
         except Unreached as error:
             # Along a conserved coordinate the others give one of the many densities, and say so.
             if not self.auto or not (error.conserved or self.sampled or self.problem.region.walls):
@@ -205,7 +205,7 @@ class _FlowChoice(Choice):
         budget = self.budget.granting(2 * _TRIAL if self.auto and self.settings.particle_tol else MOST_WORK)
         try:
             accepted = trial * self.settings.tol_on_grid(self.problem.system)
-            return find_flow_state(self.problem, self.settings.tol, budget, accepted)
+            return find_flow_states([self.problem], self.settings.tol, budget, accepted)[0]
         except TooLarge:
             self._refuse_unless_auto()
         return None

@@ -1,5 +1,6 @@
 """The leading eigenpair of L on quadrature nodes, with no Gaussians fitted to it."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,20 +14,24 @@ from .._numerics.budget import Budget, TooLarge
 from ..fit.settings import check_settings
 from ..operator import (
     LEAST_TOL,
+    FlowPlan,
     Grid,
     GridPlan,
+    OnCells,
     Patchwork,
     Settled,
     check_grid,
-    find_grid_states,
+    evolutions_near,
+    find_states,
     settled_on,
     state_on,
 )
-from ..operator.modes import correlations, eigenpairs
+from ..operator.modes import correlations
 from ..operator.stationary import Stationary
 from ..operator.status import Status
+from ..systems.flow import Flow
 from ..systems.functions import check_observable
-from ..systems.map import Map, check_map
+from ..systems.map import Map
 from ..systems.problem import Problem, hoisted, make_problem
 from ..systems.remainders import hint_at_remainders
 from .answer import Answer, answer_fields
@@ -74,29 +79,39 @@ class GridSolution(Pointwise):
         """The absolute error of `average`, as for a `Solution`."""
         return self._answer.average_error(observable)
 
-    def _operator(self, caller: str) -> Settled:
+    def _operator(self, caller: str, time: float | None = None) -> Settled | OnCells:
         if is_traced(self):
             raise ValueError(
                 f"{caller} must be called outside jit, grad and vmap. Inside, use transfer_operator."
             )
-        assert isinstance(self._answer._plan, GridPlan)
-        return settled_on(self._answer._plan.grid, self._problem)
+        plan = self._answer._plan
+        if isinstance(plan, FlowPlan):
+            # The first has the lower order.
+            return next(itertools.islice(evolutions_near(plan.grid, self._problem, time), 1, None))
+        assert isinstance(plan, GridPlan)
+        return settled_on(plan.grid, self._problem)
 
     def eigenvalues(self, k: int = 3) -> np.ndarray:
-        """The `k` eigenvalues of L of largest modulus; of a complex pair, the upper one first."""
-        return eigenpairs(self._operator("eigenvalues"), count("k", k))[0]
+        """The `k` eigenvalues of L of largest modulus; of a complex pair, the upper one first.
+
+        For a flow they are the slowest rates of its generator.
+        """
+        return self._operator("eigenvalues")._eigenpairs(count("k", k))[0]
 
     def autocorrelation(self, observable: Callable[[Any], Any], max_lag: int = 20) -> np.ndarray:
-        """The covariance of a scalar observable with itself 0 to `max_lag` steps later, among survivors."""
+        """The covariance of a scalar observable with itself 0 to `max_lag` steps later, among survivors.
+
+        For a flow a step is one unit of time.
+        """
         checked = check_observable(observable, self.dim)
         lags = count("max_lag", max_lag, 0) + 1
-        operator = self._operator("autocorrelation")
-        return correlations(operator, operator._masses, checked, lags)
+        operator = self._operator("autocorrelation", time=1.0)
+        return correlations(operator, operator._stationary(self.density), checked, lags)
 
     def _rows(self) -> list[tuple[str, str]]:
         if is_traced(self) or np.ndim(self.escape_rate):
             return [("escape rate", str(self.escape_rate)), ("converged", str(self.converged))]
-        assert isinstance(self._answer._plan, GridPlan)
+        assert isinstance(self._answer._plan, GridPlan | FlowPlan)
         return [*super()._rows(), ("nodes", str(self._answer._plan.size))]
 
 
@@ -115,7 +130,7 @@ def _refined_state(problem: Problem, tol: float, max_entries: int, progress: boo
         budget.report = bar.update
         budget.entries = max_entries
         try:
-            return find_grid_states([problem], tol, budget)[0]
+            return find_states([problem], tol, budget)[0]
         except TooLarge:
             raise ValueError(
                 f"noise is too weak or too uneven for a grid within the limit max_entries={max_entries}, or "
@@ -124,7 +139,7 @@ def _refined_state(problem: Problem, tol: float, max_entries: int, progress: boo
 
 
 def solve_on_grid(
-    system: Map,
+    system: Map | Flow,
     noise: Any,
     tol: float | None = None,
     *,
@@ -141,7 +156,7 @@ def solve_on_grid(
     `max_entries` comes first, a `ConvergenceWarning` says so.
 
     Args:
-        system: The map.
+        system: The map or the flow. For a flow, γ is per unit of time.
         noise: Δ, in any of the forms that `solve` takes.
         tol: The relative error wanted in γ: by default the grid's, or 1e-5. Less than 1e-8 counts as that.
         max_entries: Without a grid, the most entries in the kernel: the nodes, times those of the cell in which a step
@@ -155,17 +170,17 @@ def solve_on_grid(
     """
     tol = None if tol is None else max(fraction("tol", tol), LEAST_TOL)
     max_entries = count("max_entries", max_entries)
+    problem = make_problem(system, noise)
     if grid is None:
-        problem = make_problem(check_map(system, "solve_on_grid", walls=True), noise)
         state = _refined_state(problem, tol or _DEFAULT_TOL, max_entries, progress)
     else:
-        problem = hoisted(*make_problem(system, noise))
+        problem = hoisted(*problem)
         state = state_on(check_grid(grid, problem, whole=False), problem, tol)
     answer = Answer(**answer_fields(state, problem, check_settings(operator="nodes")))
     if not is_traced(state.status) and not state.converged:
         rate, error = jax.lax.stop_gradient((state.escape_rate, state.error))
         limit = "the nodes reached their limit. Raise max_entries or tol."
-        cause = limit if state.status == Status.QUADRATURE else answer.message
+        cause = limit if state.status in (Status.QUADRATURE, Status.GRID_LIMIT) else answer.message
         warn(f"γ = {rate:.6g} ± {error:.1e} did not converge: {cause}")
     domain, region = system.domain, answer._region
     converged: Any = answer.converged

@@ -6,7 +6,7 @@ from .._checks import is_traced, warn
 from ..fit.nodes.continuation import carry_on_nodes
 from ..fit.particles import refitted
 from ..fit.pieces.continuation import carry_on_pieces
-from ..operator import FlowPlan, GridPlan, rebuild_flow, rerun
+from ..operator import FlowPlan, GridPlan, carried_state, rerun
 from ..operator.stationary import Stationary
 from ..systems.flow import Flow
 from ..systems.map import Map
@@ -17,7 +17,7 @@ from .solution import Solution, check_solution, make_solution
 
 def carried(solution: Solution, problem: Problem) -> Stationary:
     if isinstance(solution._plan, FlowPlan):
-        return rebuild_flow(solution._plan, problem, solution.settings.tol_on_grid(problem.system))
+        return carried_state(solution._plan, problem, solution.settings.tol_on_grid(problem.system))
     if isinstance(solution._plan, GridPlan):
         return carry_on_nodes(solution._state, solution.domain, problem, solution.settings.tol)
     if solution.operator == "particles":
@@ -35,7 +35,7 @@ def refit(solution: Solution, system: Map | Flow, noise: Any) -> Solution:
     of `escape_rate` and `average`, whose errors `response` tells. The result has its own error bar. If it no longer
     meets the `tol` of `solution`, `converged` is False; under a transformation nothing can warn, so check it.
 
-    A flow keeps its grid, whose linear solves run on the CPU. Its derivative in what moves a jump of v or Δ is NaN.
+    A flow keeps its grid. Its derivative in what moves a jump of v or Δ is NaN.
 
     Args:
         solution: A refined result of `solve`, `refit` or `load`.

@@ -20,7 +20,7 @@ from .._display import Tabulated, progress_bar
 from .._numerics.budget import Budget, memory_allowed
 from .._numerics.derivatives import ravel_floats
 from ..fit.settings import PARTICLE_TOL, check_settings, node_axes
-from ..operator import RARE, GridPlan, carried_state, differentiate, differentiate_flow, rebuild_flow
+from ..operator import RARE, FlowPlan, GridPlan, carried_state, differentiate, differentiate_flow
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.flow import Flow
@@ -194,11 +194,8 @@ def _measured(rate: Array, average: Callable[[Any], Array], observable: Any) -> 
 def _by_nodes(state: Stationary, unknowns: _Unknowns, observable: Any, tol: float) -> list[Measure]:
     def measure(finer: bool, vector: Array) -> Array:
         problem = unknowns.problem(vector)
-        if problem.continuous:
-            rate, _, _, _, _, density, *_ = rebuild_flow(state.plan, problem, tol, finer=finer)
-        else:
-            assert isinstance(state.plan, GridPlan)
-            rate, _, _, _, _, density, *_ = carried_state(state.plan, problem, tol, check=not finer)
+        assert isinstance(state.plan, GridPlan | FlowPlan)
+        rate, _, _, _, _, density, *_ = carried_state(state.plan, problem, tol, check=not finer)
 
         def average(function: Callable[[Array], Array]) -> Array:
             return density.cloud(problem.region).average(lambda u: function(problem.point(u)), False)

@@ -154,7 +154,9 @@ def from_record(
     elif "grid" in header:
         plan, density = grid_from_arrays(header["grid"], _under("grid.", arrays))
     elif "flow" in header:
-        plan, density = flow_from_arrays(header["flow"], _under("flow.", arrays))
+        plan, density = flow_from_arrays(
+            header["flow"], _under("flow.", arrays), periodic, arrays["escape_rate"]
+        )
     elif "particles" in header:
         plan, density = swarm_from_arrays(header["particles"], _under("particles.", arrays))
     else:

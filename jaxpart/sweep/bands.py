@@ -19,10 +19,11 @@ from .._numerics.budget import SECOND, Budget, TooLarge
 from .._numerics.compiling import kernel
 from .._numerics.devices import Halving, devices_in_turn, local_devices, on_cpu, out_of_memory, working_memory
 from .._numerics.threads import Job, scheduled, thread_count
-from ..fit.settings import Settings
-from ..operator import GridPlan, bytes_for, carried_state, find_grid_states
+from ..fit.settings import Settings, node_axes
+from ..operator import FlowPlan, GridPlan, bytes_for, carried_state, find_states
 from ..operator.stationary import Stationary
 from ..solution.answer import Answer, answer_fields
+from ..systems.flow import Flow
 from ..systems.noise import Noise
 from ..systems.problem import Problem
 from .plan import Plan, Point, stack
@@ -39,6 +40,7 @@ _LONGEST_CHUNK, _LONGEST_LOOP = 256, 8
 # A GPU takes up to so many points of a band in a loop, in less time than it would take to compile their `vmap`.
 _WORTH_COMPILING = 64
 
+Band = GridPlan | FlowPlan
 Solved = tuple[Stationary, Any]
 """With the derivatives of γ, if they are wanted."""
 
@@ -62,6 +64,9 @@ def _strongest_beside(noise: Noise, plan: Plan) -> float:
     """The factor by which the noises of its band may exceed the weakest."""
     if noise.matrix is None:
         return 1.0
+    if isinstance(plan.systems[0], Flow):
+        # Cells on a line cost little.
+        return math.inf
     lower, upper = np.asarray(plan.systems[0].domain)
     few = (upper - lower <= _FEW_SIGMAS * np.sqrt(np.diag(noise.matrix))).all()
     return _WIDEST_IF_FEW if few else _WIDEST
@@ -85,13 +90,13 @@ def group_noises(plan: Plan) -> list[tuple[int, ...]]:
     return bands
 
 
-def solve_point(plan: GridPlan, problem: Problem, tol: float, gradient: bool) -> Solved:
+def solve_point(plan: Band, problem: Problem, tol: float, gradient: bool) -> Solved:
     """Pure."""
     return carried_state(plan, problem, tol), slopes_on_grid(plan, problem, tol) if gradient else None
 
 
 @kernel(static_argnames=("tol", "gradient"))
-def solve_chunk(plan: GridPlan, problems: Problem, tol: float, gradient: bool) -> Solved:
+def solve_chunk(plan: Band, problems: Problem, tol: float, gradient: bool) -> Solved:
     return jax.vmap(lambda problem: solve_point(plan, problem, tol, gradient))(problems)
 
 
@@ -106,9 +111,14 @@ class Bands:
         self.max_memory = max_memory
 
     def _vmapped(self, noises: tuple[int, ...]) -> bool:
-        """A CPU has no idle lanes for `vmap` to fill, and a loop compiles nothing that the refinement has not."""
+        """A CPU has no idle lanes for `vmap` to fill, and a loop compiles nothing that the refinement has not.
+
+        But a flow on a line takes less time to solve than its kernels take to call.
+        """
         many = len(noises) * len(self.plan.systems) > _WORTH_COMPILING
-        return self.chunk_size is not None or (many and not on_cpu())
+        return self.chunk_size is not None or (
+            many and (not on_cpu() or isinstance(self.plan.systems[0], Flow))
+        )
 
     def _gauges(self, noises: tuple[int, ...]) -> list[int]:
         """The points for which a band's grid is refined. They do not depend on which points are wanted."""
@@ -118,29 +128,29 @@ class Bands:
 
     def _refined(self, indices: list[int], budget: Budget) -> list[Stationary]:
         problems = [self.plan.problem(index) for index in indices]
-        return find_grid_states(problems, self.settings.tol, budget.granting(_TRIAL * len(indices)))
+        return find_states(problems, self.settings.tol, budget.granting(_TRIAL * len(indices)))
 
     def _alone(self, index: int, budget: Budget) -> list[Solved]:
         """Its derivatives are left to a refit."""
         return [(self._refined([index], budget)[0], None)]
 
-    def _in_a_loop(self, band: GridPlan, indices: Sequence[int]) -> list[Solved]:
+    def _in_a_loop(self, band: Band, indices: Sequence[int]) -> list[Solved]:
         problems = map(self.plan.problem, indices)
         return [
             jax.device_get(solve_point(band, each, self.settings.tol, self.gradient)) for each in problems
         ]
 
-    def _at_once(self, band: GridPlan, indices: Sequence[int], size: int) -> list[Solved]:
+    def _at_once(self, band: Band, indices: Sequence[int], size: int) -> list[Solved]:
         # All chunks have one length, so that they compile once.
         problems = stack([self.plan.problem(indices[k % len(indices)]) for k in range(size)])
         results = jax.device_get(solve_chunk(band, problems, tol=self.settings.tol, gradient=self.gradient))
         return [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in range(len(indices))]
 
-    def _longest_chunk(self, band: GridPlan, noises: tuple[int, ...], budget: Budget) -> int:
+    def _longest_chunk(self, band: Band, noises: tuple[int, ...], budget: Budget) -> int:
         if not self._vmapped(noises):
             return _LONGEST_LOOP
         memory = budget.bytes if self.chunk_size else min(budget.bytes, working_memory())
-        room = int(memory / bytes_for(band.grid, [self.plan.problem(self._gauges(noises)[0])]))
+        room = int(memory / bytes_for(band.grid, self.plan.problem(self._gauges(noises)[0])))
         return max(1, min(self.chunk_size or _LONGEST_CHUNK, room, len(noises) * len(self.plan.systems)))
 
     def _shared(
@@ -154,7 +164,7 @@ class Bands:
             _give_up(error)
             return
         band = states[0].plan
-        assert isinstance(band, GridPlan)
+        assert isinstance(band, Band)
         if not (self._vmapped(noises) or self.gradient):
             known = {
                 index: (state, None) for index, state in zip(gauges, states, strict=True) if index in wanted
@@ -193,7 +203,10 @@ class Bands:
         """Those of the points that a band can answer."""
         first = self.plan.problem(0)
         # Where each step solves an ODE, or each point fills the memory, a shared grid would only add evaluations.
-        suited = not (first.continuous or first.dim > 2 or first.system._expense.solver)
+        # Above the line, a flow's grid leaves out cells in which another point may have a well.
+        suited = (
+            node_axes(first.system) <= (1 if first.continuous else 2) and not first.system._expense.solver
+        )
         if not (suited and self.settings.tries_nodes(first.system)):
             return
         lanes = max(len(local_devices()), thread_count() * on_cpu()) if threads else 1

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.derivatives import ravel_floats
-from ..operator import GridPlan, carried_state
+from ..operator import FlowPlan, GridPlan, carried_state
 from ..operator.stationary import Stationary
 from ..solution.answer import Answer
 from ..solution.refit import carried
@@ -45,15 +45,16 @@ def _if_converged(state: Stationary) -> Array:
     return state.escape_rate * jnp.where(state.converged, 1.0, jnp.nan)
 
 
-def slopes_on_grid(plan: GridPlan, problem: Problem, tol: float) -> Array:
+def slopes_on_grid(plan: GridPlan | FlowPlan, problem: Problem, tol: float) -> Array:
     """Pure, and NaN if the grid does not serve. γ needs no Gaussians."""
     return slopes_of(lambda moved: _if_converged(carried_state(plan, moved, tol)), problem)
 
 
 def slopes_by_refit(answer: Answer, problem: Problem) -> np.ndarray:
     """NaN if the refit does not converge."""
-    if isinstance(answer._plan, GridPlan):
-        return np.asarray(slopes_on_grid(answer._plan, problem, answer.settings.tol))
+    if isinstance(answer._plan, GridPlan | FlowPlan):
+        tol = answer.settings.tol_on_grid(problem.system) if problem.continuous else answer.settings.tol
+        return np.asarray(slopes_on_grid(answer._plan, problem, tol))
     assert isinstance(answer, Solution)
     return np.asarray(slopes_of(lambda moved: _if_converged(carried(answer, moved)), problem))
 

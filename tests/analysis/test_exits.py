@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxpart.operator.courses.passage import among_wells, plan_passage
 from references import LINE, SPRING
 from scipy.integrate import quad
 from scipy.stats import norm
 
 import jaxpart as jp
-from jaxpart.operator.courses.passage import among_wells, plan_passage
 from jaxpart.operator.transfer import Matrix
 
 slow = pytest.mark.slow

@@ -1,1 +1,1 @@
-"""What follows from a given start: exits, evolving densities and the filter, on nodes all over the domain."""
+"""What problems with a start need, for maps and flows alike."""

@@ -1,139 +1,158 @@
-"""Gaussian elimination of the faces of a grid, by nested dissection, on dense blocks.
+"""The order in which the faces of a flow's cells are eliminated: nested dissection (George, 1973). It runs on the host.
 
-SciPy's SuperLU would serve, but it cannot forecast its memory, and never frees factors that another thread drops.
+The cells are halved again and again. A front is one such part: the faces on its cut, which are its pivots, and those
+round it, which are left for later. Within a front every face is coupled to every other.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Int
+from scipy import sparse
 
-from ..._numerics.threads import heed
-from .grid import WALL, Grid
+from ..._numerics.batches import on_ladder, pad_rows, with_room
+from ..._numerics.block_lu import NOWHERE, Schedule
+from ..._numerics.devices import gain, on_cpu
+from .mesh import FlowMesh
 
-# On a line, so many cells are quicker as one block.
-_ONE_BLOCK = 256
+# By dimension, the couplings or the updates in one of a CPU's chunks.
+_CHUNK = {1: 32, 2: 128, 3: 32}
+# Up to the plane, the usual room for n cells holds so many times n couplings, and n^((d + 1) / 2) updates.
+_COUPLINGS, _UPDATES = {1: 8, 2: 40, 3: 0}, {1: 16, 2: 24, 3: 0}
+_ROUNDS = 1024
 
 
 class Elimination(NamedTuple):
-    """Of the first unknowns of each of a stack of matrices. `back` stands for their transposes."""
+    """Two cells share a face, whose unknown has the lower of the flat numbers of its two sides."""
 
-    inverses: Float[np.ndarray, "n first first"]
-    lifts: Float[np.ndarray, "n first rest"]
-    fluxes: Float[np.ndarray, "n rest first"]
-
-    def down(self, rows: np.ndarray, back: bool) -> tuple[np.ndarray, np.ndarray]:
-        """What `up` needs of the first rows, and what they take from the rest."""
-        return (rows, self.lifts.mT @ rows) if back else (rows := self.inverses @ rows, self.fluxes @ rows)
-
-    def up(self, kept: np.ndarray, rest: np.ndarray, back: bool) -> np.ndarray:
-        """The first unknowns, once the `rest` are known."""
-        return self.inverses.mT @ (kept - self.fluxes.mT @ rest) if back else kept - self.lifts @ rest
+    faces: Int[Array, "n 2d"]
+    places: Int[Array, "n 2d 2d"]
+    """Of the block between each two faces of a cell."""
+    schedule: Schedule
 
 
-def eliminate(matrices: np.ndarray, first: int) -> tuple[Elimination, Float[np.ndarray, "n rest rest"]]:
-    """With the matrices of the other unknowns."""
-    heed()
-    inverses, fluxes = np.linalg.inv(matrices[:, :first, :first]), matrices[:, first:, :first].copy()
-    lifts = inverses @ matrices[:, :first, first:]
-    return Elimination(inverses, lifts, fluxes), matrices[:, first:, first:] - fluxes @ lifts
+class Fronts(NamedTuple):
+    faces: Int[np.ndarray, " members"]
+    """Of every front, one after another, and within each in the order of their elimination."""
+    pivots: Int[np.ndarray, " pivots"]
+    """Their places in that list, in the order of their rounds."""
+    rounds: Int[np.ndarray, " pivots"]
+    later: Int[np.ndarray, " pivots"]
+    """How many faces follow each in its front."""
 
 
-def _tree(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _face_numbers(mesh: FlowMesh) -> Int[np.ndarray, "n 2d"]:
+    own = np.arange(mesh.links.size).reshape(mesh.links.shape)
+    sides = 2 * mesh.dim
+    facing = np.where(mesh.links >= 0, mesh.links * sides + (np.arange(sides) ^ 1), own)
+    return np.minimum(own, facing)
+
+
+def _tree(mesh: FlowMesh) -> tuple[np.ndarray, np.ndarray]:
     """Each bit of a cell's key says on which side of one cut it lies. With the height of each face's cut."""
-    if grid.dim == 1 and grid.count <= _ONE_BLOCK:
-        return np.zeros(grid.count, int), 1 * (grid.links >= WALL)
-    cells = grid.cells - grid.cells.min(0)
+    cells = mesh.cells - mesh.cells.min(0)
     spans = cells.max(0) + 1.0
-    rests, keys = (cells + 0.5) / spans, np.zeros(len(cells), int)
+    rests = (cells + 0.5) / spans
+    keys = np.zeros(len(cells), int)
     while spans[axis := np.argmax(spans)] > 1:
         sides, rests[:, axis] = np.divmod(2 * rests[:, axis], 1)
-        keys, spans[axis] = 2 * keys + sides.astype(int), spans[axis] / 2
-    return keys, np.frexp(
-        keys[:, None] ^ np.where(grid.links >= 0, keys[np.maximum(grid.links, 0)], keys[:, None])
-    )[1]
+        keys = 2 * keys + sides.astype(int)
+        spans[axis] /= 2
+    beyond = np.where(mesh.links >= 0, keys[np.maximum(mesh.links, 0)], keys[:, None])
+    return keys, np.frexp(keys[:, None] ^ beyond)[1]
 
 
-def front_sizes(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """At each height, the faces that each part of the grid eliminates, and those that are left round it."""
-    keys, heights = _tree(grid)
-    for height in range(1, heights.max() + 1):
-        parts = np.unique(keys >> height, return_inverse=True)[1]
-        yield (
-            np.bincount(parts, (heights == height).sum(1)) / 2,
-            np.bincount(parts, (heights > height).sum(1)),
+def fronts_of(mesh: FlowMesh) -> Fronts:
+    keys, heights = _tree(mesh)
+    numbers = _face_numbers(mesh)
+    levels = int(heights.max()) + 1
+    # A face belongs to the front of its cell at every level up to that of its own cut.
+    level, cell, side = np.nonzero(heights >= np.arange(levels)[:, None, None])
+    shape = levels, keys.max() + 1, levels, numbers.size
+    sorting = level, keys[cell] >> level, heights[cell, side], numbers[cell, side]
+    members = np.unique(np.ravel_multi_index(sorting, shape))
+    level, _, height, faces = np.unravel_index(members, shape)
+    front = members // (levels * numbers.size)
+
+    pivots = np.flatnonzero(height == level)
+    turns = pivots - np.searchsorted(front, front[pivots])
+    rounds = np.unique(level[pivots] * numbers.size + turns, return_inverse=True)[1]
+    pivots = pivots[np.argsort(rounds, kind="stable")]
+    later = np.searchsorted(front, front[pivots], "right") - pivots - 1
+    return Fronts(faces, pivots, np.sort(rounds), later)
+
+
+def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: the run of each item, and its place in that run."""
+    run = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    firsts = (np.cumsum(lengths) - lengths).astype(np.int32)
+    return run, np.arange(len(run), dtype=np.int32) - firsts[run]
+
+
+class _Chunks(NamedTuple):
+    """Where the rows of a table go, so that each round begins a chunk."""
+
+    rows: np.ndarray
+    starts: np.ndarray
+    shape: tuple[int, int]
+
+    def table(self, *columns: np.ndarray) -> np.ndarray:
+        table = np.full((math.prod(self.shape), len(columns)), NOWHERE, np.int32)
+        for k, column in enumerate(columns):
+            table[self.rows, k] = column
+        return table.reshape(*self.shape, -1)
+
+
+def _in_chunks(counts: np.ndarray, size: int, usual: float) -> _Chunks:
+    """For so many rows in each round, with room for at least the `usual` number."""
+    counts = counts.astype(int)
+    starts = np.append(0, np.cumsum(-(-counts // size))).astype(np.int32)
+    round_, place = _runs(counts)
+    room = with_room(int(starts[-1]), math.ceil(usual / size) or 1)
+    return _Chunks(size * starts[round_] + place, starts, (room, size))
+
+
+def plan_elimination(mesh: FlowMesh, room: int) -> Elimination:
+    """With padding for so many cells."""
+    faces, pivots, rounds, later = fronts_of(mesh)
+    dim = mesh.dim
+    size = _CHUNK[dim] * gain()
+    # Two batched calls of LAPACK can hang a CPU; see `linalg`.
+    of_pivots = _in_chunks(np.bincount(rounds), 1 if on_cpu() and dim > 1 else size, 4 * dim * room * gain())
+    of_couplings = _in_chunks(np.bincount(rounds, later), size, _COUPLINGS[dim] * room)
+    of_updates = _in_chunks(
+        np.bincount(rounds, later**2), size * gain(), _UPDATES[dim] * room ** ((dim + 1) / 2)
+    )
+
+    pivot, offset = _runs(later)
+    first = faces[pivots[pivot]]
+    second = faces[pivots[pivot] + 1 + offset]
+    triangle = math.prod(of_couplings.shape)
+    lower = of_couplings.rows
+    upper = triangle + lower
+    every = np.arange(mesh.links.size)
+    place_of = sparse.csr_array(
+        (
+            np.r_[lower, upper, 2 * triangle + every],
+            (np.r_[second, first, every], np.r_[first, second, every]),
         )
+    )
 
+    # Every two couplings of one pivot make an update.
+    left, other = _runs(later[pivot])
+    right = left - offset[left] + other
+    starts = np.stack([of_pivots.starts, of_couplings.starts, of_updates.starts], 1)
+    schedule = Schedule(
+        pivots=of_pivots.table(faces[pivots])[..., 0],
+        couplings=of_couplings.table(first, second),
+        updates=of_updates.table(place_of[second[left], second[right]], lower[left], upper[right]),
+        starts=np.pad(starts, ((0, on_ladder(len(starts), _ROUNDS, 4) - len(starts)), (0, 0)), "edge"),
+        rounds=np.asarray(len(starts) - 1),
+    )
 
-class Dissection:
-    """Each cell has its own side of each face, and a matrix between those. A way out has no unknowns."""
-
-    def __init__(self, grid: Grid, matrices: list[np.ndarray]):
-        """It empties the list, to save memory."""
-        (keys, heights), links, faces = _tree(grid), grid.links.ravel(), 2 * grid.dim
-        heights, sides, size = heights.ravel(), np.arange(len(links)), len(matrices[0]) // faces
-        # A wall's other side is a spare one, which holds nothing.
-        self._others, self._open = (
-            np.where(links >= 0, links * faces + (sides % faces ^ 1), len(links)),
-            links < WALL,
-        )
-        places, self._stages = (
-            np.zeros(len(links) + 1, int),
-            list[tuple[np.ndarray, np.ndarray, Elimination]](),
-        )
-        fronts = list(zip(keys.tolist(), sides.reshape(-1, faces), matrices, strict=True))
-        matrices.clear()
-        for height in range(heights.max() + 1):
-            parts, shapes = defaultdict(list), defaultdict(list)
-            while fronts:
-                parts[fronts[-1][0] >> height].append(fronts.pop())
-            cutting, staying = (heights == height) & ~self._open & (sides < self._others), heights > height
-            while parts:
-                children = parts.popitem()[1]
-                own = np.concatenate([child[1] for child in children])
-                cut, rim = own[cutting[own]], own[staying[own]]
-                if len(cut):
-                    shapes[len(cut), len(rim)].append((cut, rim, children))
-                else:
-                    fronts += children
-            while shapes:
-                (first, rest), alike = shapes.popitem()
-                # The ways out go to a last block, which is dropped.
-                stack = np.zeros((len(alike), first + rest + 1, size, first + rest + 1, size))
-                for matrix, (cut, rim, children) in zip(stack, alike, strict=True):
-                    places[self._others[cut]] = places[cut] = np.arange(first)
-                    places[rim] = np.arange(first, first + rest)
-                    for _, own, block in children:
-                        at = np.where(self._open[own], first + rest, places[own])
-                        matrix[at[:, None], :, at] += block.reshape(len(at), size, len(at), size).swapaxes(
-                            1, 2
-                        )
-                cuts, rims, members = (
-                    np.stack([each[0] for each in alike]),
-                    np.stack([each[1] for each in alike]),
-                    [each[2][0][0] for each in alike],
-                )
-                alike.clear()
-                stage, rests = eliminate(
-                    stack.reshape(len(stack), -1, stack.shape[1] * size)[:, :-size, :-size], first * size
-                )
-                self._stages.append((cuts, rims, stage))
-                fronts += zip(members, rims, rests, strict=True)
-
-    def solve(
-        self, rows: Float[np.ndarray, "sides nodes k"], back: bool
-    ) -> Float[np.ndarray, "sides nodes k"]:
-        """The rows of a face's two sides are summed, and both get its values."""
-        x, kept = np.concatenate([rows, 0 * rows[:1]]), []
-        for cuts, rims, stage in self._stages:
-            own, taken = stage.down(
-                (x[cuts] + x[self._others[cuts]]).reshape(len(cuts), -1, x.shape[2]), back
-            )
-            x[rims] -= taken.reshape(*rims.shape, *x.shape[1:])
-            kept.append(own)
-        for (cuts, rims, stage), own in zip(self._stages[::-1], kept[::-1], strict=True):
-            rest = x[rims].reshape(len(cuts), rims.shape[1] * x.shape[1], x.shape[2])
-            x[self._others[cuts]] = x[cuts] = stage.up(own, rest, back).reshape(*cuts.shape, *x.shape[1:])
-        return np.where(self._open[:, None, None], 0.0, x[:-1])
+    numbers = _face_numbers(mesh)
+    rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
+    places = np.full((room, 2 * dim, 2 * dim), NOWHERE, np.int32)
+    places[: len(numbers)] = place_of[rows.ravel(), columns.ravel()].reshape(rows.shape)
+    return Elimination(pad_rows(numbers, room), places, schedule)

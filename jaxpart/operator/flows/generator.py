@@ -1,25 +1,21 @@
-"""The generator G of ∂ρ/∂t = −∇·(v ρ − ∇·(D ρ)), with D = Δ/2, on each cell of a grid. In NumPy or JAX.
+"""The generator G of ∂ρ/∂t = −∇·(v ρ − ∇·(D ρ)), with D = Δ/2, on each cell of a mesh. It is pure.
 
 What leaves a cell enters the next, so mass is conserved to rounding. No derivative of v or Δ is taken.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.batches import in_batches
 from ..._numerics.compiling import kernel
-from ..._numerics.grids import module_of
 from ...systems.flow import ito_drift
 from ...systems.problem import Problem
 from .element import Element, element, pairs
-from .grid import LOST, WALL, Grid
+from .mesh import WALL, FlowMesh
 
-POINTS_PER_CALL = 2**12
 # A face is looked at from this share of its cell's width within, so that each side of a jump has its own value.
 _WITHIN = 1e-11
 # Beside upwinding, a face damps a jump of ρ at this share of the cell's speed. It then has an equation where v is nil.
@@ -31,28 +27,44 @@ def coefficients(problem: Problem, u: Float[Array, "n d"]) -> tuple[Array, Array
     flow, noise = problem
 
     def at(u: Array) -> tuple[Array, Array]:
-        forced, here = len(u) - flow.dim, u[-flow.dim :]
+        forced = len(u) - flow.dim
+        here = u[forced:]
         t = (1 - u[0]) * flow.period if forced else 0.0
-        drift, spread = (
-            ito_drift(flow, noise, problem.point(here), t) / problem.widths,
-            problem.covariance(here),
-        )
-        return jnp.append(-1 / flow.period, drift) if forced else drift, jnp.pad(
-            spread + spread.T, (forced, 0)
-        ) / 4
+        drift = ito_drift(flow, noise, problem.point(here), t) / problem.widths
+        spread = problem.covariance(here)
+        drift = jnp.append(-1 / flow.period, drift) if forced else drift
+        return drift, jnp.pad(spread + spread.T, (forced, 0)) / 4
 
     return jax.vmap(at)(u)
 
 
-compiled_coefficients = kernel(coefficients)
-
-
-def points_of(grid: Grid, order: int) -> Float[Array, "n all d"]:
-    lower, upper = grid.boxes.swapaxes(0, 1)[:, :, None]
+def points_of(mesh: FlowMesh, order: int) -> Float[Array, "n all d"]:
+    lower, upper = mesh.boxes.swapaxes(0, 1)[:, :, None]
     margin = _WITHIN * (upper - lower) + 4 * np.finfo(float).eps * upper
-    return module_of(grid).clip(
-        lower + (upper - lower) * element(order, grid.dim).points, lower + margin, upper - margin
-    )
+    return jnp.clip(lower + (upper - lower) * element(order, mesh.dim).points, lower + margin, upper - margin)
+
+
+class Coefficients(NamedTuple):
+    """All that G needs of the user's functions. What is built from it is compiled once for all flows."""
+
+    drifts: Float[Array, "n points d"]
+    spreads: Float[Array, "n points d d"]
+
+    @property
+    def variances(self) -> Float[Array, "n points d"]:
+        return self.spreads.diagonal(axis1=2, axis2=3)
+
+    def at_nodes(self, order: int) -> "Coefficients":
+        """Without the points on the faces."""
+        nodes = order ** self.drifts.shape[2]
+        return Coefficients(self.drifts[:, :nodes], self.spreads[:, :nodes])
+
+
+@kernel(static_argnames="order")
+def sample_flow_on(mesh: FlowMesh, problem: Problem, order: int) -> Coefficients:
+    points = points_of(mesh, order)
+    values = coefficients(problem, points.reshape(-1, mesh.dim))
+    return Coefficients(*(each.reshape(*points.shape[:2], *each.shape[1:]) for each in values))
 
 
 class Generator(NamedTuple):
@@ -62,96 +74,83 @@ class Generator(NamedTuple):
     gains: Float[Array, "n all"]
     """Where the noise jumps it is D ρ that is continuous. So each side has its own multiple of the face's value."""
     volumes: Float[Array, "n nodes"]
-    places: Int[Array, "n faces"]
-    """Two cells share each node of a face, which has the first of their two flat indices. Below zero is a way out."""
+    """They are zero on the padding."""
+    beyond: Int[Array, "n faces"]
+    """The link of each node of a face."""
+    boxes: Float[Array, "n 2 d"]
 
     @property
     def element(self) -> Element:
-        dim = {2: 1, 5: 2, 9: 3}[self.fields.shape[1]]
+        dim = self.boxes.shape[-1]
         return element(round(self.volumes.shape[1] ** (1 / dim)), dim)
 
     def rows(self, z: Float[Array, "n all"]) -> Float[Array, "n all"]:
-        cell, z = self.element, z * self.gains
-        moved = module_of(self, z).tensordot(self.fields * z[:, None], cell.transport, ((1, 2), (0, 2)))
+        cell = self.element
+        z = z * self.gains
+        moved = jnp.tensordot(self.fields * z[:, None], cell.transport, ((1, 2), (0, 2)))
         return moved - (z @ cell.jumps.T * self.damping) @ cell.jumps
+
+    def matrices(self) -> Float[Array, "n all all"]:
+        """Of `rows`."""
+        cell = self.element
+        moved = sum(term * self.fields[:, None, k] for k, term in enumerate(cell.transport))
+        damped = (cell.jumps.T * self.damping[:, None]) @ cell.jumps
+        return (moved - damped) * self.gains[:, None]
 
     def outflow(self, faces: Float[Array, "n faces"]) -> Float[Array, "n all"]:
         """Its product with any z is the flux through the nodes of the faces, with these weights."""
-        cell, nodes = self.element, self.volumes.shape[1]
-        moved = (module_of(self).tensordot(faces, cell.transport[:, nodes:], (1, 1)) * self.fields).sum(1)
+        cell = self.element
+        moved = (jnp.tensordot(faces, cell.transport[:, len(cell.weights) :], (1, 1)) * self.fields).sum(1)
         return (moved + (faces * self.damping) @ cell.jumps) * self.gains
 
 
 def _largest(values: Array) -> Array:
     """Along axis 1. JAX differentiates `max` by finding what equals it, which gives NaN if XLA computes the values
     twice and rounds them differently."""
-    return module_of(values).take_along_axis(values, values.argmax(1)[:, None], 1)[:, 0]
+    return jnp.take_along_axis(values, values.argmax(1)[:, None], 1)[:, 0]
 
 
-def make_generator(grid: Grid, order: int, drifts: Array, spreads: Array) -> Generator:
-    """From the `coefficients` at the `points_of` the grid."""
-    xp, dim, cell, widths = module_of(grid, drifts), grid.dim, element(order, grid.dim), grid.widths
-    (size, faces), nodes = (len(widths), len(cell.face_weights)), len(cell.weights)
-    drifts, spreads, volume = (
-        drifts.reshape(size, -1, dim),
-        spreads.reshape(size, -1, dim, dim),
-        widths.prod(1),
-    )
-    fields = [drifts[..., i] * (volume / widths[:, i])[:, None] for i in range(dim)]
-    fields += [spreads[..., i, j] * (volume / widths[:, i] / widths[:, j])[:, None] for i, j in pairs(dim)]
+@kernel(static_argnames="order", brief=10**5)
+def make_generator(mesh: FlowMesh, sampled: Coefficients, order: int) -> Generator:
+    dim = mesh.dim
+    cell = element(order, dim)
+    nodes = len(cell.weights)
+    drifts, spreads = sampled
+    widths = mesh.widths
+    volume = widths.prod(1, keepdims=True)
+    fields = [drifts[..., i] * volume / widths[:, i, None] for i in range(dim)]
+    fields += [spreads[..., i, j] * volume / (widths[:, i] * widths[:, j])[:, None] for i, j in pairs(dim)]
 
-    face, node = np.divmod(np.arange(faces), faces // (2 * dim))
-    links, axes, own = grid.links[:, face], face // 2, np.arange(size * faces).reshape(size, faces)
-    facing = xp.where(links >= 0, links * faces + (face ^ 1) * (faces // (2 * dim)) + node, own)
-    on_faces = nodes + np.arange(faces)
-    outwards, across = (2 * (face % 2) - 1) * drifts[:, on_faces, axes], spreads[:, on_faces, axes, axes]
-    variances = spreads[:, :nodes, np.arange(dim), np.arange(dim)]
-    speeds = _largest(xp.abs(drifts[:, :nodes])) + _largest(variances) / widths
+    def on_faces(values: Float[Array, "n all d"]) -> Float[Array, "n 2d per_face"]:
+        """The component along each face's own axis."""
+        by_face = values[:, nodes:].reshape(len(values), dim, 2, -1, dim)
+        return jnp.concatenate([by_face[:, axis, ..., axis] for axis in range(dim)], 1)
+
+    def by_face(values: Float[Array, "n d"]) -> Float[Array, "n 2d 1"]:
+        return jnp.repeat(values, 2, 1)[..., None]
+
+    links = mesh.links[..., None]
+    outwards = on_faces(drifts) * np.tile([-1, 1], dim)[:, None]
+    across = on_faces(sampled.variances)
+    speeds = _largest(jnp.abs(drifts[:, :nodes])) + _largest(sampled.variances[:, :nodes]) / widths
     least = _DAMPING * (speeds + 1e-9 * widths * _largest(speeds / widths)[:, None])
-    damping = xp.maximum(outwards, 0) + across / widths[:, axes] + (links >= WALL) * least[:, axes]
-    both = (across > 0) & ((beyond := across.ravel()[facing]) > 0)
-    gains = xp.clip(xp.where(both, beyond, 1.0) / xp.where(both, across, 1.0), 1e-12, 1e12) ** 0.5
+    damping = (
+        jnp.maximum(outwards, 0) + across / by_face(widths) + jnp.where(links >= WALL, by_face(least), 0.0)
+    )
+    damping = (damping * by_face(volume / widths)).reshape(len(widths), -1) * cell.face_weights
+
+    facing = across[jnp.maximum(mesh.links, 0), np.arange(2 * dim) ^ 1]
+    both = (links >= 0) & (across > 0) & (facing > 0)
+    gains = jnp.clip(jnp.where(both, facing, 1.0) / jnp.where(both, across, 1.0), 1e-12, 1e12) ** 0.5
     return Generator(
-        xp.stack(fields, 1),
-        damping * (volume[:, None] / widths[:, axes]) * cell.face_weights,
-        xp.pad(gains, ((0, 0), (nodes, 0)), constant_values=1.0),
-        volume[:, None] * cell.weights,
-        xp.where(links <= LOST, links, xp.minimum(own, facing)),
+        fields=jnp.stack(fields, 1),
+        damping=damping,
+        gains=jnp.pad(gains.reshape(damping.shape), ((0, 0), (nodes, 0)), constant_values=1.0),
+        volumes=jnp.where(np.arange(len(widths))[:, None] < mesh.count, volume * cell.weights, 0.0),
+        beyond=jnp.broadcast_to(links, across.shape).reshape(damping.shape),
+        boxes=mesh.boxes,
     )
 
 
-class Sampled(NamedTuple):
-    """The coefficients at the nodes alone."""
-
-    drifts: Float[np.ndarray, "n nodes d"]
-    spreads: Float[np.ndarray, "n nodes d d"]
-
-    @property
-    def variances(self) -> Float[np.ndarray, "n nodes d"]:
-        return self.spreads.diagonal(axis1=2, axis2=3)
-
-
-def at_nodes(grid: Grid, order: int, *values: Any) -> Sampled:
-    return Sampled(*(x.reshape(len(grid.cells), -1, *x.shape[1:])[:, : order**grid.dim] for x in values))
-
-
-def not_finite(cause: str, problem: Problem, u: np.ndarray) -> ValueError:
-    x = [float(f"{value:.4g}") for value in problem.point(u[-problem.dim :].round(9))]
-    return ValueError(
-        f"{cause} at x = {x}, inside the domain. Mend it, or give a domain or holes that leave that place out."
-    )
-
-
-def generator_on(problem: Problem, grid: Grid, order: int) -> tuple[Generator, Sampled]:
-    """On the host, with the coefficients checked."""
-    points = points_of(grid, order).reshape(-1, grid.dim)
-    drifts, spreads = in_batches(partial(compiled_coefficients, problem), POINTS_PER_CALL, points)
-    negative = (spreads.diagonal(axis1=1, axis2=2) < 0).any(1)
-    faults = {
-        "noise is not a finite covariance": ~np.isfinite(spreads).all((1, 2)) | negative,
-        "v is not finite": ~np.isfinite(drifts).all(1),
-    }
-    for cause, wrong in faults.items():
-        if wrong.any():
-            raise not_finite(cause, problem, points[np.argmax(wrong)])
-    return make_generator(grid, order, drifts, spreads), at_nodes(grid, order, drifts, spreads)
+def generator_on(mesh: FlowMesh, problem: Problem, order: int) -> Generator:
+    return make_generator(mesh, sample_flow_on(mesh, problem, order=order), order=order)

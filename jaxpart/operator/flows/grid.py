@@ -1,175 +1,215 @@
-"""The cells: those of an uneven tensor grid that matter, in unit coordinates.
-
-A forced flow has a further first axis, a circle, along which its phase runs from 1 down to 0.
-"""
+"""A flow's mesh as a `Grid`: padded, and with the plan of its elimination."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy import ndimage
+from jaxtyping import Array, Float, Int
 
-from ..._numerics.batches import on_ladder, pad_rows
-from ..._numerics.grids import module_of
+from ..._numerics.batches import on_ladder, pad_rows, with_room
+from ..._numerics.budget import SECOND
+from ..._numerics.devices import gain
 from ...systems.problem import Problem
-from ...systems.region import Region, Walls
+from ...systems.region import Walls
+from ...systems.seals import seals
+from ...systems.system import region_of
+from ..cells import Grid
+from .dissection import Elimination, fronts_of, plan_elimination
+from .mesh import LOST, FlowMesh, breaks_of, space_of, stretched
+from .standards import STANDARDS
 
-WALL, LOST, EXIT = -1, -2, -3
-"""What lies beyond a face, if no cell does: a wall, a cell that was left out, or exit k at `EXIT - k`."""
+USUAL_SOLVES = 25
+"""A forecast of work allows for so many solves with the factors."""
 
-NARROWEST = 1e-13
-"""No cell is narrower."""
-
-
-def space_of(problem: Problem, walls: Walls = ()) -> Region:
-    """With these `walls`, if there are any, in place of the flow's own."""
-    region = dataclasses.replace(problem.region, walls=walls or problem.system._walls)
-    if problem.system._period is None:
-        return region
-    xp, walls = module_of(region), region.walls and ((False, False), *region.walls)
-    phases = np.broadcast_to(np.arange(2.0)[:, None], (len(region.holes), 2, 1))
-    corners = np.zeros(region.dim + 1), np.ones(region.dim + 1)
-    return Region(*corners, xp.concatenate([phases, region.holes], 2), (True, *region.periodic), walls)
-
-
-def breaks_of(space: Region) -> Float[np.ndarray, "breaks d"]:
-    """Where cells must end along each axis, unsorted."""
-    ends = space.clamp(space.holes.reshape(-1, space.dim))
-    return module_of(ends).concatenate([space.lower[None], space.upper[None], ends])
+# A CPU's seconds for each cell and for each entry of its matrix; and for each update of a block, and each of its
+# multiplications.
+_CELL_SECONDS, _ENTRY_SECONDS, _UPDATE_SECONDS, _PRODUCT_SECONDS = 6e-5, 4e-8, 4e-7, 1.4e-10
+# The bytes that an update takes while it is planned.
+_UPDATE_BYTES = 40
+# The work of both orders over that of the higher; and their memory, with its padding.
+_BOTH, _BOTH_PADDED = 1.6, 1.7
 
 
-def boxes_of(
-    edges: Float[np.ndarray, "d edges"], cells: Int[np.ndarray, "n d"]
-) -> Float[np.ndarray, "n 2 d"]:
-    return edges[np.arange(len(edges)), cells[:, None] + np.arange(2)[:, None]]
+class FlowWells(NamedTuple):
+    labels: Int[Array, " n"]
+    """The well of each cell, or −1."""
+    lingering: Float[Array, " n"]
+    """The share of a start from everywhere that lingers in each cell."""
+    seeds: Int[Array, " wells"]
+    """The cell of each well in which most does."""
 
 
-class Grid(NamedTuple):
-    edges: Float[np.ndarray, "d edges"]
-    """Padded with 1."""
-    cells: Int[np.ndarray, "n d"]
-    """The interval of each along each axis, in lexical order."""
-    links: Int[np.ndarray, "n 2d"]
-    """The cell beyond each face."""
-    count: Any
-    """The cells that are not padding."""
+class FlowGrid(Grid):
+    """A forced flow's has a further first axis, for the phase."""
+
+    _links: Int[Array, "n 2d"]
+    _elimination: Elimination
+    _breaks: Float[Array, "breaks d"]
+    """Where the faces and the holes were."""
+    _wait: Float[Array, ""]
+    """The mean wait of the resolvent."""
+    _pace: Float[Array, ""]
+    """The flow's own rate, in units of one over that."""
+    _wells: FlowWells | None
+    _walls: Walls = eqx.field(static=True)
+    """With the seals among them."""
+    _periodic: tuple[bool, ...] = eqx.field(static=True)
+    """Of the state's own axes."""
+    _krylov: bool = eqx.field(static=True)
+    """Whether escape may be so fast that ρ needs a Krylov method."""
 
     @property
     def dim(self) -> int:
-        return self.cells.shape[1]
+        return len(self._periodic)
 
     @property
-    def boxes(self) -> Float[np.ndarray, "n 2 d"]:
-        return boxes_of(self.edges, self.cells)
+    def _forced(self) -> bool:
+        return self._cells.shape[-1] > self.dim
 
     @property
-    def widths(self) -> Float[np.ndarray, "n d"]:
-        boxes = self.boxes
-        return boxes[:, 1] - boxes[:, 0]
+    def _mesh(self) -> FlowMesh:
+        return FlowMesh(self._edges, self._cells, self._links, self._count)
+
+
+class FlowPlan(eqx.Module):
+    """What a flow's stationary state keeps of the grid on which it was found."""
+
+    grid: FlowGrid
+    distance: Float[Array, ""]
+    """The d between the two orders."""
 
     @property
-    def lines(self) -> list[np.ndarray]:
-        """The edges without their padding."""
-        return [np.unique(edges) for edges in self.edges]
+    def walls(self) -> Walls:
+        return self.grid._walls
 
-    def padded(self) -> "Grid":
-        """To one of a few shapes, which share compiled code."""
-        length, spare = (
-            on_ladder(self.count, 64, 2),
-            on_ladder(self.edges.shape[1], 32, 2) - self.edges.shape[1],
+    @property
+    def forced(self) -> bool:
+        return self.grid._forced
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return int(self.grid._count) * order_of(self.grid, check=False) ** self.grid._mesh.dim
+
+
+def order_of(grid: FlowGrid, check: bool) -> int:
+    """The nodes along each side of a cell."""
+    return STANDARDS[grid._mesh.dim].orders[check]
+
+
+def _room_for(mesh: FlowMesh) -> int:
+    """While padding costs less than compiling does, there are few sizes."""
+    if mesh.dim == 1:
+        return on_ladder(mesh.count, 256, 4)
+    if mesh.dim == 2 and mesh.count <= 1024:
+        return on_ladder(mesh.count, 256, 4)
+    return with_room(mesh.count, 64)
+
+
+def padded(mesh: FlowMesh, room: int) -> FlowMesh:
+    length = on_ladder(mesh.edges.shape[1], {1: room + 1, 2: 128, 3: 32}[mesh.dim], 2)
+    return FlowMesh(
+        edges=np.pad(mesh.edges, ((0, 0), (0, length - mesh.edges.shape[1])), "edge"),
+        cells=pad_rows(mesh.cells, room),
+        links=np.pad(mesh.links, ((0, room - mesh.count), (0, 0)), constant_values=LOST),
+        count=np.asarray(mesh.count),
+    )
+
+
+def pack(
+    mesh: FlowMesh, breaks: np.ndarray, walls: Walls, periodic: tuple[bool, ...], pad: bool = True
+) -> FlowGrid:
+    """With no wells, and with a wait, a pace and a tol of 1."""
+    room = _room_for(mesh) if pad else mesh.count
+    edges, cells, links, count = padded(mesh, room) if pad else mesh
+    return FlowGrid(
+        _edges=edges,
+        _cells=cells,
+        _count=np.asarray(count),
+        _tol=np.ones(()),
+        _links=links,
+        _elimination=plan_elimination(mesh, room),
+        _breaks=breaks,
+        _wait=np.ones(()),
+        _pace=np.ones(()),
+        _wells=None,
+        _walls=walls,
+        _periodic=periodic,
+        _krylov=False,
+    )
+
+
+def pack_for(mesh: FlowMesh, problem: Problem) -> FlowGrid:
+    """The flow must have its seals."""
+    flow = problem.system
+    return pack(mesh, breaks_of(jax.device_get(space_of(problem))), flow._walls, flow.periodic)
+
+
+def with_wells(grid: FlowGrid, labels: np.ndarray, lingering: np.ndarray) -> FlowGrid:
+    """From arrays with no padding."""
+    wells = labels == np.arange(labels.max() + 1)[:, None]
+    spare = 0, len(grid._cells) - len(labels)
+    found = FlowWells(
+        np.pad(labels, spare, constant_values=-1), np.pad(lingering, spare), np.argmax(wells * lingering, 1)
+    )
+    return dataclasses.replace(grid, _wells=found)
+
+
+def placed(grid: FlowGrid, problem: Problem) -> tuple[FlowGrid, Any]:
+    """Stretched to end on the problem's holes; and whether it could be, and has the problem's walls. Pure."""
+    flow, noise = problem
+    walls = region_of(flow).reflecting | (seals(flow, noise) if noise.function else False)
+    fits = (walls == np.array(grid._walls or False).T).all()
+    if not len(flow.holes):
+        return grid, fits
+    space = space_of(problem)
+    edges, holds = stretched(grid._edges, grid._breaks, space)
+    return dataclasses.replace(grid, _edges=edges, _breaks=breaks_of(space)), fits & holds
+
+
+def closed_on(grid: FlowGrid, problem: Problem) -> bool:
+    """Whether there is no way out, once the grid's seals are counted."""
+    return dataclasses.replace(region_of(problem.system), walls=grid._walls).closed
+
+
+def check_flow_grid(grid: FlowGrid, problem: Problem) -> None:
+    flow = problem.system
+    own = flow.periodic, 2 + 2 * len(flow.holes), flow._period is not None
+    walls = region_of(flow).reflecting
+    if (
+        own != (grid._periodic, len(grid._breaks), grid._forced)
+        or (walls > np.array(grid._walls or False).T).any()
+    ):
+        raise ValueError(
+            "grid was made for other periodic axes, walls, number of holes or forcing. Call make_grid for this system."
         )
-        links = np.pad(self.links, ((0, length - self.count), (0, 0)), constant_values=LOST)
-        edges = np.pad(self.edges, ((0, 0), (0, spare)), "edge")
-        return Grid(edges, pad_rows(self.cells, length), links, np.asarray(self.count))
-
-    def trimmed(self) -> "Grid":
-        return Grid(self.edges, self.cells[: self.count], self.links[: self.count], int(self.count))
 
 
-def make_grid(space: Region, lines: list[np.ndarray], wanted: Bool[np.ndarray, "..."] | None = None) -> Grid:
-    """The `wanted` cells that lie in no hole; by default all."""
-    shape, longest = [len(line) - 1 for line in lines], max(map(len, lines))
-    middles = [(line[1:] + line[:-1]) / 2 for line in lines]
+class Cost(NamedTuple):
+    """Of both orders."""
 
-    def exit_at(cells: np.ndarray) -> np.ndarray:
-        """The first hole that holds each, or `LOST`."""
-        holes = space.in_each_hole(
-            np.stack([middle[i] for middle, i in zip(middles, cells.T, strict=True)], 1)
-        )
-        first = np.argmax(np.pad(holes, ((0, 0), (0, 1))), 1)
-        return np.where(holes.any(1), EXIT - 2 * space.dim - first, LOST)
-
-    cells = np.argwhere(np.ones(shape, bool) if wanted is None else wanted)
-    cells = cells[exit_at(cells) == LOST]
-    numbers, links = np.full(shape, -1), []
-    numbers[tuple(cells.T)] = np.arange(len(cells))
-    for axis, side in np.ndindex(space.dim, 2):
-        beyond = cells + (2 * side - 1) * (np.arange(space.dim) == axis)
-        outside, beyond = (beyond % shape != beyond).any(1) & (not space.periodic[axis]), beyond % shape
-        other = numbers[tuple(beyond.T)]
-        face = WALL if space.reflecting[side, axis] else EXIT - 2 * axis - side
-        links.append(np.where(outside, face, np.where(other >= 0, other, exit_at(beyond))))
-    edges = np.stack([np.pad(line, (0, longest - len(line)), "edge") for line in lines])
-    return Grid(edges, cells, np.stack(links, 1), len(cells))
+    bytes: float
+    work: float
 
 
-def even_lines(space: Region, counts: int | list[int]) -> list[np.ndarray]:
-    """About so many intervals along each axis, which end on every hole."""
-    lines = []
-    for breaks, count in zip(np.sort(breaks_of(space), 0).T, np.broadcast_to(counts, space.dim), strict=True):
-        breaks = np.append(breaks[:-1][np.diff(breaks) > 100 * NARROWEST], 1.0)
-        parts = zip(breaks[:-1], breaks[1:], strict=True)
-        lines.append(
-            np.unique(np.concatenate([np.linspace(a, b, math.ceil((b - a) * count) + 1) for a, b in parts]))
-        )
-    return lines
+def forecast(mesh: FlowMesh) -> Cost:
+    order = STANDARDS[mesh.dim].orders[0]
+    per_face = order ** (mesh.dim - 1)
+    local = mesh.count * (per_face * (order + 2 * mesh.dim)) ** 2
+    later = fronts_of(mesh).later
+    updates = (later**2).sum()
+    seconds = _CELL_SECONDS * mesh.count + _ENTRY_SECONDS * local
+    seconds += updates * (_UPDATE_SECONDS + _PRODUCT_SECONDS * per_face**3)
+    numbers = 0.8 * local + 2 * later.sum() * per_face**2
+    return Cost(_BOTH_PADDED * 8 * numbers + _UPDATE_BYTES * updates, _BOTH * SECOND * seconds / gain())
 
 
-def _divided(edges: np.ndarray, parts: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """Each run of intervals that want more than one part is divided afresh, so that no part is wasted."""
-    split = (parts > 1) & (np.diff(edges) > 4 * NARROWEST)
-    fixed = np.abs(edges[:, None] - breaks).min(1) < NARROWEST / 2
-    fixed[1:-1] |= ~(split[1:] & split[:-1])
-    stops = np.flatnonzero(fixed)
-    totals = np.append(0, np.cumsum(np.where(split, parts, 1.0)))
-    inner = [
-        np.linspace(totals[a], totals[b], max(math.ceil(totals[b] - totals[a]), b - a + 1) + 1)[1:-1]
-        for a, b in zip(stops[:-1], stops[1:], strict=True)
-        if split[a]
-    ]
-    return np.unique(np.concatenate([edges[stops], np.interp(np.concatenate([[], *inner]), totals, edges)]))
-
-
-def refined(
-    grid: Grid, space: Region, parts: list[np.ndarray], kept: Any = None, spreading: Any = None
-) -> Grid:
-    """With so many `parts` for each interval. It covers the `kept` cells, and all round the `spreading` ones."""
-    old = grid.lines
-    lines = [_divided(*each) for each in zip(old, parts, breaks_of(space).T, strict=True)]
-    if kept is None:
-        return make_grid(space, lines)
-    wanted = np.zeros([len(line) - 1 for line in old], bool)
-    wanted[tuple(grid.cells[spreading].T)] = True
-    for axis, round_ in enumerate(space.periodic):
-        wanted = ndimage.maximum_filter1d(wanted, 3, axis, mode="wrap" if round_ else "nearest")
-    wanted[tuple(grid.cells[kept].T)] = True
-    for axis, (before, after) in enumerate(zip(old, lines, strict=True)):
-        # A new interval meets at most two old ones.
-        first, last = np.searchsorted(before, after[:-1], "right") - 1, np.searchsorted(before, after[1:]) - 1
-        wanted = wanted.take(first, axis) | wanted.take(last, axis)
-    return make_grid(space, lines, wanted)
-
-
-def stretched(grid: Grid, breaks: Float[np.ndarray, "breaks d"], space: Region) -> tuple[Grid, Any]:
-    """So that it ends on the holes of `space` as it did on the `breaks`; and whether it could be. Pure."""
-    if not space.has_holes:
-        return grid, np.True_
-    old, new = (jnp.take_along_axis(each, jnp.argsort(breaks, 0), 0).T for each in (breaks, breaks_of(space)))
-    holds = ((jnp.diff(new) > 1e-12) == (jnp.diff(old) > 1e-12)) & (jnp.diff(new) > -1e-12)
-    return grid._replace(
-        edges=jnp.where(grid.edges < 1, jax.vmap(jnp.interp)(grid.edges, old, new), 1.0)
-    ), holds.all()
+def flow_bytes(grid: FlowGrid) -> float:
+    """The memory of one solve."""
+    dim = grid._mesh.dim
+    order = order_of(grid, check=False)
+    per_face = order ** (dim - 1)
+    local = len(grid._cells) * (per_face * (order + 2 * dim)) ** 2
+    return _BOTH_PADDED * 8 * (2 * local + 2 * grid._elimination.schedule.triangle * per_face**2)

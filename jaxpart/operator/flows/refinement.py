@@ -1,46 +1,81 @@
-"""The stationary state of a flow, on grids that are refined until two orders agree."""
+"""The loop that changes a flow's grid, for ρ, for exits and for evolution alike. It runs on the host."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from ..._numerics.batches import pad_rows
 from ..._numerics.budget import Budget, TooLarge
 from ...systems.problem import Problem
-from ...systems.seals import with_seals
-from ..stationary import Stationary
-from ..status import Status, judge
-from .accuracy import STANDARDS, Comparison, blame, rough_tails
-from .generator import Sampled, generator_on
-from .grid import WALL, Grid, breaks_of, even_lines, make_grid, refined, space_of
-from .patchwork import make_patchwork
-from .plan import FlowPlan
-from .poles import check_poles
-from .resolvent import Resolvent, forecast
-from .settling import BRIEF, MOST_WELLS, QUICK, find_wells, settle
+from ..cells import at_both_orders
+from .eigenpair import BRIEF, QUICK, Comparison, compare, inverse_iteration
+from .element import element
+from .generator import Coefficients, make_generator, points_of, sample_flow_on
+from .grid import USUAL_SOLVES, FlowGrid, forecast, order_of, pack_for, with_wells
+from .indicators import roughness
+from .mesh import FlowMesh, even_lines, make_mesh, refined, space_of
+from .poles import not_finite
+from .resolvent import Resolvent, make_resolvent
+from .standards import STANDARDS
+from .wells import find_wells
+
+UNRESOLVED = 0.1
+"""While the two orders differ by this much, errors say nothing of progress."""
 
 # The wait in units of the flow's own time. Where wells settle slowly it grows by the second, up to the third.
 _WAIT, _LONGER, _LONGEST = 100.0, 30.0, 1e7
 # Refining ends after so many grids; or after so many that halve no error, once `tol` is met and before.
 _MOST_GRIDS, _MOST_STALE = 80, (3, 6)
-# The work of both orders, over that of the higher.
-_BOTH = 1.6
-# While the two orders differ by this much, errors say nothing of progress.
-_UNRESOLVED = 0.1
 # Steps are taken to this share of the aim, but not below the second number.
 _STEADY, _ROUNDING = 1e-2, 1e-11
-# A cell is kept if this share of a start from everywhere lingers in it.
-_LINGERS = 1e-7
+# Once `tol` is met, exits and evolution seek this share of it, on a line and otherwise, and down to the last error.
+_AIM, _LEAST_AIM = (1e-3, 0.1), 1e-9
 
 
-def pace_of(grid: Grid, sampled: Sampled, weights: np.ndarray) -> float:
+class Draft(NamedTuple):
+    """A grid while the host is still changing it."""
+
+    mesh: FlowMesh
+    rate: float | None = None
+    """The flow's own, where its mass is. With none, that all over the domain is taken."""
+    pace: float = _WAIT
+    krylov: bool = False
+    """These two are as in `FlowGrid`."""
+
+
+class FlowTrial(NamedTuple):
+    """What an algorithm found on one grid."""
+
+    outcome: Any
+    met: bool
+    """Whether it is within `tol`."""
+    rank: float
+    """The last trial of the lowest rank is the best."""
+    errors: Float[np.ndarray, " k"]
+    """To halve any of them is progress."""
+    resolved: bool
+    solves: float
+    """At one order."""
+    following: Iterable[Draft]
+    """The draft that is wanted next, and then more modest ones. It is empty if there is nothing to gain."""
+
+
+def first_draft(problem: Problem) -> Draft:
+    space = jax.device_get(space_of(problem))
+    return Draft(make_mesh(space, even_lines(space, STANDARDS[space.dim].intervals)))
+
+
+def rate_of(mesh: FlowMesh, sampled: Coefficients, weights: np.ndarray) -> float:
     """A typical rate of the motion, in cells with these `weights`: of contraction, plus of crossing the box."""
-    order = round(sampled.drifts.shape[1] ** (1 / grid.dim))
-    drifts = sampled.drifts.reshape(grid.count, *[order] * grid.dim, grid.dim)
-    bends = [np.ptp(drifts[..., axis], 1 + axis).reshape(grid.count, -1).mean(1) for axis in range(grid.dim)]
-    rates = np.stack(bends, 1) / grid.widths + (np.abs(sampled.drifts) + np.pi**2 * sampled.variances).mean(1)
-    if not (rates := weights @ rates / weights.sum()).all():
+    order = round(sampled.drifts.shape[1] ** (1 / mesh.dim))
+    drifts = sampled.drifts.reshape(mesh.count, *[order] * mesh.dim, mesh.dim)
+    bends = [np.ptp(drifts[..., axis], 1 + axis).reshape(mesh.count, -1).mean(1) for axis in range(mesh.dim)]
+    rates = np.stack(bends, 1) / mesh.widths + (np.abs(sampled.drifts) + np.pi**2 * sampled.variances).mean(1)
+    rates = weights @ rates / weights.sum()
+    if not rates.all():
         raise ValueError(
             "noise never reaches some coordinate, and v leaves it as it is, so there is no one density. Add noise in "
             "it, or make it a parameter."
@@ -48,136 +83,172 @@ def pace_of(grid: Grid, sampled: Sampled, weights: np.ndarray) -> float:
     return float(np.exp(np.log(rates).mean()))
 
 
-def parts_for(grid: Grid, errors: np.ndarray, local: np.ndarray) -> list[np.ndarray]:
+def _checked_sample(grid: FlowGrid, problem: Problem, check: bool) -> Coefficients:
+    order = order_of(grid, check)
+    sampled = jax.device_get(sample_flow_on(grid._mesh, problem, order=order))
+    faults = {
+        "noise is not a finite covariance": ~np.isfinite(sampled.spreads).all((2, 3))
+        | (sampled.variances < 0).any(2),
+        "v is not finite": ~np.isfinite(sampled.drifts).all(2),
+    }
+    for cause, wrong in faults.items():
+        if wrong.any():
+            raise not_finite(cause, problem, np.asarray(points_of(grid._mesh, order))[wrong][0])
+    return sampled
+
+
+class Sampling(NamedTuple):
+    grid: FlowGrid
+    """With its wait, and with no wells."""
+    both: list[Coefficients]
+
+    @property
+    def at_nodes(self) -> Coefficients:
+        """Of the higher order, and with no padding."""
+        sampled = self.both[0].at_nodes(order_of(self.grid, check=False))
+        return Coefficients(*(field[: self.grid._count] for field in sampled))
+
+
+def sampled_on(grid: FlowGrid, draft: Draft, problem: Problem, tol: float) -> Sampling:
+    """`grid` is the draft's mesh, packed."""
+    sampling = Sampling(grid, at_both_orders(lambda check: _checked_sample(grid, problem, check), problem))
+    rate = draft.rate or rate_of(draft.mesh, sampling.at_nodes, draft.mesh.widths.prod(1))
+    numbers = {"_wait": draft.pace / rate, "_pace": draft.pace, "_tol": tol}
+    numbers = {name: np.asarray(value, float) for name, value in numbers.items()}
+    return sampling._replace(grid=dataclasses.replace(grid, **numbers, _krylov=draft.krylov))
+
+
+class Level(NamedTuple):
+    """ρ of one problem on one grid."""
+
+    grid: FlowGrid
+    """With its wells."""
+    resolvents: list[Resolvent]
+    seen: Comparison
+    sampled: Coefficients
+    """At the nodes of the higher order."""
+
+    @property
+    def solves(self) -> float:
+        return len(self.seen.fine.shares) * (int(self.seen.fine.steps) + 3) + 6
+
+    def retuned(self, draft: Draft) -> Draft:
+        """With the wait that this result asks for."""
+        assert self.grid._wells is not None
+        fine = self.seen.fine
+        slow = fine.steps > QUICK and fine.loss < BRIEF and self.seen.distance < 1 and not self.grid._krylov
+        return Draft(
+            mesh=draft.mesh,
+            rate=rate_of(draft.mesh, self.sampled, self.grid._wells.lingering[: draft.mesh.count]),
+            pace=draft.pace * _LONGER if slow and draft.pace * _LONGER <= _LONGEST else draft.pace,
+            krylov=self.grid._krylov and fine.loss > BRIEF,
+        )
+
+
+def level_of(sampling: Sampling, problem: Problem, aim: float) -> Level:
+    grid = sampling.grid
+
+    def resolvent_at(check: bool) -> Resolvent:
+        generator = make_generator(grid._mesh, sampling.both[check], order=order_of(grid, check))
+        return make_resolvent(generator, grid._elimination, grid._wait, differentiable=False)
+
+    def iterated(grid: FlowGrid) -> list[Any]:
+        steady = max(_STEADY * aim, _ROUNDING)
+        both = at_both_orders(lambda check: inverse_iteration(grid, resolvents[check], steady), problem)
+        return jax.device_get(both)
+
+    resolvents = at_both_orders(resolvent_at, problem)
+    grid = with_wells(grid, *find_wells(resolvents[1], int(grid._count)))
+    both = iterated(grid)
+    if not grid._krylov and any(each.steps > QUICK and each.loss > BRIEF for each in both):
+        grid = dataclasses.replace(grid, _krylov=True)
+        both = iterated(grid)
+    return Level(grid, resolvents, jax.device_get(compare(grid._mesh, *both, grid._pace)), sampling.at_nodes)
+
+
+def parts_for(mesh: FlowMesh, errors: np.ndarray, local: np.ndarray) -> list[np.ndarray]:
     """Into how many each interval should go, for the `errors` to sum to less than 1, and the `local` ones to be so."""
     sums = [
-        np.bincount(grid.cells[:, axis], errors[:, axis], len(line) - 1)
-        for axis, line in enumerate(grid.lines)
+        np.bincount(mesh.cells[:, axis], errors[:, axis], len(line) - 1)
+        for axis, line in enumerate(mesh.lines)
     ]
     every = np.concatenate(sums)
     # The intervals that matter share what is allowed evenly.
     among = np.sqrt(every).sum() ** 2 / (every.sum() + np.finfo(float).tiny)
     excesses = [2 * among * each * (every.sum() > 1) for each in sums]
     for axis, excess in enumerate(excesses):
-        np.maximum.at(excess, grid.cells[:, axis], local[:, axis] * 4 * (local[:, axis] > 1))
-    standards = STANDARDS[grid.dim]
+        np.maximum.at(excess, mesh.cells[:, axis], local[:, axis] * 4 * (local[:, axis] > 1))
+    standards = STANDARDS[mesh.dim]
     return [np.minimum(excess ** (1 / standards.orders[1]), standards.most_parts) for excess in excesses]
 
 
-class _Level:
-    """Both orders on one grid. The `wait` is in units of one over the `pace`."""
+def aim_from_a_start(dim: int, tol: float) -> float:
+    return max(_AIM[dim > 1] * tol, min(tol / 5, _LEAST_AIM))
 
-    def __init__(self, problem: Problem, grid: Grid, pace: float | None, wait: float, tol: float):
-        standards, self.space = STANDARDS[grid.dim], jax.device_get(space_of(problem))
-        self.problem, self.grid, self.aim = (
-            problem,
-            grid,
-            max(standards.aim * tol, min(tol / 5, standards.least_aim)),
-        )
-        generator, self.sampled = generator_on(problem, grid, standards.orders[0])
-        self.wait = wait / (pace or pace_of(grid, self.sampled, grid.widths.prod(1)))
-        resolvent = Resolvent(grid, generator_on(problem, grid, standards.orders[1])[0], self.wait)
-        self.labels, self.lingering = wells = find_wells(resolvent)
-        limits = max(_STEADY * self.aim, _ROUNDING), standards.least_hop * wait
-        coarse = settle(resolvent, *wells, *limits)
-        # Only one is held at a time.
-        del resolvent
-        self.fine = settle(resolvent := Resolvent(grid, generator, self.wait), *wells, *limits)
-        self.seen = Comparison(grid, self.fine, coarse, wait)
-        self.status = Status(
-            judge(self.seen.evidence(self.wait, tol, self.space.closed), tol, Status.GRID_LIMIT)
-        )
-        self.blame = blame(self.seen, resolvent, self.sampled, self.labels, self.aim, self.space.closed)
-        self.tails, self.effort = rough_tails(self.seen, resolvent), max(resolvent.effort, 1)
 
-    @property
-    def slow(self) -> bool:
-        """Whether a longer wait would help."""
-        return self.fine.steps > QUICK and self.fine.loss < BRIEF and self.seen.distance < 1
-
-    @property
-    def hopeless(self) -> bool:
-        """Whether there are too many wells, or mass piles up on a wall that no noise takes it away from."""
-        across = np.repeat(self.sampled.variances.max(1), 2, 1)
-        outwards = np.stack([-self.sampled.drifts.min(1), self.sampled.drifts.max(1)], 2).reshape(
-            across.shape
-        )
-        stuck = ((self.grid.links == WALL) & (across == 0) & (outwards > 0)).any(1)
-        return len(self.fine.shares) > MOST_WELLS or (
-            self.lingering @ stuck > _UNRESOLVED**2 and self.seen.distance > _UNRESOLVED
-        )
-
-    def following(self) -> Iterator[Grid]:
-        """The grid that is wanted next, and then more modest ones. None, if there is nothing to gain."""
-        if self.blame.excess > 1 or self.tails.max() > 1 or self.status == Status.GRID_LIMIT:
-            importance = np.maximum(self.blame.importance, self.lingering / _LINGERS)
-            kept = (importance > 1, importance > self.seen.standards.margin) if self.grid.dim > 1 else ()
-            parts = parts_for(self.grid, self.blame.errors, self.tails)
-            for power in (1, 1 / 2):
-                yield refined(self.grid, self.space, [each**power for each in parts], *kept)
-
-    def state(self, tol: float) -> Stationary:
-        evidence = self.seen.evidence(self.wait, tol, self.space.closed)
-        grid, flow, residual = self.grid.padded(), self.problem.system, np.float64(self.seen.residual)
-        length, order = len(grid.cells), self.seen.standards.orders[0]
-        wells = (
-            np.pad(self.labels, (0, length - grid.count), constant_values=-1),
-            pad_rows(self.lingering, length, True),
-        )
-        numbers = np.float64(self.wait), np.float64(self.seen.pace), residual
-        plan = FlowPlan(
-            grid,
-            breaks_of(self.space),
-            *wells,
-            *numbers,
-            len(self.fine.shares),
-            flow._walls,
-            flow._period is not None,
-        )
-        masses = pad_rows(self.fine.masses.reshape(grid.count, -1), length, blank=True)
-        sampled = Sampled(*(pad_rows(field, length) for field in self.sampled))
-        density = make_patchwork(grid, order, masses, sampled, plan.forced)
-        return Stationary(
-            *evidence[:2], Status(judge(evidence, tol, Status.GRID_LIMIT)), residual, plan, density
-        )
+def trial_by_roughness(
+    draft: Draft, problem: Problem, tol: float, outcome: Any, error: float, fields: np.ndarray, solves: float
+) -> FlowTrial:
+    """The roughness in a cell of the `fields`, of shape (k, cells, nodes), is taken for its share of the error."""
+    mesh = draft.mesh
+    error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+    aim = aim_from_a_start(mesh.dim, tol)
+    following = []
+    if error > aim:
+        cell = element(STANDARDS[mesh.dim].orders[0], mesh.dim)
+        errors = roughness(cell, np.nan_to_num(fields[:, : mesh.count], posinf=0, neginf=0)).sum(0) + 1e-300
+        parts = parts_for(mesh, errors / errors.sum() * min(error, 1e3) / aim, 0 * errors)
+        following.append(draft._replace(mesh=refined(mesh, jax.device_get(space_of(problem)), parts)))
+    return FlowTrial(
+        outcome, error <= tol, error, np.array([error]), error < UNRESOLVED / 3, solves, following
+    )
 
 
 @np.errstate(all="ignore")
-def find_flow_state(problem: Problem, tol: float, budget: Budget, accepted: float = 0.0) -> Stationary:
-    """Raises `TooLarge` if not even the first grid fits.
+def refine_flow(
+    problem: Problem,
+    first: Draft,
+    attempt: Callable[[Draft, FlowGrid, float], FlowTrial | None],
+    budget: Budget,
+) -> Any:
+    """The outcome of the best trial.
 
-    If particles could stand in, the `accepted` error is theirs. The result is then held to no more than that, and a
-    second grid that resolves nothing is the last.
+    An attempt is given a draft, its mesh packed for the `problem`, and the solves that it may take. It gives None if
+    those are too few.
     """
-    problem = problem._replace(system=with_seals(*problem))
-    space = jax.device_get(space_of(problem))
-    check_poles(problem, space)
-    standards, pace, wait, effort, best = STANDARDS[space.dim], None, _WAIT, 1.0, None
-    grids, records, stale = (
-        iter([make_grid(space, even_lines(space, standards.intervals))]),
-        np.full(3, np.inf),
-        0,
-    )
-    for number in range(_MOST_GRIDS):
-        met = best is not None and best.status != Status.GRID_LIMIT
-        room = budget.bytes, min(budget.work, standards.spare - budget.spent) if met else budget.work
-        costs = (
-            (grid, np.array(forecast(grid, standards.orders[0])) * [1, _BOTH * effort]) for grid in grids
-        )
-        grid, cost = next((pair for pair in costs if (pair[1] <= room).all()), (None, None))
-        if grid is None or cost is None or (best and budget.late) or stale >= _MOST_STALE[not met]:
+    spare = STANDARDS[first.mesh.dim].spare
+    drafts: Iterable[Draft] = [first]
+    best: FlowTrial | None = None
+    records = np.array(np.inf)
+    stale = 0
+    effort = 1.0
+    for _ in range(_MOST_GRIDS):
+        met = best is not None and best.met
+        if (best and budget.late) or stale >= _MOST_STALE[not met]:
+            break
+        work = min(budget.work, spare - budget.spent) if met else budget.work
+        for draft in drafts:
+            cost = forecast(draft.mesh)
+            entries = draft.mesh.count * STANDARDS[draft.mesh.dim].orders[0] ** (2 * draft.mesh.dim)
+            if cost.bytes <= budget.bytes and effort * cost.work <= work and entries <= budget.entries:
+                break
+        else:
             break
         budget.report()
-        level = _Level(problem, grid, pace, wait, tol)
-        budget.spend(cost[1] / effort * (effort := level.effort))
-        best = best if best and best.status == Status.CONVERGED != level.status else level
-        if number and (level.hopeless or (accepted and not level.seen.distance < 5 * _UNRESOLVED)):
+        # The solves are about half of the usual work.
+        trial = attempt(draft, pack_for(draft.mesh, problem), 2 * USUAL_SOLVES * budget.work / cost.work)
+        if trial is None:
             break
-        errors = np.array([level.blame.excess, level.seen.error / level.wait, level.tails.max()])
-        stale = 0 if (errors < records / 2).any() or level.seen.distance > _UNRESOLVED else stale + 1
-        records = np.fmin(records, errors) if not stale else records
-        pace, grids = pace_of(grid, level.sampled, level.lingering), level.following()
-        wait *= _LONGER if level.slow and wait * _LONGER <= _LONGEST else 1
+        effort = max((1 + trial.solves / USUAL_SOLVES) / 2, 1)
+        budget.spend(effort * cost.work)
+        if best is None or trial.rank <= best.rank:
+            best = trial
+        if (trial.errors < records / 2).any() or not trial.resolved:
+            stale = 0
+            records = np.fmin(records, trial.errors)
+        else:
+            stale += 1
+        drafts = trial.following
     if best is None:
         raise TooLarge
-    return best.state(max(tol, accepted))
+    return best.outcome

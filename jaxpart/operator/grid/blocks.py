@@ -18,7 +18,7 @@ from ..._numerics.batches import scan_chunks
 from ..._numerics.devices import on_cpu
 from ...systems.region import Region
 from .axes import Axis, factor, unfolding
-from .grid import Grid, cell_numbers, table_shape
+from .grid import MapGrid, cell_numbers, table_shape
 from .kicks import Kicks
 from .rules import Rule, tensor_product
 
@@ -94,11 +94,11 @@ class Blocks(eqx.Module):
         return table.reshape(self.numbers.shape)[(slice(-1),) * self.numbers.ndim]
 
 
-def _axes(grid: Grid, region: Region) -> list[Axis]:
+def _axes(grid: MapGrid, region: Region) -> list[Axis]:
     return [Axis(jnp.asarray(grid._edges)[k], unfolding(region, k)) for k in range(grid.dim)]
 
 
-def spans(grid: Grid, region: Region, kicks: Kicks, live: Bool[Array, "n nodes"]) -> tuple[Array, Array]:
+def spans(grid: MapGrid, region: Region, kicks: Kicks, live: Bool[Array, "n nodes"]) -> tuple[Array, Array]:
     """For each shift and source, the first cell that a kick can reach along each axis, and how many."""
     firsts, lengths = [], []
     for k, axis in enumerate(_axes(grid, region)):
@@ -131,7 +131,7 @@ def _chunk(room: int) -> int:
 
 
 def make_blocks(
-    grid: Grid, region: Region, kicks: Kicks, live: Array, rules: list[Rule], differentiable: bool
+    grid: MapGrid, region: Region, kicks: Kicks, live: Array, rules: list[Rule], differentiable: bool
 ) -> tuple[Blocks, Array]:
     """With whether the grid had room for them all."""
     window = grid._layout.window

@@ -8,7 +8,7 @@ from scipy import ndimage, sparse
 
 from ..._numerics.grids import module_of
 from ...systems.region import Region
-from ..flows.patchwork import Patchwork
+from ..patchwork import Patchwork
 
 # The ratio of the levels at which they are sought: at first, and in a close look.
 DEEP, SHALLOW = 100.0, 3.0

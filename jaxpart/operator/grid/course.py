@@ -1,9 +1,8 @@
 """A density carried forward on a grid: step by step until it has settled, and then by its slow modes."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +13,20 @@ from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
 from ...systems.problem import Problem
 from ...systems.region import Region
+from ..cells import at_both_orders
 from ..cloud import Cloud
-from ..courses.marching import Course, course_error
+from ..courses.course import Course, Start, course_error, projected
+from ..courses.slow_modes import SlowModes
 from ..hopping import LEAST
 from .density import as_cloud, as_patchwork, at_gauss_nodes
 from .eigenpair import MARGIN, Eigenpair, held_pair, moving_parts
 from .first import visited_by, walked
-from .grid import SMALL, Grid, neglected, orders
-from .operator import OnGrid, arrivals_from, at_both_orders, is_check, operator_at, rules_of
+from .grid import SMALL, MapGrid, neglected, orders
+from .operator import OnGrid, arrivals_from, is_check, operator_at, rules_of
 from .refinement import Task, Trial, refine_evenly
-from .slow_modes import SlowModes, slow_modes
+from .slow_modes import slow_modes
 from .sources import fitted_to
-from .starts import launched, projected
+from .starts import launched
 from .strays import more_stray
 
 # The steps times the nodes of one call, which are some minutes' work. Any later time is left to the slow modes.
@@ -34,9 +35,6 @@ _MOST_NODE_STEPS = 1e9
 _LONG = 1000
 # They take over once their error is below this share of the grid's tol.
 _SETTLED = 0.01
-
-Start: TypeAlias = Float[Array, " d"] | Callable[[Array], Array]
-"""A unit point, or a density at one such."""
 
 
 class State(NamedTuple):
@@ -123,14 +121,14 @@ def _stepped(operator: OnGrid, state: State, length: Array, longest: int) -> Sta
 
 
 @kernel(brief=SMALL)
-def _modes(grid: Grid, operator: OnGrid, pair: Eigenpair) -> SlowModes:
+def _modes(grid: MapGrid, operator: OnGrid, pair: Eigenpair) -> SlowModes:
     parts = moving_parts(grid, operator, pair.parts(is_check(grid, operator.sources)), pair.rare)
     return slow_modes(grid, operator, parts, pair.fine.steps)
 
 
 @kernel(static_argnames=("longest", "most_steps"))
 def _along(
-    grid: Grid,
+    grid: MapGrid,
     operator: OnGrid,
     modes: SlowModes | None,
     start: Array,
@@ -166,7 +164,7 @@ def _along(
 
 @kernel(brief=True)
 def _gathered(
-    grid: Grid, region: Region, operator: OnGrid, legs: Leg, visits: Array | None, ends: Array
+    grid: MapGrid, region: Region, operator: OnGrid, legs: Leg, visits: Array | None, ends: Array
 ) -> Carried:
     """After the `legs` with the numbers in `ends`."""
     rules = rules_of(grid, is_check(grid, operator.sources))
@@ -185,7 +183,7 @@ def _gathered(
 
 @kernel(brief=True)
 def _compared(
-    grid: Grid, fine: Carried, check: Carried, shaped: Array, latest: Array, rarest: Array
+    grid: MapGrid, fine: Carried, check: Carried, shaped: Array, latest: Array, rarest: Array
 ) -> Followed:
     """`rarest` is the least flux that matters to ρ, or zero if that is not known."""
     held, other = jax.lax.stop_gradient((fine, check))
@@ -200,15 +198,16 @@ def _compared(
     )
 
 
-def _first_masses(grid: Grid, problem: Problem, operator: OnGrid, start: Start) -> Array:
+def _first_masses(grid: MapGrid, problem: Problem, operator: OnGrid, start: Start) -> Array:
     """Those of a density, or those one step after a point."""
     if callable(start):
-        return projected(grid, operator, start)
+        masses = projected(grid, rules_of(grid, is_check(grid, operator.sources)), start)
+        return masses / operator.sources.from_cells(masses).sum()
     return launched(grid, problem, start, is_check(grid, operator.sources))
 
 
 def follow_on_grid(
-    grid: Grid,
+    grid: MapGrid,
     problem: Problem,
     start: Start,
     times: np.ndarray,
@@ -249,7 +248,7 @@ def refined_course(
 ) -> Followed:
     """The same on a grid of its own."""
 
-    def attempt(grid: Grid, pairs: list[Eigenpair]) -> Trial:
+    def attempt(grid: MapGrid, pairs: list[Eigenpair]) -> Trial:
         followed = jax.device_get(follow_on_grid(grid, problem, start, times, shaped, *pairs))
         if not grid._whole and more_stray(grid, problem):
             # What leaves the active cells may stay on another attractor for ever, and outlive the rest.

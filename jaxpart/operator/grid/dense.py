@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.batches import map_batched
 from ...systems.region import Region
+from ..cells import in_use
 from .axes import strip_factors, unfolding
 from .blocks import by_cell
-from .grid import Grid, in_use
+from .grid import MapGrid
 from .kicks import Kicks
 from .rules import Rule, tensor_product
 
@@ -38,7 +39,7 @@ class Dense(eqx.Module):
 
 
 def make_dense(
-    grid: Grid,
+    grid: MapGrid,
     region: Region,
     kicks: Kicks,
     live: Bool[Array, "n nodes"],

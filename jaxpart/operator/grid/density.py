@@ -14,11 +14,12 @@ from numpy.polynomial import polynomial
 from ..._numerics import linalg as la
 from ..._numerics.grids import whole_cells
 from ...systems.region import Region
+from ..cells import cell_boxes, in_use, strips_of
 from ..cloud import Cloud
 from ..flows.element import interpolation
-from ..flows.patchwork import Patchwork
+from ..patchwork import Patchwork
 from .cutting import without_holes
-from .grid import Grid, cell_boxes, cell_numbers, in_use, strips_of
+from .grid import MapGrid, cell_numbers
 from .rules import Rule, along_axis, rule
 from .sources import against_holes, pieces_per_cell
 
@@ -33,7 +34,7 @@ def at_gauss_nodes(masses: Float[Array, "cells nodes"], rules: list[Rule]) -> Fl
     return masses
 
 
-def order_of(grid: Grid, masses: Array) -> int:
+def order_of(grid: MapGrid, masses: Array) -> int:
     return round(masses.shape[-1] ** (1 / grid.dim))
 
 
@@ -55,7 +56,7 @@ def _jump_matrices(
     return jnp.einsum("ijs,njs->sni", la.invert_lower(root), jumps)
 
 
-def _onto_splines(grid: Grid, periodic: bool, masses: Array, axis: int) -> Float[Array, "cells nodes"]:
+def _onto_splines(grid: MapGrid, periodic: bool, masses: Array, axis: int) -> Float[Array, "cells nodes"]:
     """The nearest density in L² that has no such jumps between active cells."""
     order = order_of(grid, masses)
     count = strips_of(grid)[axis]
@@ -81,19 +82,21 @@ def _onto_splines(grid: Grid, periodic: bool, masses: Array, axis: int) -> Float
     return masses - roots * ripple_of(amounts)
 
 
-def smoothed(grid: Grid, region: Region, masses: Float[Array, "cells nodes"]) -> Float[Array, "cells nodes"]:
+def smoothed(
+    grid: MapGrid, region: Region, masses: Float[Array, "cells nodes"]
+) -> Float[Array, "cells nodes"]:
     """Along each thin axis."""
     for axis in np.flatnonzero(grid._layout.thin).tolist():
         masses = _onto_splines(grid, region.periodic[axis], masses, axis)
     return masses
 
 
-def at_order_of(grid: Grid, masses: Array, other: Array) -> Array:
+def at_order_of(grid: MapGrid, masses: Array, other: Array) -> Array:
     """The same density, as masses at as many nodes as `other` has."""
     return masses @ interpolation(order_of(grid, masses), order_of(grid, other), grid.dim).T
 
 
-def distances(grid: Grid, region: Region, masses: Array, other: Array) -> Float[Array, " 2"]:
+def distances(grid: MapGrid, region: Region, masses: Array, other: Array) -> Float[Array, " 2"]:
     """Outside the holes: the paper's d = ∫(ρ − ρ′)² / ∫ρ², and ∫|ρ − ρ′|."""
     boxes = cell_boxes(grid)
     outside = ~against_holes(boxes, region)[1][:, None]
@@ -102,11 +105,11 @@ def distances(grid: Grid, region: Region, masses: Array, other: Array) -> Float[
     return jnp.stack([(weights * gaps**2).sum() / (weights * masses**2).sum(), jnp.abs(gaps).sum()])
 
 
-def as_patchwork(grid: Grid, masses: Float[Array, "cells nodes"]) -> Patchwork:
+def as_patchwork(grid: MapGrid, masses: Float[Array, "cells nodes"]) -> Patchwork:
     return Patchwork(grid._edges, grid._cells, grid._count, masses)
 
 
-def as_cloud(grid: Grid, region: Region, masses: Float[Array, "cells nodes"]) -> Cloud:
+def as_cloud(grid: MapGrid, region: Region, masses: Float[Array, "cells nodes"]) -> Cloud:
     """On boxes that end on the holes."""
     boxes = jnp.asarray(cell_boxes(grid))
     if not region.has_holes:

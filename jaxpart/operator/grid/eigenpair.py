@@ -19,6 +19,7 @@ from ..._numerics.grids import module_of
 from ..._numerics.krylov import begin_search
 from ...systems.problem import Problem
 from ...systems.region import Region
+from ..cells import at_both_orders
 from ..hopping import share_errors, shares_of
 from ..leading import (
     Parts,
@@ -34,12 +35,11 @@ from ..leading import (
 )
 from ..status import Evidence, Status, judge
 from .density import at_gauss_nodes, distances, smoothed
-from .grid import LARGE, Grid, neglected
+from .grid import LARGE, MapGrid, neglected
 from .memory import bytes_for
 from .operator import (
     OnGrid,
     arrivals_from,
-    at_both_orders,
     frozen_operator,
     is_check,
     moving_operator,
@@ -128,7 +128,7 @@ def marks(points: Float[Array, "n d"]) -> Float[Array, "n marks"]:
     return jnp.concatenate([points, points**2, jnp.sin(2 * np.pi * points)], 1)
 
 
-def cores_of(grid: Grid, operator: OnGrid) -> Parts:
+def cores_of(grid: MapGrid, operator: OnGrid) -> Parts:
     if grid._wells is None:
         return jnp.ones((1, len(operator.volumes)))
     return grid._wells.cores(jax.lax.stop_gradient(operator.points))
@@ -143,7 +143,7 @@ def _start(operator: OnGrid, check: bool) -> Array:
     return operator.volumes * jnp.exp(jnp.sin((heights[:, None] + 1) * waves).sum(1))
 
 
-def _settle(grid: Grid, operator: OnGrid, start: Array, closed: bool) -> tuple[Parts, Array, Array, Array]:
+def _settle(grid: MapGrid, operator: OnGrid, start: Array, closed: bool) -> tuple[Parts, Array, Array, Array]:
     """The parts, the steps taken, whether they sufficed, and the error that they left in γ."""
     tol = jnp.minimum(grid._tol, _STRICT)
     cores = cores_of(grid, operator)
@@ -168,7 +168,7 @@ def _settle(grid: Grid, operator: OnGrid, start: Array, closed: bool) -> tuple[P
     return state.parts, steps + state.steps, settled & (steady | (grid._wells is None)), left
 
 
-def _read(grid: Grid, operator: OnGrid, parts: Parts, check: bool) -> Eigenstate:
+def _read(grid: MapGrid, operator: OnGrid, parts: Parts, check: bool) -> Eigenstate:
     shares = shares_of(hopping_rates(operator, parts, cores_of(grid, operator)))
 
     def density(part: Array) -> Array:
@@ -186,7 +186,7 @@ def _resolution(operator: OnGrid, masses: Array) -> Float[Array, " d"]:
     return (weights @ widths**-2 / weights.sum()) ** -0.5
 
 
-def _solve(grid: Grid, operator: OnGrid, closed: bool) -> Solved:
+def _solve(grid: MapGrid, operator: OnGrid, closed: bool) -> Solved:
     check = is_check(grid, operator.sources)
     parts, steps, settled, unsettled = _settle(grid, operator, _start(operator, check), closed)
     state = _read(grid, operator, parts, check)
@@ -230,7 +230,7 @@ _solve_blocks = kernel(_solve, static_argnames="closed")
 
 
 @kernel(brief=True)
-def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpair:
+def _compare(grid: MapGrid, region: Region, fine: Solved, check: Solved) -> Eigenpair:
     tol = grid._tol
     floor = grid._floor
     rate = jnp.maximum(fine.state.escape_rate, 0)
@@ -282,7 +282,7 @@ def _compare(grid: Grid, region: Region, fine: Solved, check: Solved) -> Eigenpa
     )
 
 
-def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
+def solved_pair(grid: MapGrid, problem: Problem) -> Eigenpair:
     """With no derivatives."""
     solve = _solve_blocks
     if grid._layout.split:
@@ -294,7 +294,7 @@ def solved_pair(grid: Grid, problem: Problem) -> Eigenpair:
     return _compare(grid, problem.region, *at_both_orders(at_order, problem))
 
 
-def moving_parts(grid: Grid, operator: OnGrid, parts: Parts, rare: Array | bool) -> Parts:
+def moving_parts(grid: MapGrid, operator: OnGrid, parts: Parts, rare: Array | bool) -> Parts:
     """The settled `parts`, with derivatives if the operator has any.
 
     Those keep the precision of the tails if there are wells, or if a `rare` escape matters.
@@ -306,7 +306,7 @@ def moving_parts(grid: Grid, operator: OnGrid, parts: Parts, rare: Array | bool)
 
 
 @kernel(static_argnames="check")
-def _implicitly(grid: Grid, problem: Problem, parts: Parts, rare: Array, check: bool) -> Eigenstate:
+def _implicitly(grid: MapGrid, problem: Problem, parts: Parts, rare: Array, check: bool) -> Eigenstate:
     operator = moving_operator(grid, problem, check)
     return _read(grid, operator, moving_parts(grid, operator, parts, rare), check)
 
@@ -319,7 +319,7 @@ def _unless_nil(state: Eigenstate, pair: Eigenpair) -> Eigenstate:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives(check: bool, problem: Problem, grid: Grid, pair: Eigenpair) -> Eigenstate:
+def with_derivatives(check: bool, problem: Problem, grid: MapGrid, pair: Eigenpair) -> Eigenstate:
     """The state of a `held_pair`, or that of its `check`."""
     return _unless_nil(pair.check.state if check else pair.fine.state, pair)
 
@@ -334,6 +334,6 @@ def _with_derivatives_jvp(check: bool, primals: Any, tangents: Any) -> Any:
     return with_derivatives(check, *primals), jax.jvp(read, (problem,), (tangents[0],))[1]
 
 
-def held_pair(grid: Grid, problem: Problem) -> Eigenpair:
+def held_pair(grid: MapGrid, problem: Problem) -> Eigenpair:
     """`solved_pair` under any transformation. The problem's functions must close over no traced value."""
     return held(in_turn(solved_pair, bytes_for(grid, [problem])), grid, problem)

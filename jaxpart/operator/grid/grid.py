@@ -1,19 +1,14 @@
-"""The cells on which a density is a polynomial, in coordinates in which the domain is [0, 1]^d."""
+"""A map's `Grid`, with the sizes that its compiled code depends on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from ..._checks import is_traced
-from ..._display import Tabulated
-from ...systems.problem import Problem
 from ...systems.region import Walls
-from ..flows.grid import boxes_of
+from ..cells import Grid
 from .cores import Wells
 
 SMALL = 600_000
@@ -64,17 +59,7 @@ class Layout(NamedTuple):
         return self.window == self.strips
 
 
-class Grid(Tabulated, eqx.Module):
-    """Cells that resolve a map and its noise, from `make_grid`. It is a pytree.
-
-    Its arrays are padded to a few sizes, so a grid for a similar problem usually needs no new compilation.
-    """
-
-    _edges: Float[Array, "d edges"]
-    """Rising from 0 to 1, and padded with 1."""
-    _cells: Int[Array, "n d"]
-    """The places of the active cells, in rising order, and padded with copies of the first."""
-    _count: Int[Array, ""]
+class MapGrid(Grid):
     _reach: Float[Array, ""]
     """A kick is followed to this many σ."""
     _floor: Float[Array, ""]
@@ -87,28 +72,11 @@ class Grid(Tabulated, eqx.Module):
     _layout: Layout = eqx.field(static=True)
     _whole: bool = eqx.field(static=True)
 
-    @property
-    def dim(self) -> int:
-        """The dimension d of the state."""
-        return self._cells.shape[-1]
-
-    def __repr__(self) -> str:
-        return Tabulated.__repr__(self)
-
-    def _rows(self) -> list[tuple[str, str]]:
-        if is_traced(self):
-            return [("dimensions", str(self.dim))]
-        return [
-            ("cells", " × ".join(map(str, strips_of(jax.device_get(self))))),
-            ("in use", str(self._count)),
-            ("tol", f"{self._tol:g}"),
-        ]
-
 
 class GridPlan(eqx.Module):
     """What a stationary state keeps of the grid on which it was found."""
 
-    grid: Grid
+    grid: MapGrid
     distance: Float[Array, ""]
     """The d between the two orders."""
     resolution: Float[Array, " d"]
@@ -129,31 +97,17 @@ class GridPlan(eqx.Module):
         return int(self.grid._count) * orders(self.grid.dim)[0] ** self.grid.dim
 
 
-def strips_of(grid: Grid) -> Int[Array, " d"]:
-    """The number of cells along each axis."""
-    return (grid._edges < 1).sum(1)
-
-
-def neglected(grid: Grid) -> Array:
+def neglected(grid: MapGrid) -> Array:
     """The chance of a kick that is too long to be followed."""
     return 2 * grid.dim * ndtr(-grid._reach)
 
 
-def cell_boxes(grid: Grid) -> Float[Array, "n 2 d"]:
-    return boxes_of(grid._edges, grid._cells)
-
-
-def in_use(grid: Grid) -> Array:
-    """Whether each of the cells is more than padding."""
-    return np.arange(len(grid._cells)) < grid._count
-
-
-def table_shape(grid: Grid) -> tuple[int, ...]:
+def table_shape(grid: MapGrid) -> tuple[int, ...]:
     """The shape of a table with an entry for every place of a cell, active or not, and a spare one along each axis."""
     return tuple(strips + 1 for strips in grid._layout.strips)
 
 
-def cell_numbers(grid: Grid) -> Int[Array, "..."]:
+def cell_numbers(grid: MapGrid) -> Int[Array, "..."]:
     """A table of the number of the cell at each place. Where none is active it holds the length of the list."""
     size = len(grid._cells)
     table = jnp.full(table_shape(grid), size, jnp.int32)
@@ -166,37 +120,3 @@ def strip_at(edges: Float[Array, " edges"], u: Array) -> Array:
         edges, u, side="right", method="compare_all" if len(edges) <= _FEW_EDGES else "scan"
     )
     return jnp.clip(passed - 1, 0, (edges < 1).sum() - 1)
-
-
-def check_served(problem: Problem) -> None:
-    """Refuses what no grid can do."""
-    if problem.continuous:
-        raise ValueError(
-            "system is a Flow, and a Grid serves only maps. Use solve, and refit for derivatives."
-        )
-    if problem.dim > 3:
-        raise ValueError(f"system has {problem.dim} dimensions, and a Grid serves up to three. Use solve.")
-
-
-def check_grid(grid: Any, problem: Problem, whole: bool = True) -> Grid:
-    """If it must be `whole`, a grid that keeps only the cells of ρ is refused."""
-    check_served(problem)
-    if not isinstance(grid, Grid):
-        raise ValueError(f"grid must be a result of make_grid, not {type(grid).__name__}.")
-    if grid.dim != problem.dim:
-        raise ValueError(
-            f"grid has {grid.dim} dimensions and system has {problem.dim}. Call make_grid for this system."
-        )
-    if whole and not grid._whole:
-        raise ValueError(
-            "grid covers only the mass of ρ, and this needs all the domain. Make it with whole=True."
-        )
-    return grid
-
-
-def check_room(fits: Array) -> None:
-    """For a result that has no flag of its own."""
-    if not is_traced(fits) and not fits:
-        raise ValueError(
-            "grid has no room for this map and noise. Call make_grid again, with them among its lists."
-        )

@@ -15,9 +15,10 @@ from ..._numerics.compiling import kernel
 from ..._numerics.grids import whole_cells
 from ...systems.problem import Problem
 from ...systems.region import Region
+from ..cells import cell_boxes
 from .density import at_order_of, order_of, smoothed
 from .eigenpair import Eigenpair, marks
-from .grid import SMALL, Grid, cell_boxes
+from .grid import SMALL, MapGrid
 from .operator import OnGrid, frozen_operator, rules_of
 from .rules import Rule, along_axis, nodes_in, rule
 from .sources import fitted_to
@@ -25,7 +26,7 @@ from .sources import fitted_to
 _MOST_STEPS = 300
 
 
-def _errors(grid: Grid, region: Region, pair: Eigenpair, operator: OnGrid) -> Float[Array, " n"]:
+def _errors(grid: MapGrid, region: Region, pair: Eigenpair, operator: OnGrid) -> Float[Array, " n"]:
     """The gradient in the masses of the logarithm of the excesses' root mean square."""
     fine, check = pair.fine, pair.check
     weights = pair.excess**2 / (pair.excess**2).sum()
@@ -44,7 +45,7 @@ def _errors(grid: Grid, region: Region, pair: Eigenpair, operator: OnGrid) -> Fl
     return weights @ jnp.nan_to_num(jnp.stack([by_rate, by_density, by_moments]))
 
 
-def _at_sources(grid: Grid, operator: OnGrid, values: Float[Array, "cells nodes"]) -> Float[Array, " n"]:
+def _at_sources(grid: MapGrid, operator: OnGrid, values: Float[Array, "cells nodes"]) -> Float[Array, " n"]:
     """A polynomial on each cell, from its values at Gauss's nodes."""
     rules = rules_of(grid, check=True)
     for axis, each in enumerate(rules):
@@ -73,7 +74,7 @@ def _tails(values: Float[Array, "n nodes"], rules: list[Rule]) -> Float[Array, "
 
 
 @kernel(brief=SMALL)
-def _indicators(grid: Grid, region: Region, operator: OnGrid, pair: Eigenpair) -> Float[Array, "cells d"]:
+def _indicators(grid: MapGrid, region: Region, operator: OnGrid, pair: Eigenpair) -> Float[Array, "cells d"]:
     """From the operator of the check."""
     sources, rules = operator.sources, rules_of(grid, check=True)
     masses = pair.check.state.shares @ pair.check.parts
@@ -97,7 +98,7 @@ def _indicators(grid: Grid, region: Region, operator: OnGrid, pair: Eigenpair) -
     return whole.at[sources.parents].add(of(slice(sources.cells, None), on_pieces))
 
 
-def error_indicators(grid: Grid, problem: Problem, pair: Eigenpair) -> Float[np.ndarray, "cells d"]:
+def error_indicators(grid: MapGrid, problem: Problem, pair: Eigenpair) -> Float[np.ndarray, "cells d"]:
     """If they fail, every cell is blamed alike."""
     grid = fitted_to(grid, problem)
     indicators = np.asarray(

@@ -14,14 +14,15 @@ from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import known
 from ...systems.problem import Problem, hoisted
 from ...systems.switches import switches
+from ..cells import at_both_orders
 from ..courses.filtering import Filtered, Record, compared, even_edges, feature_counts, filtered_terms
 from ..hopping import shares_of
 from ..leading import Parts, hopping_rates
 from ..status import Status
 from .eigenpair import Eigenpair, cores_of, held_pair, moving_parts
-from .grid import SMALL, Grid, Layout, neglected
+from .grid import SMALL, Layout, MapGrid, neglected
 from .mesh import LEAST_FLUX, WHOLE_REACH
-from .operator import OnGrid, at_both_orders, is_check, operator_at
+from .operator import OnGrid, is_check, operator_at
 from .packing import SPLIT_FLOOR
 from .refinement import FAR_KICK, FAR_REACH, Task, Trial, refine_evenly
 from .sources import fitted_to
@@ -35,7 +36,7 @@ _BLIND_SHIFTS, _BLIND_TURNS = {1: 1, 2: 24, 3: 6}, 6
 _BLIND_STEPS, _BLIND_TOL = 2000, 1e-6
 
 
-def far_reaching(grid: Grid) -> Grid:
+def far_reaching(grid: MapGrid) -> MapGrid:
     """One surprising row can need a long kick, which a grid that was made for ρ does not follow."""
     if grid._layout.split:
         return grid
@@ -43,7 +44,7 @@ def far_reaching(grid: Grid) -> Grid:
     return dataclasses.replace(grid, _reach=jnp.maximum(grid._reach, FAR_REACH), _layout=layout)
 
 
-def blind_grid(problem: Problem, record: Record) -> Grid:
+def blind_grid(problem: Problem, record: Record) -> MapGrid:
     """A fixed number of cells, whose edges follow the problem. Every cell can reach every other. Pure."""
     dim = problem.dim
     count, cut = _BLIND[dim]
@@ -62,7 +63,7 @@ def blind_grid(problem: Problem, record: Record) -> Grid:
         turns=_BLIND_TURNS,
         unseen=False,
     )
-    return Grid(
+    return MapGrid(
         _edges=jnp.stack(even_edges(problem, record, strips)).at[:, -1].set(1),
         _cells=jnp.argwhere(np.ones(strips), size=count**dim),
         _count=jnp.asarray(count**dim),
@@ -78,7 +79,7 @@ def blind_grid(problem: Problem, record: Record) -> Grid:
 
 
 @kernel(brief=SMALL)
-def _stationary(grid: Grid, operator: OnGrid, parts: Parts) -> Float[Array, " n"]:
+def _stationary(grid: MapGrid, operator: OnGrid, parts: Parts) -> Float[Array, " n"]:
     parts = moving_parts(grid, operator, parts, rare=False)
     masses = shares_of(hopping_rates(operator, parts, cores_of(grid, operator))) @ parts
     # The eigensolver's rounding in the tails is swept away by a step or two.
@@ -88,7 +89,13 @@ def _stationary(grid: Grid, operator: OnGrid, parts: Parts) -> Float[Array, " n"
 
 @kernel
 def _terms(
-    grid: Grid, problem: Problem, params: Any, record: Record, operator: OnGrid, stationary: Any, tilts: Any
+    grid: MapGrid,
+    problem: Problem,
+    params: Any,
+    record: Record,
+    operator: OnGrid,
+    stationary: Any,
+    tilts: Any,
 ) -> Float[Array, " rows"]:
     check = is_check(grid, operator.sources)
 
@@ -103,7 +110,11 @@ def _terms(
 
 
 def filter_on_grid(
-    grid: Grid, problem: Problem, record: Record, tilts: Array | None = None, pairs: Sequence[Eigenpair] = ()
+    grid: MapGrid,
+    problem: Problem,
+    record: Record,
+    tilts: Array | None = None,
+    pairs: Sequence[Eigenpair] = (),
 ) -> tuple[Filtered, Array]:
     """With whether the grid had room. The eigenpair is found unless it is in `pairs`. Pure."""
     params = problem.system.params
@@ -139,7 +150,7 @@ def _rarest(terms: Float[np.ndarray, " rows"]) -> float:
 
 def refined_filter(
     problem: Problem, record: Record, tol: float, budget: Budget, differentiated: bool
-) -> tuple[Grid, Filtered]:
+) -> tuple[MapGrid, Filtered]:
     """On a grid of its own, which is blind if the values cannot be seen.
 
     If it is to be `differentiated`, the memory allows for that.
@@ -151,7 +162,7 @@ def refined_filter(
     concrete, running, _ = seen
     rows = len(record.seen)
 
-    def attempt(grid: Grid, pairs: list[Eigenpair]) -> Trial:
+    def attempt(grid: MapGrid, pairs: list[Eigenpair]) -> Trial:
         result, fits = filter_on_grid(grid, problem, record, pairs=pairs)
         terms, error = known(result) or (np.zeros(1), 0.0)
         return Trial(

@@ -3,7 +3,7 @@
 import math
 
 from ...systems.problem import Problem
-from .grid import Grid, orders
+from .grid import MapGrid, orders
 from .split import BEYOND
 
 # The Krylov basis and the other vectors at the nodes.
@@ -19,7 +19,7 @@ def shift_count(each_way: int, problems: list[Problem]) -> int:
     return each_way ** (problems[0].dim - 1)
 
 
-def bytes_for(grid: Grid, problems: list[Problem], vectors: int = 0) -> float:
+def bytes_for(grid: MapGrid, problems: list[Problem], vectors: int = 0) -> float:
     """The memory of one solve, with so many further `vectors` at the nodes."""
     layout = grid._layout
     order = orders(grid.dim)[0]

@@ -1,7 +1,6 @@
 """L of a map on a grid. Each row is scaled so that its node keeps exactly what its kick leaves in the domain."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.compiling import kernel, tracing
-from ..._numerics.threads import side_by_side
 from ...systems.problem import Problem
 from ...systems.region import Region
-from ...systems.structure import thread_safe
 from ..transfer import TransferOperator
 from .axes import unfolding
 from .blocks import Blocks, make_blocks
 from .dense import Dense, make_dense
-from .grid import LEAST_REACH, Grid, orders
+from .grid import LEAST_REACH, MapGrid, orders
 from .kicks import Kicks, fates, kicks_from
 from .rules import Rule, rule
 from .sources import Sources, make_sources
@@ -80,7 +77,7 @@ class OnGrid(TransferOperator):
         return self.scales * self.landing.expect(at_cells, len(self.sources.volumes)).ravel()
 
 
-def arrivals_from(grid: Grid, operator: OnGrid, masses: Float[Array, " n"]) -> tuple[Array | None, Array]:
+def arrivals_from(grid: MapGrid, operator: OnGrid, masses: Float[Array, " n"]) -> tuple[Array | None, Array]:
     """The table of the mass that lands in each cell, unless all are active; and what misses the active ones."""
     if grid._whole:
         return None, jnp.zeros(())
@@ -89,12 +86,12 @@ def arrivals_from(grid: Grid, operator: OnGrid, masses: Float[Array, " n"]) -> t
     return table, table.at[tuple(grid._cells.T)].set(0).sum()
 
 
-def rules_of(grid: Grid, check: bool) -> list[Rule]:
+def rules_of(grid: MapGrid, check: bool) -> list[Rule]:
     """Along each axis: for a result, or for its `check`."""
     return [rule(orders(grid.dim)[check], thin) for thin in grid._layout.thin]
 
 
-def shifts_of(grid: Grid, check: bool) -> int:
+def shifts_of(grid: MapGrid, check: bool) -> int:
     return 3 * grid._layout.shifts // 4 if check else grid._layout.shifts
 
 
@@ -112,7 +109,7 @@ class Sampled(NamedTuple):
 
 
 @kernel(static_argnames=("check", "differentiable", "alone"))
-def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool, alone: bool) -> Sampled:
+def sample(grid: MapGrid, problem: Problem, check: bool, differentiable: bool, alone: bool) -> Sampled:
     """For a `check` it has the lower order. It runs `alone` unless it is part of a larger program."""
     sources = make_sources(grid, problem, rules_of(grid, check), movable=differentiable)
     return Sampled(
@@ -120,12 +117,12 @@ def sample(grid: Grid, problem: Problem, check: bool, differentiable: bool, alon
     )
 
 
-def is_check(grid: Grid, sources: Sources) -> bool:
+def is_check(grid: MapGrid, sources: Sources) -> bool:
     return sources.volumes.shape[1] == orders(grid.dim)[1] ** grid.dim
 
 
 @kernel(static_argnames="differentiable", brief=True)
-def _assembled(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
+def _assembled(grid: MapGrid, sampled: Sampled, differentiable: bool) -> OnGrid:
     sources, kicks, region = sampled
     rules = rules_of(grid, is_check(grid, sources))
     real = sources.volumes > 0
@@ -154,7 +151,7 @@ def _assembled(grid: Grid, sampled: Sampled, differentiable: bool) -> OnGrid:
     )
 
 
-def frozen_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
+def frozen_operator(grid: MapGrid, problem: Problem, check: bool) -> OnGrid:
     """With no derivatives, and so quicker."""
     sampled = sample(
         grid, jax.lax.stop_gradient(problem), check=check, differentiable=False, alone=not tracing()
@@ -162,20 +159,13 @@ def frozen_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
     return _assembled(grid, sampled, differentiable=False)
 
 
-def moving_operator(grid: Grid, problem: Problem, check: bool) -> OnGrid:
+def moving_operator(grid: MapGrid, problem: Problem, check: bool) -> OnGrid:
     """With derivatives."""
     sampled = sample(grid, problem, check=check, differentiable=True, alone=False)
     return _assembled(grid, sampled, differentiable=True)
 
 
-def operator_at(grid: Grid, problem: Problem, check: bool) -> OnGrid:
+def operator_at(grid: MapGrid, problem: Problem, check: bool) -> OnGrid:
     """Under a transformation it has derivatives, unless it is for a `check`."""
     build = frozen_operator if check or not tracing() else moving_operator
     return build(grid, problem, check)
-
-
-def at_both_orders(function: Callable[[bool], Any], problem: Problem) -> list[Any]:
-    """`function(check)` for a result and then for its check; on two threads, where those can evaluate the problem."""
-    if tracing() or not thread_safe(*problem):
-        return [function(False), function(True)]
-    return side_by_side(lambda check: jax.block_until_ready(function(check)), [False, True])

@@ -1,4 +1,4 @@
-"""From a mesh to a `Grid`: the sizes that compiled code needs, with room for other parameters."""
+"""From a mesh to a `MapGrid`: the sizes that compiled code needs, with room for other parameters."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from .axes import WIDEST, unfolding
 from .blocks import CHUNK
 from .cutting import all_crossed
 from .first import own_sigmas, slopes_at
-from .grid import LEAST_REACH, Grid, Layout, orders
+from .grid import LEAST_REACH, Layout, MapGrid, orders
 from .kicks import LEAST_SIGMA
 from .memory import bytes_for, shift_count
 from .mesh import LEAST_FLUX, WHOLE_REACH, Mesh
@@ -49,7 +49,7 @@ SPLIT_FLOOR = 1e-15
 
 
 class Packed(NamedTuple):
-    grid: Grid
+    grid: MapGrid
     step_work: float
     """The multiplications in one step of L for each well, or their like in a CPU's time."""
     bytes: float
@@ -236,7 +236,7 @@ def pack(mesh: Mesh, problems: list[Problem], tol: float, whole: bool, vectors: 
     floor = least_floor if mesh.floors else max(least_floor, ndtr(-reach))
     cells = np.argwhere(mesh.active)
     length = max(layout.strips) + 1
-    grid = Grid(
+    grid = MapGrid(
         _edges=np.stack([np.pad(edges, (0, length - len(edges)), "edge") for edges in mesh.edges]),
         _cells=pad_rows(
             cells, math.prod(layout.strips) if layout.dense else _room_for_cells(mesh, layout.split)

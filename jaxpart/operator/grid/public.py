@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel, tracing
 from ...systems.problem import Problem
+from ..cells import check_room
 from ..transfer import TransferOperator, check_vector
 from .axes import WIDEST
 from .blocks import Blocks
 from .first import FEWEST, first_mesh, line_mesh, within_reach
-from .grid import Grid, check_room
+from .grid import MapGrid
 from .operator import OnGrid, frozen_operator, operator_at
 from .refinement import Task, Trial, refine
 from .sources import fitted_to
@@ -61,7 +62,7 @@ class GridOperator(TransferOperator):
 
 
 @kernel
-def _in_user_units(grid: Grid, problem: Problem) -> GridOperator:
+def _in_user_units(grid: MapGrid, problem: Problem) -> GridOperator:
     operator = operator_at(grid, problem, check=False)
     leaks = operator.leaks.at[:, 0].add(operator.volumes == 0)
     return GridOperator(
@@ -69,7 +70,7 @@ def _in_user_units(grid: Grid, problem: Problem) -> GridOperator:
     )
 
 
-def operator_on(grid: Grid, problem: Problem) -> GridOperator:
+def operator_on(grid: MapGrid, problem: Problem) -> GridOperator:
     """Pure. Up to the plane it is in blocks, whose weights are positive where the cells resolve the kicks."""
     if grid.dim < 3:
         grid = dataclasses.replace(grid, _layout=grid._layout._replace(split=False))
@@ -93,7 +94,7 @@ def _made_positive(operator: OnGrid) -> OnGrid:
 def whole_operator(problem: Problem, tol: float, budget: Budget) -> GridOperator:
     """On cells that resolve the kicks all over the domain, and with no padding."""
 
-    def attempt(grid: Grid, _: list) -> Trial:
+    def attempt(grid: MapGrid, _: list) -> Trial:
         operator = frozen_operator(fitted_to(grid, problem), problem, check=False)
         fits = bool(operator.fits)
         return Trial(operator, converged=fits, excess=0.0, fits=fits, rarest=1.0)

@@ -4,9 +4,9 @@ from typing import Any
 
 from ...systems.region import as_walls
 from ..cloud import Cloud
-from ..flows.patchwork import Patchwork
+from ..patchwork import Patchwork
 from .cores import Wells
-from .grid import Grid, GridPlan, Layout
+from .grid import GridPlan, Layout, MapGrid
 
 _GRID_ARRAYS = "edges", "cells", "count", "reach", "floor", "most_steps", "tol", "strays"
 _DENSITY_ARRAYS = "edges", "cells", "count", "masses"
@@ -39,7 +39,7 @@ def grid_from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Gr
     wells = None
     if "wells.names" in arrays:
         wells = Wells(tuple(arrays["wells.edges"]), arrays["wells.labels"], arrays["wells.names"])
-    grid = Grid(
+    grid = MapGrid(
         **{f"_{name}": arrays[name] for name in _GRID_ARRAYS},
         _wells=wells,
         _layout=Layout(**sizes),

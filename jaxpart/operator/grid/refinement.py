@@ -15,7 +15,7 @@ from ..._numerics.budget import Budget, TooLarge
 from ...systems.problem import Problem
 from .eigenpair import Eigenpair, held_pair
 from .first import first_mesh, walked
-from .grid import Grid
+from .grid import MapGrid
 from .mesh import LEAST_FLUX, Mesh, divided, widened, with_edges
 from .operator import sample
 from .packing import Packed, pack
@@ -84,7 +84,7 @@ class Task(NamedTuple):
 
     problems: list[Problem]
     tol: float
-    attempt: Callable[[Grid, list[Eigenpair]], Trial]
+    attempt: Callable[[MapGrid, list[Eigenpair]], Trial]
     stationary: bool = True
     """Whether `attempt` needs the eigenpair of each problem."""
     all_wells: bool = False
@@ -134,7 +134,7 @@ def _reached(mesh: Mesh, problem: Problem, arrivals: np.ndarray, missing: float,
     return wanted | widened(mesh.holding(visited), spread, problem.region.periodic)
 
 
-def _check_kicks(grid: Grid, problem: Problem) -> None:
+def _check_kicks(grid: MapGrid, problem: Problem) -> None:
     """The nodes can find a fault that the few points at which arguments are checked had missed."""
     sources, kicks, _ = sample(
         fitted_to(grid, problem), problem, check=False, differentiable=False, alone=True
@@ -183,11 +183,11 @@ def _improved(mesh: Mesh, packed: Packed, task: Task, trial: Trial, round_: int)
         yield with_edges(wanted, _finer(mesh, indicators, excess, growth))
 
 
-def refine(task: Task, first: Mesh, budget: Budget) -> tuple[Grid, Any]:
+def refine(task: Task, first: Mesh, budget: Budget) -> tuple[MapGrid, Any]:
     """The last grid that was tried, and the outcome on it."""
     meshes: Iterable[Mesh] = [first._replace(faint=min(first.faint, task.faint), dense=task.dense)]
-    grid: Grid | None = None
-    found: tuple[Grid, Any] | None = None
+    grid: MapGrid | None = None
+    found: tuple[MapGrid, Any] | None = None
     solver_steps = 0
     own_steps = task.steps
     failures = 0
@@ -241,7 +241,7 @@ def refine_evenly(
     budget: Budget,
     needs: np.ndarray | None = None,
     visited: Callable[[], np.ndarray] | None = None,
-) -> tuple[Grid, Any]:
+) -> tuple[MapGrid, Any]:
     """For a task with no indicators, from cells that nearly resolve its `needs`, which are as in `Mesh`.
 
     If the domain holds many, only those are kept that the mass reaches from the points that are `visited`.

@@ -17,9 +17,10 @@ from ..._numerics.grids import Cells, unit_rule
 from ...systems.problem import Problem
 from ...systems.region import Region
 from ...systems.switches import breaks_move
+from ..cells import cell_boxes, in_use
 from ..flows.element import lagrange
 from .cutting import all_crossed, crossed, pieces_of
-from .grid import Grid, cell_boxes, cell_numbers, in_use, strip_at
+from .grid import MapGrid, cell_numbers, strip_at
 from .rules import Rule, contracted, nodes_in, tensor_product
 
 SLIVER = 1e-10
@@ -76,7 +77,7 @@ def inset(boxes: Float[Array, "n 2 d"]) -> Float[Array, "n 2 d"]:
     return boxes + 10 * SLIVER * np.array([[1], [-1]])
 
 
-def fitted_to(grid: Grid, problem: Problem) -> Grid:
+def fitted_to(grid: MapGrid, problem: Problem) -> MapGrid:
     """Without what the problem has no use for, so that grids share their compiled code; and with no derivatives."""
     layout = grid._layout
     may_move = problem.region.has_holes or is_traced(problem.system.domain)
@@ -89,7 +90,7 @@ def fitted_to(grid: Grid, problem: Problem) -> Grid:
     return dataclasses.replace(jax.lax.stop_gradient(grid) if is_traced(grid) else grid, _layout=layout)
 
 
-def realigned(grid: Grid, problem: Problem) -> Grid:
+def realigned(grid: MapGrid, problem: Problem) -> MapGrid:
     """The edges lie on the breaks that no parameter moves. Another domain or function may have those elsewhere."""
     if not (grid._layout.aligned and grid._layout.cut):
         return grid
@@ -113,7 +114,7 @@ def _shares(pieces: Cells, parents: Float[Array, "pieces 2 d"], rules: list[Rule
     return shares
 
 
-def make_sources(grid: Grid, problem: Problem, rules: list[Rule], movable: bool) -> Sources:
+def make_sources(grid: MapGrid, problem: Problem, rules: list[Rule], movable: bool) -> Sources:
     """If they are `movable`, the pieces have derivatives in the place of the break."""
     boxes = jnp.asarray(cell_boxes(grid))
     cells = nodes_in(boxes, rules)

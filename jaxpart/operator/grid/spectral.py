@@ -15,7 +15,7 @@ from ..modes import eigenpairs
 from ..transfer import TransferOperator
 from .density import as_patchwork, at_gauss_nodes
 from .eigenpair import Eigenpair, held_pair
-from .grid import Grid
+from .grid import MapGrid
 from .making import LEAST_TOL, find_grid
 from .operator import OnGrid, frozen_operator, is_check, rules_of
 from .sources import fitted_to
@@ -30,7 +30,7 @@ def _stepped(operator: OnGrid, masses: Array) -> Array:
 
 
 @kernel(brief=True)
-def _landed(grid: Grid, operator: OnGrid, masses: Array) -> Float[Array, "cells nodes"]:
+def _landed(grid: MapGrid, operator: OnGrid, masses: Array) -> Float[Array, "cells nodes"]:
     return at_gauss_nodes(operator.landed(masses), rules_of(grid, is_check(grid, operator.sources)))
 
 
@@ -41,7 +41,7 @@ class Settled(TransferOperator):
     volumes: Float[Array, " n"]
     leaks: Float[Array, "n exits"]
     _masses: Float[np.ndarray, " n"]
-    _grid: Grid
+    _grid: MapGrid
     _operator: OnGrid
     _domain: Any
 
@@ -64,7 +64,7 @@ class Settled(TransferOperator):
         return lambda x: np.asarray(image.signed((x - lower) / (upper - lower)))
 
 
-def _settled(grid: Grid, problem: Problem, pair: Eigenpair, check: bool) -> Settled:
+def _settled(grid: MapGrid, problem: Problem, pair: Eigenpair, check: bool) -> Settled:
     grid = fitted_to(grid, problem)
     operator = frozen_operator(grid, problem, check)
     solved = jax.device_get(pair.check if check else pair.fine)
@@ -80,7 +80,7 @@ def _settled(grid: Grid, problem: Problem, pair: Eigenpair, check: bool) -> Sett
     )
 
 
-def settled_on(grid: Grid, problem: Problem) -> Settled:
+def settled_on(grid: MapGrid, problem: Problem) -> Settled:
     return _settled(grid, problem, held_pair(fitted_to(grid, problem), problem), check=False)
 
 

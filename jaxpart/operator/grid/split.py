@@ -19,8 +19,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.batches import scan_chunks
 from ..._numerics.devices import on_cpu
 from ...systems.region import Region
+from ..cells import in_use
 from .axes import strip_factors, unfolding
-from .grid import Grid, in_use
+from .grid import MapGrid
 from .kicks import Kicks
 from .rules import Rule, contracted, polynomials, tensor_product
 
@@ -99,7 +100,7 @@ def _image_edges(edges: Array, strips: int, margin: Array) -> Float[Array, " mor
 
 
 def make_split(
-    grid: Grid,
+    grid: MapGrid,
     region: Region,
     kicks: Kicks,
     live: Bool[Array, "n nodes"],

@@ -1,34 +1,26 @@
 """Masses at the nodes of a grid's cells, from one point or from a density. All of it is pure."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import reduce
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.batches import map_batched
 from ..._numerics.compiling import kernel
-from ..._numerics.grids import product_grid, unit_rule
 from ...systems.problem import Problem
 from ...systems.region import Region
+from ..cells import in_use
 from .axes import strip_factors, unfolding
-from .grid import Grid, cell_boxes, in_use
+from .grid import MapGrid
 from .kicks import Kicks, fates, kicks_from
-from .operator import OnGrid, is_check, row_scales, rules_of, shifts_of
-from .rules import polynomials, tensor_product
-
-# By dimension, the parts of a cell's side on which a density is sampled.
-_PARTS = {1: 64, 2: 4, 3: 2}
-
+from .operator import row_scales, rules_of, shifts_of
+from .rules import tensor_product
 
 _kicks = kernel(kicks_from, static_argnames="shifts")
 
 
 def _landed(
-    grid: Grid, region: Region, kicks: Kicks, check: bool
+    grid: MapGrid, region: Region, kicks: Kicks, check: bool
 ) -> tuple[Float[Array, "cells nodes"], Float[Array, " exits"]]:
     """The masses after the kicks from one point, before the holes take theirs; and the chance of each exit."""
     turns = grid._layout.turns
@@ -48,13 +40,15 @@ def _landed(
 _launched = kernel(_landed, static_argnames="check", brief=True)
 
 
-def launched(grid: Grid, problem: Problem, u: Float[Array, " d"], check: bool) -> Float[Array, "cells nodes"]:
+def launched(
+    grid: MapGrid, problem: Problem, u: Float[Array, " d"], check: bool
+) -> Float[Array, "cells nodes"]:
     """The masses one step after a point, before the holes take theirs."""
     return _launched(grid, problem.region, _kicks(problem, u, shifts=shifts_of(grid, check)), check=check)[0]
 
 
 @kernel(static_argnames="check", brief=True)
-def _extended(grid: Grid, region: Region, kicks: Kicks, sums: Array, check: bool) -> Array:
+def _extended(grid: MapGrid, region: Region, kicks: Kicks, sums: Array, check: bool) -> Array:
     def at(point: Kicks) -> Array:
         masses, leaks = _landed(grid, region, point._replace(weights=kicks.weights), check)
         return jnp.append(1.0, leaks) + jnp.tensordot(sums, masses, 2)
@@ -64,7 +58,7 @@ def _extended(grid: Grid, region: Region, kicks: Kicks, sums: Array, check: bool
 
 
 def extended(
-    grid: Grid,
+    grid: MapGrid,
     problem: Problem,
     sums: Float[Array, "1+exits cells nodes"],
     u: Float[Array, "m d"],
@@ -74,25 +68,3 @@ def extended(
     return _extended(
         grid, problem.region, _kicks(problem, u, shifts=shifts_of(grid, check)), sums, check=check
     )
-
-
-def projected(grid: Grid, operator: OnGrid, density: Callable[[Array], Array]) -> Float[Array, "cells nodes"]:
-    """The masses that have a density's integral against every polynomial, scaled to leave 1 outside the holes.
-
-    They are NaN if the density is ever negative or infinite, or has no mass there.
-    """
-    rules = rules_of(grid, is_check(grid, operator.sources))
-    parts = _PARTS[grid.dim]
-    nodes, weights = unit_rule(len(rules[0].nodes), 1)
-    line = ((np.arange(parts)[:, None] + nodes[:, 0]) / parts).ravel()
-    weights = np.tile(weights, parts)[:, None] / parts
-    matrix = reduce(jnp.kron, [weights * polynomials(rule, 2 * line - 1) for rule in rules])
-    local = product_grid([line] * grid.dim)
-
-    def of_cell(box: Array) -> Array:
-        widths = box[1] - box[0]
-        values = jax.vmap(density)(box[0] + widths * local)
-        return widths.prod() * jnp.where(values >= 0, values, jnp.nan) @ matrix
-
-    masses = in_use(grid)[:, None] * map_batched(of_cell, jnp.asarray(cell_boxes(grid)), local.size)
-    return masses / operator.sources.from_cells(masses).sum()

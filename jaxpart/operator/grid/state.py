@@ -12,13 +12,13 @@ from ..._numerics.budget import Budget
 from ..._numerics.compiling import kernel
 from ...systems.problem import Problem
 from ...systems.region import Region
-from ..flows.patchwork import Patchwork
 from ..leading import each
+from ..patchwork import Patchwork
 from ..stationary import Stationary
 from ..status import Status
 from .density import as_cloud, as_patchwork, smoothed
 from .eigenpair import Eigenpair, Eigenstate, held_pair, with_derivatives
-from .grid import Grid, GridPlan
+from .grid import GridPlan, MapGrid
 from .making import LEAST_TOL, find_grid
 from .probing import check_reached
 from .sources import fitted_to, realigned
@@ -26,14 +26,16 @@ from .strays import more_stray
 
 
 @kernel(brief=True)
-def _density(grid: Grid, region: Region, state: Eigenstate, smooth: Array) -> tuple[Patchwork, Array | None]:
+def _density(
+    grid: MapGrid, region: Region, state: Eigenstate, smooth: Array
+) -> tuple[Patchwork, Array | None]:
     """With that of each well, if there are several."""
     wells = jnp.where(smooth, each(partial(smoothed, grid, region), state.densities), state.densities)
     density = as_patchwork(grid, state._replace(densities=wells).masses)
     return density._replace(averaged=as_cloud(grid, region, state.masses)), wells if len(wells) > 1 else None
 
 
-def _stationary(grid: Grid, problem: Problem, pair: Eigenpair, check: bool) -> Stationary:
+def _stationary(grid: MapGrid, problem: Problem, pair: Eigenpair, check: bool) -> Stationary:
     fitted = fitted_to(grid, problem)
     state = with_derivatives(check, problem, fitted, pair)
     density, wells = _density(fitted, problem.region, state, pair.smooth)
@@ -41,7 +43,7 @@ def _stationary(grid: Grid, problem: Problem, pair: Eigenpair, check: bool) -> S
     return Stationary(state.escape_rate, pair.error, pair.status, pair.distance, plan, density)
 
 
-def state_on(grid: Grid, problem: Problem, tol: float | None, check: bool = False) -> Stationary:
+def state_on(grid: MapGrid, problem: Problem, tol: float | None, check: bool = False) -> Stationary:
     """Pure. The problem's functions must close over no traced value.
 
     It is judged by `tol`, or else by the grid's own. For a `check`, γ and ρ are those of the lower order.

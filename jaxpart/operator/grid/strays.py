@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 from ..._numerics.compiling import kernel, tracing
 from ...systems.problem import Problem
 from ...systems.structure import over_points
-from .grid import Grid, cell_numbers, strip_at
+from .grid import MapGrid, cell_numbers, strip_at
 
 _WALKERS, _STEPS = 1024, 200
 # At other parameters they may take this many times as long to arrive.
@@ -18,7 +18,7 @@ _PATIENCE = 4
 
 
 @kernel(static_argnames="alone")
-def _strays(grid: Grid, problem: Problem, steps: Int[Array, ""], alone: bool) -> Int[Array, ""]:
+def _strays(grid: MapGrid, problem: Problem, steps: Int[Array, ""], alone: bool) -> Int[Array, ""]:
     """Of walkers that start all over the domain and feel no noise, how many neither leave nor meet an active cell."""
     region = problem.region
     missing = cell_numbers(grid) == len(grid._cells)
@@ -37,7 +37,7 @@ def _strays(grid: Grid, problem: Problem, steps: Int[Array, ""], alone: bool) ->
     return jax.lax.while_loop(unfinished, step, (starts, np.ones(_WALKERS, bool), 0))[1].sum()
 
 
-def with_strays_of(grid: Grid, problems: list[Problem]) -> Grid:
+def with_strays_of(grid: MapGrid, problems: list[Problem]) -> MapGrid:
     """Notes how many walkers stray in the problems that the grid is known to serve."""
     if grid._whole:
         return grid
@@ -45,7 +45,7 @@ def with_strays_of(grid: Grid, problems: list[Problem]) -> Grid:
     return dataclasses.replace(grid, _strays=np.asarray(most))
 
 
-def more_stray(grid: Grid, problem: Problem) -> Bool[Array, ""]:
+def more_stray(grid: MapGrid, problem: Problem) -> Bool[Array, ""]:
     """Whether more of them do in this one."""
     grid, problem = jax.lax.stop_gradient((grid, problem))
     return _strays(grid, problem, np.asarray(_PATIENCE * _STEPS), alone=not tracing()) > grid._strays

@@ -17,11 +17,11 @@ from ...systems.map import Map
 from ...systems.problem import Problem, make_problem
 from ...systems.region import Region
 from ..cloud import Cloud
-from ..flows.patchwork import Patchwork
+from ..patchwork import Patchwork
 from .cores import Wells
 from .cutting import without_holes
 from .first import first_mesh
-from .grid import Grid, GridPlan
+from .grid import GridPlan, MapGrid
 from .making import with_floors
 from .mesh import Mesh, divided, joined, with_edges
 from .packing import pack
@@ -149,7 +149,7 @@ def _mesh(boxes: Float[np.ndarray, "n 2 d"], still: Problem, tol: float) -> Mesh
         stride += 1
 
 
-def _grid(mesh: Mesh, still: Problem, sizes: dict[str, Any], rate: float, tol: float) -> Grid:
+def _grid(mesh: Mesh, still: Problem, sizes: dict[str, Any], rate: float, tol: float) -> MapGrid:
     whole = still.dim == 1
     tails = mesh.wells is not None or (rate < RARE_FLUX and not still.region.closed)
     mesh = with_floors(mesh, [still])

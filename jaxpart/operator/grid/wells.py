@@ -8,11 +8,12 @@ from ..._numerics.batches import on_ladder
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import whole_cells
 from ...systems.problem import Problem
+from ..cells import cell_boxes
 from ..status import Status
 from .cores import DEEP, SHALLOW, Nodes, View, Wells, find_wells
 from .density import as_patchwork, at_gauss_nodes, order_of
 from .eigenpair import Eigenpair
-from .grid import SMALL, Grid, cell_boxes
+from .grid import SMALL, MapGrid
 from .operator import OnGrid, frozen_operator, rules_of
 from .probing import probe
 from .sources import fitted_to
@@ -35,13 +36,13 @@ def padded(wells: Wells | None) -> Wells | None:
 
 
 @kernel(brief=SMALL)
-def _evolved(grid: Grid, operator: OnGrid) -> Float[Array, "cells nodes"]:
+def _evolved(grid: MapGrid, operator: OnGrid) -> Float[Array, "cells nodes"]:
     """Each well then holds what started in its basin, however small its share of ρ."""
     masses = jax.lax.fori_loop(0, _EVOLVED_STEPS, lambda _, masses: operator.step(masses), operator.volumes)
     return at_gauss_nodes(operator.landed(masses), rules_of(grid, check=True))
 
 
-def wells_in(grid: Grid, problem: Problem, pair: Eigenpair, shallow: bool) -> Wells | None:
+def wells_in(grid: MapGrid, problem: Problem, pair: Eigenpair, shallow: bool) -> Wells | None:
     """It looks more closely if the eigensolver was slow, or if `shallow` wells are wanted too.
 
     On a line it also looks for those that hold next to none of ρ.

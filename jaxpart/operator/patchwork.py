@@ -9,19 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import legendre
 
-from ..._numerics.batches import map_batched
-from ..._numerics.compiling import kernel
-from ..._numerics.grids import module_of, product_grid, unit_rule, whole_cells
-from ...gaussians.mixture import Mixture
-from ...systems.region import Region
-from ..cloud import Cloud, polynomial_at, summed_over_others
-from .element import element, lagrange
-from .generator import Sampled
-from .grid import Grid, boxes_of
+from .._numerics.batches import map_batched
+from .._numerics.compiling import kernel
+from .._numerics.grids import module_of, product_grid, unit_rule, whole_cells
+from ..gaussians.mixture import Mixture
+from ..systems.region import Region
+from .cells import boxes_of
+from .cloud import Cloud, polynomial_at, summed_over_others
+from .flows.element import lagrange
 
 _POINTS_PER_CALL = 2**12
-# A current below this share of the largest v ρ may be only the error of a density in balance.
-_STILL = 1e-2
 # By dimension, the Gaussians along each axis of a cell that sketch ρ; and their σ, in the steps between them.
 _GAUSSIANS, _BLUR = (8, 6, 4), 0.7
 
@@ -79,12 +76,13 @@ class Patchwork(NamedTuple):
         interleaved = [n for axis in range(dim) for n in (axis, dim + axis)]
         return axes, table.transpose(interleaved).reshape(list(map(len, axes)))
 
-    def point_mass(self, u: Float[Array, " d"]) -> Float[Array, " all"]:
-        """Masses that give every polynomial its value at one point. In NumPy or JAX."""
-        xp, boxes = module_of(self, u), self.boxes[: self.count]
-        lower, upper = boxes[cell := xp.argmin(xp.maximum(boxes[:, 0] - u, u - boxes[:, 1]).max(1))]
-        own = reduce(xp.kron, lagrange(self.order, (u - lower) / (upper - lower)))
-        return ((np.arange(len(boxes)) == cell)[:, None] * own).ravel()
+    def point_mass(self, u: Float[Array, " d"]) -> Float[Array, "n nodes"]:
+        """Masses that give every polynomial its value at one point."""
+        boxes = jnp.asarray(self.boxes)
+        cell = jnp.argmin(jnp.maximum(boxes[:, 0] - u, u - boxes[:, 1]).max(1))
+        lower, upper = boxes[cell]
+        own = reduce(jnp.kron, lagrange(self.order, (u - lower) / (upper - lower)))
+        return jnp.where(np.arange(len(boxes))[:, None] == cell, own, 0.0)
 
     def marginal(
         self, points: Float[Array, "n k"], shown: tuple[int, ...], region: Region
@@ -159,32 +157,3 @@ def _marginal(density: Patchwork, shown: tuple[int, ...]) -> Patchwork:
     # The padding has no width, and gets some so that nothing divides by zero.
     edges = density.edges[axes] + jnp.maximum(jnp.cumsum(density.edges[axes] >= 1, 1) - 1, 0)
     return Patchwork(edges, jnp.asarray(cells), len(cells), table)
-
-
-def _current(grid: Grid, order: int, masses: Array, sampled: Sampled) -> Array:
-    xp, cell = module_of(masses), element(order, grid.dim)
-    carried, held = (
-        sampled.drifts * masses[..., None],
-        sampled.spreads * (masses / cell.weights)[..., None, None],
-    )
-    slopes = sum(cell.slopes[j] @ held[..., j] / grid.widths[:, j, None, None] for j in range(grid.dim))
-    current = carried - slopes * cell.weights[:, None]
-    return xp.moveaxis(current, 2, 0) * (xp.abs(current).sum() > _STILL * xp.abs(carried).sum())
-
-
-def make_patchwork(
-    grid: Grid, order: int, masses: Float[Array, " all"], sampled: Sampled, forced: bool
-) -> Patchwork:
-    """In NumPy or JAX."""
-    xp, masses = module_of(grid, masses), masses.reshape(len(grid.cells), -1)
-    if not forced:
-        current = _current(grid, order, masses, sampled) if grid.dim == 2 else None
-        return Patchwork(grid.edges, grid.cells, grid.count, masses, None, current)
-    # Each phase is normalised alone, since it is the density of those that have survived until then.
-    slabs, weights = 1.0 * (grid.cells[:, :1] == np.arange(grid.edges.shape[1])), unit_rule(order, 1)[1]
-    masses = masses.reshape(len(masses), order, -1)
-    masses = masses / (slabs @ (slabs.T @ masses.sum(2)))[..., None]
-    first = (grid.cells[:, 0] == 0) & (np.arange(len(masses)) < grid.count)
-    at_start = xp.where(first[:, None], lagrange(order, np.zeros(())) @ masses, 0.0)
-    over_period = Cloud(grid.boxes[..., 1:], grid.widths[:, :1] * (weights @ masses))
-    return Patchwork(grid.edges[1:], grid.cells[:, 1:], first.sum(), at_start, over_period)

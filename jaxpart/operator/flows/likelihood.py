@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +11,24 @@ from jaxtyping import Array
 from ..._numerics.budget import Budget, TooLarge
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import known
-from ..._numerics.grids import whole_cells
-from ..._numerics.krylov import begin_search
+from ..._numerics.krylov import begin_search, rightmost
 from ...systems.problem import Problem
+from ...systems.region import Region
 from ...systems.seals import seals
-from ..flows.accuracy import STANDARDS
-from ..flows.grid import EXIT, WALL, even_lines, make_grid
-from ..flows.patchwork import Patchwork
-from ..flows.rebuilding import moving_jumps
-from ..flows.stages import WAIT_SHARE, dense_stages, stages_on
-from ..leading import arnoldi, implicit
+from ..courses.filtering import Counts, Filtered, Record, compared, even_edges, feature_counts, filtered_terms
+from ..leading import implicit
 from ..transfer import TransferOperator
-from .filtering import Counts, Filtered, Record, compared, even_edges, feature_counts, filtered_terms
+from .grid import FlowGrid, order_of, pack, placed
+from .marching import point_mass
+from .mesh import EXIT, WALL, breaks_of, even_lines, make_mesh
+from .stages import stages_on
+from .standards import STANDARDS
+from .state import moving_jumps
 
 # The search for ρ: its relative residual, and the most steps.
 _RESIDUAL, _MOST_STEPS = 1e-12, 2000
-# The stages between two rows, at each order: on a line, where they are squared, and otherwise.
-_STAGES = (128, 64), (10, 8)
+# The stages between two rows, at each order: where their matrix is squared; and otherwise, on a line and above it.
+_SQUARED_STAGES, _STAGES = (128, 64), ((24, 16), (10, 8))
 # By dimension, the cells along each axis where nothing is known of the parameters.
 _BLIND = {1: 48, 2: 10, 3: 3}
 # Otherwise a cell first holds so many of the narrowest features.
@@ -39,60 +39,68 @@ _LOOSE = 1e-2
 _MOST_SECONDS, _QUICK, _AIM = 120.0, 1.0, 1e-2
 
 
-def _of_flow(
-    problem: Problem, record: Record, even: list[Array], order: int, finer: bool
-) -> tuple[Any, Array, Any]:
-    space = dataclasses.replace(problem.region, holes=np.reshape(record.holes, (-1, 2, problem.dim)))
-    lines = even_lines(space, [len(line) - 1 for line in even])
-    grid = make_grid(space, lines)
+def _moving_grid(problem: Problem, record: Record, counts: Counts) -> FlowGrid:
+    """So many cells, whose edges and seals follow the problem."""
+    flow = problem.system
+    holes = np.reshape(record.holes, (-1, 2, problem.dim))
+    space = Region(np.zeros(flow.dim), np.ones(flow.dim), holes, flow.periodic, flow._walls)
+    mesh = make_mesh(space, even_lines(space, list(counts)))
+    grid = pack(mesh, breaks_of(space), flow._walls, flow.periodic, pad=False)
     if not space.has_holes:
-        grid = grid._replace(
-            edges=jnp.stack([jnp.pad(line, (0, grid.edges.shape[1] - len(line)), "edge") for line in even])
-        )
+        length = mesh.edges.shape[1]
+        lines = [
+            jnp.pad(line, (0, length - len(line)), "edge") for line in even_edges(problem, record, counts)
+        ]
+        grid = dataclasses.replace(grid, _edges=jnp.stack(lines))
     if problem.noise.function:
-        faces = np.clip(EXIT - grid.links, 0, 2 * grid.dim)
-        sealed = jnp.append(seals(*problem).T.ravel(), False)[faces] & (grid.links <= EXIT)
-        grid = grid._replace(links=jnp.where(sealed, WALL, grid.links))
-    count, points = (
-        _STAGES[grid.dim > 1][not finer],
-        whole_cells(grid.boxes, order).points.reshape(-1, grid.dim),
-    )
-    operator = (stages_on if grid.dim > 1 else dense_stages)(
-        problem, grid, order, WAIT_SHARE * record.interval / count, count
-    )
-    field = Patchwork(grid.edges, grid.cells, grid.count, jnp.zeros((grid.count, order**grid.dim)))
-    return operator, points, lambda u: operator.step(field.point_mass(u))
+        faces = np.clip(EXIT - mesh.links, 0, 2 * mesh.dim)
+        sealed = jnp.append(seals(*problem).T.ravel(), False)[faces] & (mesh.links <= EXIT)
+        grid = dataclasses.replace(grid, _links=jnp.where(sealed, WALL, mesh.links))
+    return grid
 
 
-def _stationary(operator: TransferOperator, points: Array, finer: bool) -> Array:
+def _stationary(operator: TransferOperator, check: bool) -> Array:
     """The two orders set out from different laws, so that wells which never meet do not agree by accident."""
-    held, start = jax.lax.stop_gradient(
-        (operator, operator.volumes * (1 + (points.sum(1) ** 2) * (not finer)))
-    )
-    search = arnoldi(held, begin_search(start), 0.0, _RESIDUAL, _MOST_STEPS)
+    held = jax.lax.stop_gradient(operator)
+    start = held.volumes * (1 + held.points.sum(1) ** 2) if check else held.volumes
+    search = rightmost(held.step, begin_search(start), lambda _: jnp.asarray(_RESIDUAL), _MOST_STEPS)
     masses = jnp.where(search.excess <= 1, search.vector / search.vector.sum(), jnp.nan)
+    if not check:
+        masses = implicit(operator, held, masses[None], jnp.ones((1, len(masses))), relative=False)[0]
     # The solver's rounding in the tails is swept away by a step or two.
-    masses = implicit(operator, held, masses[None], jnp.ones((1, len(masses))), relative=False)[0]
     masses = jax.lax.fori_loop(0, 2, lambda _, masses: operator.step(masses), masses)
     return masses / masses.sum()
 
 
+def _filtered(grid: FlowGrid, problem: Problem, record: Record, tilts: Array | None, dense: bool) -> Filtered:
+    def terms(grid: FlowGrid, problem: Problem, record: Record, tilts: Array | None, check: bool) -> Array:
+        count = (_SQUARED_STAGES if dense else _STAGES[grid.dim > 1])[check]
+        stages = stages_on(grid, problem, record.interval, count, check, differentiable=not check)
+        operator = stages.dense() if dense else stages
+
+        def launch(u: Array) -> Array:
+            return operator.step(point_mass(grid, u, order=order_of(grid, check)).ravel())
+
+        stationary = partial(_stationary, operator, check)
+        params = problem.system.params
+        return filtered_terms(problem, params, record, operator, operator.points, launch, stationary, tilts)
+
+    given = grid, problem, record, tilts
+    held: tuple[FlowGrid, Problem, Record, Array | None] = jax.lax.stop_gradient(given)
+    return compared(terms(*given, check=False) * (1 + moving_jumps(problem)), terms(*held, check=True))
+
+
 @kernel(static_argnames="counts")
 def filter_flow(problem: Problem, record: Record, counts: Counts, tilts: Array | None = None) -> Filtered:
-    def terms(problem: Problem, record: Record, tilts: Array | None, finer: bool) -> Array:
-        order = STANDARDS[problem.dim].orders[not finer]
-        operator, points, launch = _of_flow(
-            problem, record, even_edges(problem, record, counts), order, finer
-        )
-        stationary = partial(_stationary, operator, points, finer)
-        found = filtered_terms(
-            problem, problem.system.params, record, operator, points, launch, stationary, tilts
-        )
-        return found * (1 + moving_jumps(problem))
+    return _filtered(_moving_grid(problem, record, counts), problem, record, tilts, dense=problem.dim == 1)
 
-    given = problem, record, tilts
-    held: tuple[Problem, Record, Array | None] = jax.lax.stop_gradient(given)
-    return compared(terms(*given, finer=True), terms(*held, finer=False))
+
+@kernel
+def filter_flow_on(grid: FlowGrid, problem: Problem, record: Record) -> tuple[Filtered, Array]:
+    """On a user's grid, with whether that has the problem's holes and walls."""
+    grid, fits = placed(grid, problem)
+    result = _filtered(grid, problem, record, None, dense=False)
+    return result._replace(error=jnp.where(fits, result.error, jnp.inf)), fits
 
 
 def _seconds(counts: Counts, rows: int, budget: Budget) -> float:
