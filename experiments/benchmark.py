@@ -3,8 +3,8 @@
     pip install ".[bench]"
     python experiments/benchmark.py [SECTION ...]
 
-The sections are release, walkers, grid, starts, solve, fields, threads, simulate, orbits, lyapunov, noise,
-dimensions, larger, particles, gradient, space, rare and gpu.
+The sections are release, walkers, grid, starts, flows, solve, fields, threads, simulate, orbits, lyapunov,
+noise, dimensions, larger, particles, gradient, space, rare and gpu.
 Each measurement has a process of its own, so that its first call compiles and its peak memory is its own.
 Trust the ratios within a run, not the seconds.
 """
@@ -261,6 +261,60 @@ def job_large_grid(name, noise, tol):
     return timed(solved, 1)
 
 
+def flow_case(name):
+    """A flow, and its noise."""
+    jp = library()
+    import jax.numpy as jnp
+
+    def box(half, dim):
+        return [-half] * dim, [half] * dim
+
+    drift, domain, noise = {
+        "double well": (lambda x, k: k * x - x**3 + 0.1, box(2.5, 1), 0.3),
+        "limit cycle": (lambda x, k: x * (k - x @ x) + 2 * jnp.array([-x[1], x[0]]), box(2.5, 2), 0.3),
+        "Van der Pol": (lambda x, k: jnp.array([x[1], k * (1 - x[0] ** 2) * x[1] - x[0]]), box(4, 2), 0.02),
+        "spiral": (lambda x, k: jnp.array([x[1], -x[0]]) - k * x, box(4, 2), 1.0),
+        "spiral in space": (lambda x, k: jnp.array([x[1], -x[0], 0]) - k * x, box(1.5, 3), 0.5),
+    }[name]
+    return jp.Flow(drift, 1.0, domain), noise
+
+
+def job_flow(function, name, repeats=3):
+    jp, (flow, noise) = library(), flow_case(name)
+    import jax
+
+    def square(x):
+        return x[0] ** 2
+
+    def observe(y, x, params):
+        return -2 * (y - x[0]) ** 2
+
+    def likelihood(k):
+        rows = np.sin(np.arange(10.0))
+        return jp.log_likelihood(jp.Flow(flow.v, k, flow.domain), noise, rows, observe, start, interval=0.5)
+
+    def mapped(noises):
+        return jax.vmap(lambda noise: jp.solve_on_grid(flow, noise, grid=grid()).escape_rate)(noises)
+
+    start = np.full(flow.dim, 0.5)
+    grid = functools.cache(lambda: jp.make_grid(flow, [noise, 2 * noise]))
+    compiled = functools.cache(lambda: grid() and jax.jit(mapped))
+    work, value = {
+        "solve": (lambda: jp.solve(flow, noise), lambda result: result.average(square)),
+        "first_exit": (lambda: jp.first_exit(flow, noise), lambda result: result.mean_time(start)),
+        "evolve": (lambda: jp.evolve(flow, noise, start, [0.5, 3]), lambda result: result.average(square)[1]),
+        "sweep": (
+            lambda: jp.sweep(flow, np.geomspace(0.02, 0.5, 100)),
+            lambda result: result.converged.sum(),
+        ),
+        "log_likelihood": (lambda: float(likelihood(1.0)), float),
+        "its gradient": (lambda: float(jax.grad(likelihood)(1.0)), float),
+        "vmap": (lambda: np.asarray(compiled()(noise * np.linspace(1, 2, 64))), np.mean),
+    }[function]
+    times, result = timed(lambda _: work(), repeats)
+    return times, f"{value(result):.10g}"
+
+
 def job_ulam(noise, patience):
     """The cheapest resolution that reaches 0.1%, found with the answer in hand, which favours the rival."""
     from rivals import ulam
@@ -477,6 +531,13 @@ def section_starts():
     return ratios
 
 
+def section_flows():
+    jobs = [("solve", name) for name in ("double well", "limit cycle", "Van der Pol", "spiral in space")]
+    jobs += [(function, name) for function in ("first_exit", "evolve") for name in ("double well", "spiral")]
+    jobs += [("sweep", "double well", 1), ("log_likelihood", "spiral"), ("its gradient", "spiral")]
+    return beside_release({", ".join(job[:2]): ["flow", *job] for job in jobs})
+
+
 def section_walkers():
     return beside_release(
         {
@@ -596,6 +657,8 @@ def section_gpu():
         "A ring of 64": ["larger", "ring of 64", 1],
         "Three logistic maps on a grid": ["large_grid", "three logistic", 4e-4, 1e-3],
         "Lozi on a grid, Δ = 1e-6": ["large_grid", "lozi", 1e-6, 1e-3],
+        "A planar flow at 64 values of Δ under vmap": ["flow", "vmap", "spiral", 1],
+        "Van der Pol's flow": ["flow", "solve", "Van der Pol", 1],
     }
     # A CPU takes the values in turn, so a part of them gives its time for all.
     default = measure("1000 values of Δ under vmap", "mapped", "lozi", 1000)

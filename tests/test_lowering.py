@@ -1,5 +1,4 @@
-"""Every jitted kernel lowers for CUDA, with no host callback but for a flow's linear solves, and the branches for a GPU
-give what the CPU's do.
+"""Every jitted kernel lowers for CUDA, with no host callback, and the branches for a GPU give what the CPU's do.
 
 So that they need no GPU, the package is told that the CPU is one.
 """
@@ -51,16 +50,7 @@ def gpu(monkeypatch):
 
 
 def assert_lowers(kernel, *arguments, **keywords):
-    def blank(_, shapes, *__, **___):
-        return jax.tree.map(jnp.zeros_like, shapes)
-
-    # A callback lowers only for a backend that is present, so a flow's are left out.
-    with mock.patch.object(
-        jax,
-        "pure_callback",
-        blank if kernel.__name__ in ("rebuild_flow", "leave_again") else jax.pure_callback,
-    ):
-        text = kernel.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
+    text = kernel.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack_" not in text
 
 
@@ -138,6 +128,14 @@ def test_every_kernel(monkeypatch, tmp_path):
     rod = jp.Flow(lambda x, p: -x, None, (-1, 1))
     exits = jp.first_exit(rod, 1.0)
     jax.eval_shape(lambda: exits.refit(rod, 1.0).mean_time(0.0))
+    jax.eval_shape(jax.grad(lambda noise: jp.refit(on_cells, tilted, noise).escape_rate), 0.5)
+    cells = jp.make_grid(rod, 1.0)
+    jax.eval_shape(lambda: jp.evolve(rod, 1.0, 0.0, [1e3], grid=cells).survival)
+    jax.eval_shape(lambda: (step := jp.transfer_operator(rod, 1.0, grid=cells)).step(step.volumes))
+    jax.eval_shape(
+        lambda: jp.log_likelihood(rod, 1.0, [0.1, 0.2], lambda y, x, p: -((y - x) ** 2), grid=cells)
+    )
+    jp.solve(jp.Flow(lambda x, p, t: jnp.cos(t) - x, None, (-3, 3), period=2 * np.pi), 1.0)
     problem = make_problem(LINE, 0.1)
     record = series._record(problem, [0.1, 0.2], observe := lambda y, x, p: -((y - x) ** 2), None, None)
     jax.eval_shape(lambda: jp.log_likelihood(rod, 1.0, [0.1, 0.2], observe))
@@ -224,6 +222,7 @@ def test_the_branches_for_a_gpu_agree_with_the_others(monkeypatch):
             "pieces": jp.solve(jp.lozi(), 0.1, operator="pieces").escape_rate,
             "particles": jp.solve(LINE, 0.1, tol=0.1, operator="particles").escape_rate,
             "walkers": jp.simulate(LINE, 0.1, 10**5).escape_rate,
+            "flow": jp.solve(jp.Flow(lambda x, p: -x, None, ([-1, -1], [1, 1])), 0.5).escape_rate,
             "exponents": jp.lyapunov_exponents(LINE, 0.1, 10**5).exponents,
         }
 

@@ -46,14 +46,14 @@ def _slope_on_a_grid() -> tuple[float, float]:
     return jax.grad(lambda a: solve_on_grid(lozi(a), 0.01, grid=grid).escape_rate)(1.85), 1e-5
 
 
-def _exit_time() -> tuple[Any, Any]:
-    exits = first_exit(lozi(), 0.01)
+def _exit_time(system: Any) -> tuple[Any, Any]:
+    exits = first_exit(system, 0.01)
     mean_time = exits.mean_time(_START)
     return mean_time, mean_time * exits.error
 
 
-def _survival() -> tuple[float, float]:
-    evolution = evolve(lozi(), 0.01, _START, [20])
+def _survival(system: Any) -> tuple[float, float]:
+    evolution = evolve(system, 0.01, _START, [20])
     return evolution.survival[0], evolution.survival_error[0]
 
 
@@ -67,6 +67,20 @@ def _likelihood() -> tuple[Any, float]:
 
 def _double_well(x: Any, params: Any) -> Any:
     return x - x**3
+
+
+def _turning(x: Any, params: Any) -> Any:
+    return jax.numpy.array([x[1], -x[0]]) - 0.1 * x
+
+
+def _spiral() -> Flow:
+    return Flow(_turning, None, ([-0.6, -0.6], [0.6, 0.6]))
+
+
+def _slope_of_a_flow() -> tuple[float, float]:
+    flow = Flow(_double_well, None, (-2, 2))
+    grid = make_grid(flow, 1.0, progress=False)
+    return jax.grad(lambda noise: solve_on_grid(flow, noise, grid=grid).escape_rate)(1.0), 1e-8
 
 
 def _rare_rate() -> tuple[Any, Any]:
@@ -96,8 +110,8 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
     "solve by particles": lambda: _rate(solve(coupled_lozi(), 0.05, operator="particles", progress=False)),
     "solve and grad": _gradient,
     "make_grid and grad": _slope_on_a_grid,
-    "first_exit": _exit_time,
-    "evolve": _survival,
+    "first_exit": lambda: _exit_time(lozi()),
+    "evolve": lambda: _survival(lozi()),
     "log_likelihood": _likelihood,
     "sweep": lambda: _rate(sweep(lozi(), np.geomspace(0.01, 0.1, 16), progress=False)),
     "simulate": lambda: _rate(simulate(lozi(), 0.01, progress=False)),
@@ -107,7 +121,10 @@ JOBS: dict[str, Callable[[], tuple[float, float]]] = {
         solve(standard_map(holes=[([0.2, 0.2], [0.4, 0.4])]), 0.01, progress=False)
     ),
     "rare_escape": _rare_rate,
-    "solve a flow": lambda: _rate(solve(Flow(_double_well, None, (-2, 2)), 1.0, progress=False)),
+    "solve a flow": lambda: _rate(solve(_spiral(), 0.01, progress=False)),
+    "grad of a flow": _slope_of_a_flow,
+    "exits of a flow": lambda: _exit_time(_spiral()),
+    "evolve a flow": lambda: _survival(_spiral()),
     "simulate a flow": _flow_average,
     "exponents of a flow": lambda: _exponent(lorenz()),
     **({"orbits of a flow": _flow_orbits} if importlib.util.find_spec("diffrax") else {}),

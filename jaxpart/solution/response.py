@@ -20,7 +20,7 @@ from .._display import Tabulated, progress_bar
 from .._numerics.budget import Budget, memory_allowed
 from .._numerics.derivatives import ravel_floats
 from ..fit.settings import PARTICLE_TOL, check_settings, node_axes
-from ..operator import RARE, FlowPlan, GridPlan, carried_state, differentiate, differentiate_flow
+from ..operator import RARE, FlowPlan, GridPlan, Patchwork, carried_state, differentiate, differentiate_flow
 from ..operator.stationary import Stationary
 from ..operator.status import Status
 from ..systems.flow import Flow
@@ -198,6 +198,7 @@ def _by_nodes(state: Stationary, unknowns: _Unknowns, observable: Any, tol: floa
         rate, _, _, _, _, density, *_ = carried_state(state.plan, problem, tol, check=not finer)
 
         def average(function: Callable[[Array], Array]) -> Array:
+            assert isinstance(density, Patchwork)
             return density.cloud(problem.region).average(lambda u: function(problem.point(u)), False)
 
         return _measured(rate, average, observable)

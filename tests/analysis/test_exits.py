@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxpart.operator.courses.passage import among_wells, plan_passage
 from references import LINE, SPRING
 from scipy.integrate import quad
 from scipy.stats import norm
 
 import jaxpart as jp
+from jaxpart.operator.courses.exit_sums import exit_sums
+from jaxpart.operator.courses.slow_modes import slow_chain
+from jaxpart.operator.hopping import Rates, chain_power
 from jaxpart.operator.transfer import Matrix
 
 slow = pytest.mark.slow
@@ -49,6 +51,14 @@ def climb(noise, end):
     return 2 / noise * quad(outer, -1, end, epsabs=0, epsrel=1e-11, points=[0])[0]
 
 
+@jax.jit
+def sums_and_amounts(operator, steps):
+    """The exits of a chain whose first two points are wells, and what stays in each from the first."""
+    wells, gains = jnp.eye(2, 3), jnp.vstack([jnp.ones(3), operator.leaks.T])
+    rates = Rates(slow_chain(operator, wells, wells)[1] * (1 - np.eye(2)), wells @ operator.leaks[:, 0])
+    return exit_sums(operator, operator, gains, wells, wells), chain_power(rates, steps, 1e30)[:, 0]
+
+
 @given(st.floats(1e-30, 1e-12), st.floats(0.1, 10))
 def test_two_wells_of_a_small_chain_keep_their_digits(hop, ratio):
     """A well that hops to another, which leaks; and a point that falls into the first."""
@@ -56,12 +66,11 @@ def test_two_wells_of_a_small_chain_keep_their_digits(hop, ratio):
     operator = Matrix(
         np.array([[0.1], [0.9], [0.4]]), np.ones(3), np.array([[0], [ratio * hop], [0.0]]), rows
     )
-    sums = plan_passage(operator, 1e-9, lambda steps: steps < 1e4)[1]
+    sums, kept = sums_and_amounts(operator, 1 / hop)
     np.testing.assert_allclose(
         sums, [np.array([1 + 1 / ratio, 1 / ratio, 1 + 1 / ratio]) / hop, np.ones(3)], 1e-9
     )
-    [(masses, log)] = among_wells(operator, np.eye(3)[0], np.array([1 / hop]), 16, 1e-9, lambda _: True)
-    assert masses[0] * np.exp(log) == pytest.approx(np.exp(-1), rel=1e-9)
+    assert kept[0] == pytest.approx(np.exp(-1), rel=1e-9)
 
 
 @pytest.mark.oldest

@@ -129,7 +129,6 @@ def test_under_jit_a_map_hands_lapack_one_matrix_at_a_time():
 def test_refusals():
     grid = line_grid()
     for call, message in [
-        (lambda: jp.make_grid(SPRING, 0.1), "Flow"),
         (lambda: jp.make_grid(jp.coupled_lozi(2), 0.1), "up to three"),
         (lambda: jp.make_grid(LINE, []), "noise"),
         (lambda: jp.make_grid(LINE, 0.1, {"size": [1]}), "size"),

@@ -323,7 +323,6 @@ def test_version_5_opens_and_a_file_comes_back_bit_for_bit(tmp_path):
         (lambda: jp.solve(SPRING, 0.5, "paper"), 'method="paper" is for a Map'),
         (lambda: jp.solve(SPRING, 0.5, operator="pieces"), 'operator="pieces" is for a Map'),
         (lambda: jp.solve(jp.lorenz(), 2.0, operator="nodes", max_memory=0.1), "max_memory=0.1"),
-        (lambda: jp.solve_on_grid(SPRING, 0.5), "Map in solve_on_grid"),
         (lambda: jp.transfer_operator(DRIVEN, 0.5), "forced flow"),
         (lambda: jp.transfer_operator(jp.lozi(), 0.1, time_step=1), "time_step is for a Flow"),
         (lambda: jp.autocorrelation(spring(), SPRING, 0.5, square, interval=0), "interval must be"),

@@ -99,7 +99,7 @@ def refined_flow_exits(problem: Problem, tol: float, budget: Budget) -> tuple[Fl
 
     def attempt(draft: Draft, grid: FlowGrid, _: float) -> FlowTrial:
         level = level_of(sampled_on(grid, draft, problem, tol), problem, aim_from_a_start(grid.dim, tol))
-        grid, resolvents, seen, _ = level
+        grid, resolvents, seen = level.grid, level.resolvents, level.seen
         assert grid._wells is not None
         sums = at_both_orders(
             lambda check: _sums(resolvents[check], grid._wells, seen[check].parts, exits=exits), problem

@@ -5,7 +5,6 @@ What leaves a cell enters the next, so mass is conserved to rounding. No derivat
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.compiling import kernel
 from ...systems.flow import ito_drift
 from ...systems.problem import Problem
+from ...systems.structure import over_points
 from .element import Element, element, pairs
 from .mesh import WALL, FlowMesh
 
@@ -35,7 +35,7 @@ def coefficients(problem: Problem, u: Float[Array, "n d"]) -> tuple[Array, Array
         drift = jnp.append(-1 / flow.period, drift) if forced else drift
         return drift, jnp.pad(spread + spread.T, (forced, 0)) / 4
 
-    return jax.vmap(at)(u)
+    return over_points(at, u, alone=False)
 
 
 def points_of(mesh: FlowMesh, order: int) -> Float[Array, "n all d"]:

@@ -227,7 +227,7 @@ def _compared(grid: FlowGrid, fine: Marched, check: Marched, shaped: Array, fits
         return Course(field, Cloud(cell_boxes(grid), marched.masses), marched.log_survival)
 
     misfit = jnp.where(fine.finished & check.finished & fits, jnp.maximum(fine.misfit, check.misfit), jnp.inf)
-    gap = course_error(*jax.lax.stop_gradient((course(fine), course(check))), shaped)
+    gap = course_error(course(jax.lax.stop_gradient(fine)), course(check), shaped)
     return Courses(course(fine), course(check), gap + misfit, misfit)
 
 

@@ -138,8 +138,8 @@ def _on_cells(grid: FlowGrid, problem: Problem, time: Any, count: int, check: bo
     check_room(fits)
     stages = stages_on(grid, problem, time, count, check, differentiable=tracing())
     exits = 2 * problem.dim + len(problem.system.holes)
-    arrays = _in_user_units(stages, problem.system.domain, exits=exits if whole else None)
-    return OnCells(*arrays, grid, problem.system.domain, stages, fits, exits)
+    points, volumes, leaks = _in_user_units(stages, problem.system.domain, exits=exits if whole else None)
+    return OnCells(points, volumes, leaks, grid, problem.system.domain, stages, fits, exits)
 
 
 def _forced_error() -> ValueError:

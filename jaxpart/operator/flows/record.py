@@ -30,7 +30,7 @@ def flow_to_arrays(plan: FlowPlan, density: Patchwork) -> tuple[dict[str, Any], 
 
 
 def flow_from_arrays(
-    header: dict[str, Any], arrays: dict[str, Any], periodic: tuple[bool, ...], escape_rate: float
+    header: dict[str, Any], arrays: dict[str, Any], periodic: tuple[bool, ...], escape_rate: Any
 ) -> tuple[FlowPlan, Patchwork]:
     fields: Any = {name: arrays.get(f"density.{name}") for name in Patchwork._fields}
     if "density.over_period" in arrays:

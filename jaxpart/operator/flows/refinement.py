@@ -113,9 +113,14 @@ def sampled_on(grid: FlowGrid, draft: Draft, problem: Problem, tol: float) -> Sa
     """`grid` is the draft's mesh, packed."""
     sampling = Sampling(grid, at_both_orders(lambda check: _checked_sample(grid, problem, check), problem))
     rate = draft.rate or rate_of(draft.mesh, sampling.at_nodes, draft.mesh.widths.prod(1))
-    numbers = {"_wait": draft.pace / rate, "_pace": draft.pace, "_tol": tol}
-    numbers = {name: np.asarray(value, float) for name, value in numbers.items()}
-    return sampling._replace(grid=dataclasses.replace(grid, **numbers, _krylov=draft.krylov))
+    tuned = dataclasses.replace(
+        grid,
+        _wait=np.asarray(draft.pace / rate),
+        _pace=np.asarray(draft.pace),
+        _tol=np.asarray(tol),
+        _krylov=draft.krylov,
+    )
+    return sampling._replace(grid=tuned)
 
 
 class Level(NamedTuple):
@@ -141,7 +146,7 @@ class Level(NamedTuple):
             mesh=draft.mesh,
             rate=rate_of(draft.mesh, self.sampled, self.grid._wells.lingering[: draft.mesh.count]),
             pace=draft.pace * _LONGER if slow and draft.pace * _LONGER <= _LONGEST else draft.pace,
-            krylov=self.grid._krylov and fine.loss > BRIEF,
+            krylov=self.grid._krylov and bool(fine.loss > BRIEF),
         )
 
 

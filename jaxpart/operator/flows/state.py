@@ -161,9 +161,8 @@ def find_flow_states(
         evidence = jax.device_get(seen.evidence(finding.grid, tol, closed_on(grid, problem)))
         density = jax.device_get(density_of(finding.grid, problem, seen.fine.masses, check=False))
         status = Status(judge(evidence, tol, Status.GRID_LIMIT))
-        states.append(
-            Stationary(*evidence[:2], status, seen.residual, FlowPlan(grid, seen.residual), density)
-        )
+        plan = FlowPlan(grid, seen.residual)
+        states.append(Stationary(evidence.escape_rate, evidence.error, status, seen.residual, plan, density))
     return states
 
 
