@@ -17,6 +17,7 @@ from ..systems.functions import check_observable
 from ..systems.noise import Noise, as_noise
 from ..systems.region import check_corners, make_region
 from ..systems.seals import with_seals
+from ..systems.stepping import warn_of_noise_jumps
 from ..systems.structure import thread_safe
 from ..systems.system import region_of
 from .diffusion import LEGS, STRIDE, Diffusion
@@ -179,6 +180,7 @@ def simulate_flow(
 ) -> FlowSimulation:
     noise, dim = as_noise(noise, check_flow(flow, section)), flow.dim - (section is not None)
     flow = with_seals(flow, noise)
+    warn_of_noise_jumps(flow, noise)
     check_bins(bins, dim)
     if domain is not None and (section is None or len((domain := check_corners(domain))[0]) != dim):
         raise ValueError(f"domain needs a section, and must be a box in its {flow.dim - 1} coordinates.")

@@ -30,7 +30,9 @@ class Flow(System):
         period: The period of a forcing: a number, or a function of `params`.
         periodic: Whether the axes are circles, as in `Map`.
         holes: As in `Map`. A trajectory has escaped as soon as it touches one.
-        walls: As in `Map`. No probability flows through a reflecting face.
+        walls: As in `Map`. No probability flows through a reflecting face. With none the faces absorb, except
+            where the noise vanishes and the drift points inwards. A face that is named as absorbing does so there too,
+            if trajectories reach it.
         stratonovich: Whether noise that depends on x is read in Stratonovich's sense, and not in Itô's. Then
             dW = B(x) ∘ dB, for the lower triangular B with B Bᵀ = Δ.
 
@@ -43,6 +45,7 @@ class Flow(System):
     v: Callable[..., Any] = eqx.field(static=True)
     _period: float | Callable[[Any], Any] | None = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
+    _walls_given: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,7 +56,7 @@ class Flow(System):
         period: Any = None,
         periodic: Any = False,
         holes: Any = None,
-        walls: Any = "absorbing",
+        walls: Any = None,
         stratonovich: bool = False,
     ):
         if not callable(v):
@@ -65,7 +68,8 @@ class Flow(System):
         if not isinstance(stratonovich, bool | np.bool_):
             raise ValueError(f"stratonovich must be True or False, not {stratonovich!r}.")
         self.v, self.stratonovich, self._expense = v, bool(stratonovich), FORMULA
-        dim = self._place(params, domain, periodic, holes, walls)
+        self._walls_given = walls is not None
+        dim = self._place(params, domain, periodic, holes, walls if self._walls_given else "absorbing")
         self._period = period if period is None or callable(period) else positive("period", period)
         try:
             length = period(self.params) if callable(period) else 1.0
@@ -80,9 +84,8 @@ class Flow(System):
         check_shape("v", real_program("v", v, dim, params=self.params, **time), dim)
 
     def _arguments(self) -> dict[str, Any]:
-        return (
-            {"v": self.v} | super()._arguments() | {"period": self._period, "stratonovich": self.stratonovich}
-        )
+        own = {"period": self._period, "stratonovich": self.stratonovich}
+        return {"v": self.v} | super()._arguments() | own | ({} if self._walls_given else {"walls": None})
 
     @property
     def period(self) -> Any:

@@ -1,8 +1,12 @@
 """Faces that a flow cannot cross, because its noise vanishes there. They act as walls.
 
-No trajectory passes such a face if the drift points inwards, or if the drift vanishes too and the variance does so as
-the square of the distance, by Feller's test. Left open, it would leak through rounding and time steps.
+By Feller's test no trajectory reaches such a face if the drift inwards is at least half the slope of the variance, or
+if the drift vanishes too and the variance does so as the square of the distance. Left open, it would leak through
+rounding and time steps. Under a weaker drift inwards the face is reached. It then reflects, unless the user has named
+the walls.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +26,18 @@ _DEPTHS = np.array([1e-14, 1e-10, 1e-6])
 _VANISHED = 1e-3
 
 
-@kernel
-def seals(flow: Flow, noise: Noise) -> Bool[Array, "2 d"]:
+class QuietFaces(NamedTuple):
     """Only noise that depends on x makes any. A coordinate that has none is held by its drift alone."""
+
+    seals: Bool[Array, "2 d"]
+    reached: Bool[Array, "2 d"]
+    """Those at which the noise vanishes, and which trajectories reach all the same."""
+    poles: Bool[Array, "2 d"]
+    """Those of them at which the drift points inwards."""
+
+
+@kernel
+def quiet_faces(flow: Flow, noise: Noise) -> QuietFaces:
     (lower, upper), dim = flow.domain, flow.dim
     probes = np.random.default_rng(0).uniform(size=(_PROBES, dim + 1))
 
@@ -33,15 +46,25 @@ def seals(flow: Flow, noise: Noise) -> Bool[Array, "2 d"]:
         t = probe[0] * (0 if flow._period is None else flow.period)
         return (1 - 2 * side) * ito_drift(flow, noise, x, t)[axis], noise.variances(x)[axis]
 
-    def sealed(face: Array) -> Array:
+    def judged(face: Array) -> QuietFaces:
         each = jax.vmap(jax.vmap(at, (None, None, None, 0)), (None, None, 0, None))
         inwards, variances = each(face // dim, face % dim, _DEPTHS, probes)
         slight = _VANISHED * jnp.abs(inwards[2])
         square = variances[1] / _DEPTHS[1] ** 2 <= 2 * variances[2] / _DEPTHS[2] ** 2
-        held = (inwards[0] > slight) | ((inwards[0] >= -slight) & square)
-        return (held & (variances[0] < _VANISHED * variances[2])).all()
+        quiet = (variances[0] < _VANISHED * variances[2]).all()
+        pushed = inwards[0] > slight
+        held = pushed | ((inwards[0] >= -slight) & square)
+        slope = variances[2] / (_DEPTHS[2] * (upper - lower)[face % dim])
+        reached = ~square & (inwards[0] < (1 - _VANISHED) * slope / 2)
+        sealed = held & ~reached if flow._walls_given else held
+        return QuietFaces(quiet & sealed.all(), quiet & reached.any(), quiet & (reached & pushed).any())
 
-    return jax.lax.map(sealed, np.arange(2 * dim)).reshape(2, dim) & ~np.array(flow.periodic)
+    found = jax.lax.map(judged, np.arange(2 * dim))
+    return QuietFaces(*(each.reshape(2, dim) & ~np.array(flow.periodic) for each in found))
+
+
+def seals(flow: Flow, noise: Noise) -> Bool[Array, "2 d"]:
+    return quiet_faces(flow, noise).seals
 
 
 def with_seals(flow: Flow, noise: Noise) -> Flow:

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.integrate import cumulative_trapezoid
 
+from .._checks import warn
+from .._numerics.batches import map_batched
 from .._numerics.compiling import kernel
 from .flow import Flow, ito_drift
 from .map import Map
@@ -21,6 +24,10 @@ from .region import Walls
 _STEP, _RAREST = 0.1, 0.05
 # Above this dimension the fastest rate comes from this many steps of the power method, which form no Jacobian.
 _DENSE, _POWERS = 16, 32
+# A forcing is looked at in so many phases, at so many states. The steps may miss this share of its impulse.
+_PHASES, _FORCED_STATES, _MISSED = 2**16, 4, 0.02
+# Jumps of the noise are sought on so many chords, at so many points of each, and count from this share of its size.
+_CHORDS, _CHORD_POINTS, _JUMP = 16, 4096, 0.01
 
 
 def drifted(drift: Callable[[Array, Array], Array], x: Array, t: Array, h: Array) -> Array:
@@ -121,6 +128,31 @@ def noise_stretching(noise: Noise, x: Float[Array, "n d"]) -> Float[Array, " n"]
     return dim * jax.vmap(jax.vmap(along, (None, 1)), (0, None))(x, directions).mean(1)
 
 
+@kernel
+def _forcing(flow: Flow, x: Float[Array, "n d"]) -> Float[Array, "n times"]:
+    """A mix of the drift's components at each state, over one period."""
+    times = jnp.linspace(0, flow.period, _PHASES + 1)
+    mix = np.random.default_rng(0).uniform(1, 2, flow.dim) / (flow.domain[1] - flow.domain[0])
+    return jax.vmap(lambda x: map_batched(lambda t: flow(x, t) @ mix, times, flow.dim))(x)
+
+
+def _steps_for_forcing(flow: Flow, x: Float[np.ndarray, "n d"]) -> int:
+    """The steps in a period from which on their ends and middles miss no pulse."""
+    states = x[np.linspace(0, len(x) - 1, _FORCED_STATES).astype(int)]
+    forces = np.nan_to_num(_forcing(flow, states), posinf=0, neginf=0)
+    rounding = 1e-9 * np.abs(forces).max()
+    forces -= forces.mean(1, keepdims=True)
+    impulses = cumulative_trapezoid(forces, initial=0)
+    allowed = _MISSED * np.abs(impulses).max() + _PHASES * rounding
+    stride = 2
+    while stride < _PHASES // 8:
+        coarse = cumulative_trapezoid(forces[:, ::stride], dx=stride, initial=0)
+        if np.abs(coarse - impulses[:, ::stride]).max() > allowed:
+            break
+        stride *= 2
+    return _PHASES // stride
+
+
 def step_for(flow: Flow, noise: Noise, x: Float[np.ndarray, "d n"]) -> float:
     """A time step that resolves the motion at nearly all of these states."""
     jacobians, speeds = (np.nan_to_num(part, posinf=0, neginf=0) for part in _rates(flow, noise, x.T))
@@ -129,4 +161,33 @@ def step_for(flow: Flow, noise: Noise, x: Float[np.ndarray, "d n"]) -> float:
         raise ValueError(
             "v is zero or undefined nearly all over the domain. Give a domain in which the flow moves."
         )
-    return _STEP / max(rate, 0 if flow._period is None else np.pi / float(flow.period))
+    if flow._period is None:
+        return _STEP / rate
+    period = float(flow.period)
+    return min(_STEP / max(rate, np.pi / period), period / _steps_for_forcing(flow, x.T))
+
+
+@kernel
+def _unexplained_change(flow: Flow, noise: Noise) -> Array:
+    """The largest relative change of a variance between two near points that its derivative does not show."""
+    lower, upper = flow.domain
+    first, last = lower + (upper - lower) * np.random.default_rng(0).uniform(size=(2, _CHORDS, flow.dim))
+    first, last = jnp.vstack([lower, first]), jnp.vstack([upper, last])
+
+    def along(ends: tuple[Array, Array]) -> Array:
+        step = (ends[1] - ends[0]) / _CHORD_POINTS
+        points = ends[0] + step * (np.arange(_CHORD_POINTS)[:, None] + 0.5)
+        values, changes = jax.vmap(lambda x: jax.jvp(noise.variances, (x,), (step,)))(points)
+        misfits = jnp.abs(jnp.diff(values, axis=0) - (changes[1:] + changes[:-1]) / 2)
+        return jnp.nan_to_num(misfits.max(0) / values.max(0)).max()
+
+    return jax.lax.map(along, (first, last)).max()
+
+
+def warn_of_noise_jumps(flow: Flow, noise: Noise) -> None:
+    """Steps take Stratonovich's drift from the derivative of Δ, and so miss that of a jump."""
+    if flow.stratonovich and noise.function and _unexplained_change(flow, noise) > _JUMP:
+        warn(
+            "noise jumps, and steps of time read a jump in Itô's sense although the flow has stratonovich=True. Round "
+            'the jump off, as with tanh, or in up to three dimensions use operator="nodes".'
+        )

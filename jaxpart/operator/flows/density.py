@@ -23,7 +23,7 @@ _STILL = 1e-2
 @kernel(static_argnames="order", brief=10 * FEW_NUMBERS)
 def _current(mesh: FlowMesh, masses: Array, sampled: Coefficients, order: int) -> Float[Array, "2 n nodes"]:
     cell = element(order, mesh.dim)
-    drifts, spreads = sampled.at_nodes(order)
+    drifts, spreads, *_ = sampled.at_nodes(order)
     carried = drifts * masses[..., None]
     held = spreads * (masses / cell.weights)[..., None, None]
     slopes = sum(cell.slopes[j] @ held[..., j] / mesh.widths[:, j, None, None] for j in range(mesh.dim))

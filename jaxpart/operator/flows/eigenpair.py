@@ -3,6 +3,7 @@
 The resolvent's wait is long beside the motion within a well, so a few steps settle each. `hopping` gives their shares.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.compiling import kernel
 from ..._numerics.grids import whole_cells
-from ..._numerics.krylov import begin_search, rightmost
 from ..hopping import LEAST, Rates, regrouped, share_errors, shares_of
 from ..leading import Parts, each
 from ..status import Evidence
+from .dissection import Elimination
 from .element import interpolation
 from .grid import FlowGrid, FlowWells
 from .mesh import FlowMesh
-from .resolvent import FEW_NUMBERS, Resolvent
+from .resolvent import FEW_NUMBERS, Resolvent, make_resolvent
 from .standards import MARGIN, STANDARDS
 
 MOST_WELLS = 64
@@ -29,8 +30,10 @@ QUICK, BRIEF = 12, 0.1
 LOOSER = 10.0
 """ρ may be off by this many times `tol` in the mean, as for a map."""
 
-# The most steps of all the wells together, and of a Krylov method for each.
-_MOST_STEPS, _MOST_KRYLOV_STEPS = 80, 400
+# The most steps of all the wells together, and the most shifts for each.
+_MOST_STEPS, _MOST_SHIFTS = 80, 100
+# A shift for derivatives falls short of γ by this share.
+_BESIDE = 1e-4
 # Features below this share of the density's width count in proportion to their size, or a pole would never be resolved.
 _FEATURE = 1e-3
 # The least width of a density, and the relative error that rounding leaves.
@@ -52,7 +55,7 @@ class Iterate(NamedTuple):
     drift: Array
     """The relative change that further steps would still make."""
     steps: Int[Array, ""]
-    """With those of any Krylov method."""
+    """With the work of any shifts, in the same units."""
 
     @property
     def masses(self) -> Array:
@@ -73,40 +76,67 @@ def cores_of(wells: FlowWells, resolvent: Resolvent) -> Parts:
     return jnp.repeat(1.0 * cells, resolvent.generator.volumes.shape[1], 1)
 
 
-def _by_krylov(resolvent: Resolvent, cores: Parts, parts: Parts, tol: Array) -> tuple[Parts, Array]:
-    """The leading eigenvector of each well by itself, and the steps taken. As a sum of steps it keeps its tails."""
-
-    def leading(well: tuple[Array, Array]) -> tuple[Array, Array]:
-        allowed, part = well
-
-        def step(masses: Array) -> Array:
-            return allowed * resolvent.step(masses)
-
-        def normalised_step(_: Array, masses: Array) -> Array:
-            image = step(masses)
-            return image / image.sum()
-
-        start = jax.lax.fori_loop(0, QUICK, normalised_step, part)
-        search = rightmost(step, begin_search(start), lambda _: tol, _MOST_KRYLOV_STEPS)
-        found = search.vector / search.vector.sum()
-        return jnp.where(jnp.isfinite(search.excess), found, start), QUICK + search.applied
-
-    parts, steps = jax.lax.map(leading, (1 - cores.sum(0) + cores, parts))
-    return parts, steps.max()
+def wait_beside(rate: Any) -> Any:
+    """The wait for which the resolvent is, up to a factor, (G + s)⁻¹ with a shift s just short of this γ."""
+    return -1 / ((1 - _BESIDE) * rate)
 
 
-@kernel(static_argnames="krylov", brief=FEW_NUMBERS)
-def _iterated(resolvent: Resolvent, wells: FlowWells, tol: Array, faint: Array, krylov: bool) -> Iterate:
+class _Shifting(NamedTuple):
+    masses: Float[Array, " n"]
+    shift: Array
+    rate: Array
+    change: Array
+    rounds: Int[Array, ""]
+
+
+@kernel(brief=FEW_NUMBERS)
+def _by_shifts(resolvent: Resolvent, elimination: Elimination, wells: FlowWells, tol: Array) -> _Shifting:
+    """The leading eigenvector of each well by itself, where the other modes escape hardly faster.
+
+    The shift goes halfway to γ in each round. Below γ the resolvent is positive, so the tails keep their precision. A
+    Krylov method would lose it, and under a strong drift would then settle on a value that is no eigenvalue at all.
+    """
+
+    def round_(allowed: Array, state: _Shifting) -> _Shifting:
+        shifted = make_resolvent(resolvent.generator, elimination, -1 / state.shift, differentiable=False)
+
+        def step(masses: Array, _: None) -> tuple[Array, Array]:
+            image = allowed * shifted.step(masses)
+            return image / image.sum(), image.sum()
+
+        masses, multipliers = jax.lax.scan(step, state.masses, length=QUICK)
+        rate = state.shift * (1 - 1 / multipliers[-1])
+        change = jnp.abs(masses - state.masses).sum() + jnp.abs(1 - state.rate / rate)
+        return _Shifting(masses, (state.shift + rate) / 2, rate, change, state.rounds + 1)
+
+    def leading(well: tuple[Array, Array]) -> _Shifting:
+        allowed, masses = well
+        start = _Shifting(masses, -1 / resolvent.wait, jnp.zeros(()), jnp.ones(()), jnp.asarray(0))
+        return jax.lax.while_loop(
+            lambda state: (state.change > tol) & (state.rounds < _MOST_SHIFTS),
+            partial(round_, allowed),
+            start,
+        )
+
+    cores = cores_of(wells, resolvent)
+    return jax.lax.map(leading, (1 - cores.sum(0) + cores, _seeded(wells, resolvent)))
+
+
+def _seeded(wells: FlowWells, resolvent: Resolvent) -> Parts:
+    """One cell of each well, so that the tails are built up and never have to be drained."""
+    cells = wells.seeds[:, None] == np.arange(len(wells.labels))
+    return (cells[..., None] * resolvent.generator.element.weights).reshape(len(cells), -1)
+
+
+@kernel(brief=FEW_NUMBERS)
+def _iterated(
+    resolvent: Resolvent, wells: FlowWells, tol: Array, faint: Array, start: _Shifting | None
+) -> Iterate:
     assert resolvent.leaving is not None
     leaves, lost = resolvent.leaving
     cores = cores_of(wells, resolvent)
     count = len(cores)
-    # From one cell, so that the tails are built up and never have to be drained.
-    seeded = wells.seeds[:, None] == np.arange(len(wells.labels))
-    parts = (seeded[..., None] * resolvent.generator.element.weights).reshape(count, -1)
-    earlier = 0
-    if krylov:
-        parts, earlier = _by_krylov(resolvent, cores, parts, tol / 100)
+    parts = start.masses if start else _seeded(wells, resolvent)
 
     def step(state: tuple[Iterate, Parts, Array, Array]) -> tuple[Iterate, Parts, Array, Array]:
         last, parts, before, _ = state
@@ -130,13 +160,18 @@ def _iterated(resolvent: Resolvent, wells: FlowWells, tol: Array, faint: Array, 
     found = jax.lax.while_loop(
         lambda state: state[3], step, (blank, parts, nil + jnp.inf, jnp.asarray(True))
     )[0]
-    return found._replace(steps=found.steps + earlier)
+    if start is None:
+        return found
+    return found._replace(
+        drift=found.drift + start.change.max(), steps=found.steps + 3 * QUICK * start.rounds.max()
+    )
 
 
 def inverse_iteration(grid: FlowGrid, resolvent: Resolvent, tol: float) -> Iterate:
     """Until the parts are steady to `tol`, and so is any flux that matters."""
     faint = STANDARDS[grid._mesh.dim].least_hop * grid._pace
-    return _iterated(resolvent, grid._wells, np.asarray(tol), faint, krylov=grid._krylov)
+    start = _by_shifts(resolvent, grid._elimination, grid._wells, np.asarray(tol)) if grid._shifted else None
+    return _iterated(resolvent, grid._wells, np.asarray(tol), faint, start)
 
 
 @kernel(brief=FEW_NUMBERS)
@@ -208,6 +243,8 @@ def compare(mesh: FlowMesh, fine: Iterate, check: Iterate, pace: Array) -> Compa
     widths = jnp.maximum(jnp.abs(masses @ points**2) ** 0.5, _LEAST_WIDTH)
     moments = jnp.maximum(jnp.abs(change @ points / widths), jnp.abs(change @ points**2 / widths**2)).max()
     discounts = jnp.minimum(mesh.widths / (_FEATURE * widths), 1).min(1)
+    # The shape of ρ in a narrow cell does not matter, but its mass does.
+    moments = jnp.maximum(moments, jnp.abs(change.reshape(len(discounts), -1).sum(1)) @ (1 - discounts))
     lost = jnp.abs(fine.lost) / fine.kept
     distance = (jnp.abs(gaps).sum(2) @ discounts).max() + fine.drift + lost.max() / pace
 

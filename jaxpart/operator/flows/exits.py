@@ -121,4 +121,4 @@ def refined_flow_exits(problem: Problem, tol: float, budget: Budget) -> tuple[Fl
         solves = level.solves + _USUAL_STEPS * (1 + exits + len(grid._wells.seeds))
         return trial_by_roughness(level.retuned(draft), problem, tol, (leaving, error), error, fields, solves)
 
-    return refine_flow(problem, first_draft(problem), attempt, budget)
+    return refine_flow([problem], first_draft([problem]), attempt, budget)

@@ -3,8 +3,9 @@
 What leaves a cell enters the next, so mass is conserved to rounding. No derivative of v or Δ is taken.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,6 +16,7 @@ from ...systems.problem import Problem
 from ...systems.structure import over_points
 from .element import Element, element, pairs
 from .mesh import WALL, FlowMesh
+from .singular import induced_leaps, with_poles_lumped
 
 # A face is looked at from this share of its cell's width within, so that each side of a jump has its own value.
 _WITHIN = 1e-11
@@ -49,6 +51,10 @@ class Coefficients(NamedTuple):
 
     drifts: Float[Array, "n points d"]
     spreads: Float[Array, "n points d d"]
+    leaps: Any = 0.0
+    """The log of ρ within each node of each face, over what the scheme would have there; see `singular`."""
+    power: Any = 1.0
+    """Where D jumps at a face, ρ times this power of it is continuous."""
 
     @property
     def variances(self) -> Float[Array, "n points d"]:
@@ -63,8 +69,24 @@ class Coefficients(NamedTuple):
 @kernel(static_argnames="order")
 def sample_flow_on(mesh: FlowMesh, problem: Problem, order: int) -> Coefficients:
     points = points_of(mesh, order)
-    values = coefficients(problem, points.reshape(-1, mesh.dim))
-    return Coefficients(*(each.reshape(*points.shape[:2], *each.shape[1:]) for each in values))
+    flat = points.reshape(-1, mesh.dim)
+    drifts, spreads = (
+        each.reshape(*points.shape[:2], *each.shape[1:]) for each in coefficients(problem, flat)
+    )
+    leaps = jnp.zeros((len(points), 2 * mesh.dim, order ** (mesh.dim - 1)))
+    if problem.noise.function is None:
+        return Coefficients(drifts, spreads, leaps, np.ones(()))
+    if problem.system.stratonovich:
+
+        def slopes_at(u: Array) -> Array:
+            return jax.jacfwd(lambda u: coefficients(problem, u[None])[1][0].diagonal())(u).diagonal()
+
+        slopes = over_points(slopes_at, flat, alone=False).reshape(drifts.shape)
+        leaps = induced_leaps(mesh, order, spreads.diagonal(axis1=2, axis2=3), slopes)
+    drifts, spreads, of_poles = with_poles_lumped(mesh, order, drifts, spreads)
+    return Coefficients(
+        drifts, spreads, leaps + of_poles, np.asarray(0.5 if problem.system.stratonovich else 1.0)
+    )
 
 
 class Generator(NamedTuple):
@@ -72,7 +94,7 @@ class Generator(NamedTuple):
     """What multiplies ρ before each matrix of `Element.transport`."""
     damping: Float[Array, "n faces"]
     gains: Float[Array, "n all"]
-    """Where the noise jumps it is D ρ that is continuous. So each side has its own multiple of the face's value."""
+    """Where the noise jumps, ρ does too. So each side has its own multiple of the face's value."""
     volumes: Float[Array, "n nodes"]
     """They are zero on the padding."""
     beyond: Int[Array, "n faces"]
@@ -115,7 +137,7 @@ def make_generator(mesh: FlowMesh, sampled: Coefficients, order: int) -> Generat
     dim = mesh.dim
     cell = element(order, dim)
     nodes = len(cell.weights)
-    drifts, spreads = sampled
+    drifts, spreads, leaps, power = sampled
     widths = mesh.widths
     volume = widths.prod(1, keepdims=True)
     fields = [drifts[..., i] * volume / widths[:, i, None] for i in range(dim)]
@@ -141,7 +163,8 @@ def make_generator(mesh: FlowMesh, sampled: Coefficients, order: int) -> Generat
 
     facing = across[jnp.maximum(mesh.links, 0), np.arange(2 * dim) ^ 1]
     both = (links >= 0) & (across > 0) & (facing > 0)
-    gains = jnp.clip(jnp.where(both, facing, 1.0) / jnp.where(both, across, 1.0), 1e-12, 1e12) ** 0.5
+    ratios = jnp.clip(jnp.where(both, facing, 1.0) / jnp.where(both, across, 1.0), 1e-12, 1e12)
+    gains = jnp.exp(leaps + power / 2 * jnp.log(ratios))
     return Generator(
         fields=jnp.stack(fields, 1),
         damping=damping,

@@ -57,8 +57,8 @@ class FlowGrid(Grid):
     """With the seals among them."""
     _periodic: tuple[bool, ...] = eqx.field(static=True)
     """Of the state's own axes."""
-    _krylov: bool = eqx.field(static=True)
-    """Whether escape may be so fast that ρ needs a Krylov method."""
+    _shifted: bool = eqx.field(static=True)
+    """Whether escape may be so fast that ρ needs a shifted resolvent."""
 
     @property
     def dim(self) -> int:
@@ -137,7 +137,7 @@ def pack(
         _wells=None,
         _walls=walls,
         _periodic=periodic,
-        _krylov=False,
+        _shifted=False,
     )
 
 

@@ -3,21 +3,19 @@
 The error of a flux is about the roughness of ρ times that of the chance of contributing to it.
 """
 
-import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from ..hopping import LEAST
-from .eigenpair import BRIEF, LOOSER, Comparison
+from .eigenpair import BRIEF, LOOSER, QUICK, Comparison, wait_beside
 from .element import Element
 from .generator import Coefficients, Generator
 from .grid import FlowGrid
 from .mesh import LOST
-from .resolvent import Resolvent
+from .resolvent import Resolvent, make_resolvent
 from .standards import STANDARDS, Standards
 from .wells import stepped
 
@@ -27,7 +25,6 @@ _TAIL_ERROR = 1e-2
 _SUGGESTED = 1e-3
 # A cell is kept if it holds this share of the error that is allowed.
 _KEPT = 1e-2
-_RESTARTS = 15
 
 
 class Blame(NamedTuple):
@@ -77,15 +74,15 @@ def _hidden_jumps(generator: Generator, dim: int) -> Float[np.ndarray, "n d"]:
     return np.minimum(misfits / (speeds + LEAST), 1) * cell.points[0, 0]
 
 
-def _origins(resolvent: Resolvent, shape: tuple[int, ...]) -> Float[np.ndarray, "n nodes"]:
-    """The leading left eigenvector, up to a factor. If ARPACK fails, every node counts alike."""
-    values = np.ones(np.prod(shape))
-    matrix = LinearOperator(
-        (len(values),) * 2, lambda x: stepped(resolvent, x.reshape(shape), back=True).ravel(), dtype=float
-    )
-    with contextlib.suppress(ArpackError):
-        values = eigs(matrix, 1, v0=values, ncv=min(24, len(values)), tol=1e-6, maxiter=_RESTARTS)[1][:, 0]
-    return (values / values.sum()).real.reshape(shape)
+def _origins(grid: FlowGrid, resolvent: Resolvent, loss: Any) -> Float[np.ndarray, "n nodes"]:
+    """The leading left eigenvector, up to a factor."""
+    wait = np.asarray(wait_beside(loss / grid._wait))
+    shifted = make_resolvent(resolvent.generator, grid._elimination, wait, differentiable=False)
+    values = np.ones((int(grid._count), 1))
+    for _ in range(QUICK // 2):
+        values = stepped(shifted, values, back=True)
+        values = values / np.abs(values).max()
+    return values
 
 
 def blame(
@@ -117,7 +114,7 @@ def blame(
     importance = np.maximum(max(1 / aim, 1 / standards.tails), pace * weights.max(0)) @ sizes
     if fine.loss > BRIEF:
         # γ then depends on where the survivors come from, where ρ may be very small.
-        origins = _origins(resolvent, volumes.shape)
+        origins = _origins(grid, resolvent, fine.loss)
         chances[-1] = origins / (origins * masses).sum()
         importance += (fine.shares @ sizes) * np.abs(chances[-1]).max(1) / aim
 

@@ -12,12 +12,13 @@ from ..._numerics.budget import Budget, TooLarge
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import known
 from ..._numerics.krylov import begin_search, rightmost
-from ...systems.problem import Problem
+from ...systems.problem import Problem, hoisted
 from ...systems.region import Region
 from ...systems.seals import seals
 from ..courses.filtering import Counts, Filtered, Record, compared, even_edges, feature_counts, filtered_terms
 from ..leading import implicit
 from ..transfer import TransferOperator
+from .features import sees_all
 from .grid import FlowGrid, order_of, pack, placed
 from .marching import point_mass
 from .mesh import EXIT, WALL, breaks_of, even_lines, make_mesh
@@ -100,7 +101,9 @@ def filter_flow_on(grid: FlowGrid, problem: Problem, record: Record) -> tuple[Fi
     """On a user's grid, with whether that has the problem's holes and walls."""
     grid, fits = placed(grid, problem)
     result = _filtered(grid, problem, record, None, dense=False)
-    return result._replace(error=jnp.where(fits, result.error, jnp.inf)), fits
+    return result._replace(
+        error=jnp.where(fits & sees_all(grid._mesh, hoisted(*problem)), result.error, jnp.inf)
+    ), fits
 
 
 def _seconds(counts: Counts, rows: int, budget: Budget) -> float:

@@ -92,7 +92,7 @@ def _following(mesh: FlowMesh, space: Region, findings: list[Finding], whole: bo
         kept = importance > 1, importance > STANDARDS[mesh.dim].margin
     # The problems share the longest wait that any of them asks for.
     tuned = max((each.retuned for each in findings), key=lambda draft: draft.pace / (draft.rate or 1))
-    tuned = tuned._replace(krylov=any(each.retuned.krylov for each in findings))
+    tuned = tuned._replace(shifted=any(each.retuned.shifted for each in findings))
     parts = parts_for(mesh, errors, np.nan_to_num(tails))
     for power in (1, 1 / 2):
         yield tuned._replace(mesh=refined(mesh, space, [each**power for each in parts], *kept))
@@ -115,18 +115,20 @@ def find_flow_grid(
             for each in findings
         ]
         futile = any(each.hopeless for each in findings) or (hasty and not distance < 5 * UNRESOLVED)
+        unconverged = sum(each.status != Status.CONVERGED for each in findings)
         ends = futile and draft.rate is not None
         return FlowTrial(
             outcome=findings,
             met=all(each.status != Status.GRID_LIMIT for each in findings),
-            rank=sum(each.status != Status.CONVERGED for each in findings),
+            # Once rounding prevails, finer cells only add to it.
+            rank=(unconverged, 1.0 if unconverged else max(1.0, *(each.blame.excess for each in findings))),
             errors=np.ravel(errors),
             resolved=not distance > UNRESOLVED,
             solves=sum(each.solves for each in findings),
             following=() if ends else _following(draft.mesh, space, findings, whole or space.dim == 1),
         )
 
-    return refine_flow(problems[0], first_draft(problems[0]), attempt, budget)
+    return refine_flow(problems, first_draft(problems), attempt, budget)
 
 
 def _moved(grid: FlowGrid, problem: Problem) -> FlowGrid:
@@ -145,5 +147,5 @@ def shared_grid(findings: list[Finding]) -> FlowGrid:
     return dataclasses.replace(
         grid,
         _wait=max(each.grid._wait for each in findings),
-        _krylov=any(each.grid._krylov for each in findings),
+        _shifted=any(each.grid._shifted for each in findings),
     )

@@ -29,6 +29,7 @@ from ..leading import Parts, hopping_rates
 from ..patchwork import Patchwork
 from .dissection import Elimination
 from .eigenpair import cores_of
+from .features import sees_all
 from .generator import Generator, generator_on
 from .grid import USUAL_SOLVES, FlowGrid, order_of, pack_for, placed
 from .making import find_flow_grid
@@ -73,8 +74,8 @@ class March(NamedTuple):
     masses: Float[Array, " n"]
     """Of the survivors."""
     log_survival: Array
-    least: Array
-    """The last log of survival that was a number."""
+    sign: Array
+    """Of the survival. Until the stages have damped what they cannot follow, it may be negative."""
     ends: Float[Array, "times n"]
     logs: Float[Array, " times"]
     """The masses at each time up to now are the `ends` times the exponential of these."""
@@ -92,18 +93,18 @@ def _stage(once: Resolvent, times: Array, march: March, _: None) -> tuple[March,
 
     # A small loss is lost in the rounding of what is kept.
     loss = REMAINING @ jnp.append(march.masses @ once._leaves, powers[:-1] @ once._leaves)
-    fall = jnp.where(loss < 0.5, jnp.log1p(-jnp.minimum(loss, 0.5)), jnp.log(kept))
-    log_survival = march.log_survival + fall
+    log_kept = jnp.log(jnp.abs(kept))
+    fall = jnp.where(loss < 0.5, jnp.log1p(-jnp.minimum(loss, 0.5)), log_kept)
     # A time beyond this stage is written again by a later one.
     later = times > march.now
     shares = jnp.clip((times - march.now) / march.length, 0, 1)
     march = march._replace(
         now=march.now + march.length,
         masses=end / kept,
-        log_survival=log_survival,
-        least=jnp.fmin(march.least, jax.lax.stop_gradient(log_survival)),
-        ends=jnp.where(later[:, None], weights_for(shares) @ powers, march.ends),
-        logs=jnp.where(later, march.log_survival + shares * (fall - jnp.log(kept)), march.logs),
+        log_survival=march.log_survival + fall,
+        sign=march.sign * jnp.sign(kept),
+        ends=jnp.where(later[:, None], march.sign * weights_for(shares) @ powers, march.ends),
+        logs=jnp.where(later, march.log_survival + shares * (fall - log_kept), march.logs),
     )
     return march, jax.lax.stop_gradient(error)
 
@@ -161,21 +162,24 @@ def _marched(
         return jax.lax.stop_gradient(jnp.asarray(unsettled))
 
     def unfinished(march: March) -> Array:
-        return (march.now < times[-1]) & ~jnp.isnan(march.log_survival) & ~(misfit(march) < aim)
+        lost = jnp.isnan(march.log_survival) | ((march.sign < 0) & (march.log_survival < np.log(_GONE)))
+        return (march.now < times[-1]) & ~lost & ~(misfit(march) < aim)
 
     masses = start.ravel() / start.sum()
     nil = jnp.zeros(())
     march = eqxi.while_loop(
         lambda march: unfinished(march) & (march.rounds < most_rounds),
         partial(_round, generator, elimination, times, aim, differentiable),
-        March(nil, length, jnp.asarray(0), masses, nil, nil, jnp.tile(masses, (len(times), 1)), 0 * times),
+        March(
+            nil, length, jnp.asarray(0), masses, nil, nil + 1, jnp.tile(masses, (len(times), 1)), 0 * times
+        ),
         max_steps=_MOST_ROUNDS if differentiable else None,
         kind="bounded" if differentiable else "lax",
         base=math.isqrt(_MOST_ROUNDS),
     )
     sums = march.ends.sum(1)
     ends = (march.ends / sums[:, None]).reshape(-1, *start.shape)
-    logs = march.logs + jnp.log(sums)
+    logs = march.logs + jnp.log(jnp.abs(sums))
     later = times > march.now
     if modes:
         waits = jnp.maximum(times - march.now, 0) / wait
@@ -184,7 +188,8 @@ def _marched(
         )(waits)
         ends = jnp.where(later[:, None, None], settled, ends)
         logs = jnp.where(later, march.log_survival + falls, logs)
-    logs = jnp.where(jnp.isnan(logs) & (march.least < np.log(_GONE)), -jnp.inf, logs)
+    signs = jnp.where(later, march.sign, jnp.sign(sums))
+    logs = jnp.where(signs > 0, logs, jnp.where(logs < np.log(_GONE), -jnp.inf, jnp.nan))
     took_over = later.any() & (misfit(march) < aim)
     return Marched(ends, logs, jnp.where(took_over, misfit(march), 0.0), march.rounds, ~unfinished(march))
 
@@ -277,7 +282,7 @@ def follow_flow(
     pair = held_flow_pair(grid, problem) if wait is None or times[-1] > wait else None
     grid, fits = placed(grid, problem)
     both = _at_both_orders(grid, problem, start, times, tol, pair, _MOST_ROUNDS)
-    return _compared(grid, *both, shaped, pair.fits if pair else fits)
+    return _compared(grid, *both, shaped, pair.fits if pair else fits & sees_all(grid._mesh, problem))
 
 
 def refined_flow_course(
@@ -306,11 +311,11 @@ def refined_flow_course(
         # A start that is no density is not mended by finer cells.
         return trial._replace(following=()) if np.isnan(fine.masses).all() else trial
 
-    draft = first_draft(problem)
+    draft = first_draft([problem])
     grid = sampled_on(pack_for(draft.mesh, problem), draft, problem, tol).grid
     if times[-1] * grid._pace / grid._wait > _LONG:
         # The stationary state's grid has resolved the far tails.
         [found] = find_flow_grid([problem], tol, False, budget.granting(budget.work / 4))
         mesh = make_mesh(jax.device_get(space_of(problem)), found.grid._mesh.lines)
         draft = found.retuned._replace(mesh=mesh)
-    return refine_flow(problem, draft, attempt, budget)
+    return refine_flow([problem], draft, attempt, budget)

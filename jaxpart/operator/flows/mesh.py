@@ -115,6 +115,14 @@ def even_lines(space: Region, counts: int | list[int]) -> list[np.ndarray]:
     return lines
 
 
+def graded(line: np.ndarray, faces: Bool[np.ndarray, " 2"], last: float, ratio: float) -> np.ndarray:
+    """With intervals that shrink by a `ratio` towards those `faces`, down to the `last` width."""
+    depths = last * ratio ** np.arange(64)
+    lower = depths[(depths < line[1] / 2) & faces[0]]
+    upper = 1 - depths[(depths < (1 - line[-2]) / 2) & faces[1]]
+    return np.unique(np.concatenate([line, lower, upper]))
+
+
 def _divided(edges: np.ndarray, parts: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """Each run of intervals that want more than one part is divided afresh, so that no part is wasted."""
     split = (parts > 1) & (np.diff(edges) > 4 * NARROWEST)

@@ -26,7 +26,7 @@ def flow_to_arrays(plan: FlowPlan, density: Patchwork) -> tuple[dict[str, Any], 
     if density.averaged:
         fields |= {"boxes": density.averaged.boxes, "over_period": density.averaged.masses}
     arrays |= {f"density.{name}": value for name, value in fields.items() if value is not None}
-    return {"wells": len(grid._wells.seeds), "walls": plan.walls, "krylov": grid._krylov}, arrays
+    return {"wells": len(grid._wells.seeds), "walls": plan.walls, "shifted": grid._shifted}, arrays
 
 
 def flow_from_arrays(
@@ -40,7 +40,7 @@ def flow_from_arrays(
         pack(mesh, arrays["breaks"], as_walls(header["walls"]), periodic),
         _wait=arrays["wait"],
         _pace=arrays["pace"],
-        _krylov=header.get("krylov", bool(escape_rate * arrays["wait"] > BRIEF)),
+        _shifted=header.get("shifted", bool(escape_rate * arrays["wait"] > BRIEF)),
     )
     grid = with_wells(grid, arrays["labels"][: mesh.count], arrays["lingering"][: mesh.count])
     return FlowPlan(grid, arrays["distance"]), Patchwork(**fields)

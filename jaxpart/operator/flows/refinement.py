@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._numerics.budget import Budget, TooLarge
 from ...systems.problem import Problem
+from ...systems.seals import quiet_faces
 from ..cells import at_both_orders
 from .eigenpair import BRIEF, QUICK, Comparison, compare, inverse_iteration
 from .element import element
+from .features import hidden_features
 from .generator import Coefficients, make_generator, points_of, sample_flow_on
 from .grid import USUAL_SOLVES, FlowGrid, forecast, order_of, pack_for, with_wells
 from .indicators import roughness
-from .mesh import FlowMesh, even_lines, make_mesh, refined, space_of
+from .mesh import FlowMesh, even_lines, graded, make_mesh, refined, space_of
 from .poles import not_finite
 from .resolvent import Resolvent, make_resolvent
 from .standards import STANDARDS
@@ -29,6 +31,8 @@ UNRESOLVED = 0.1
 _WAIT, _LONGER, _LONGEST = 100.0, 30.0, 1e7
 # Refining ends after so many grids; or after so many that halve no error, once `tol` is met and before.
 _MOST_GRIDS, _MOST_STALE = 80, (3, 6)
+# A cell that hides a feature is divided into so many.
+_REVEALING_PARTS = 4
 # Steps are taken to this share of the aim, but not below the second number.
 _STEADY, _ROUNDING = 1e-2, 1e-11
 # Once `tol` is met, exits and evolution seek this share of it, on a line and otherwise, and down to the last error.
@@ -42,7 +46,7 @@ class Draft(NamedTuple):
     rate: float | None = None
     """The flow's own, where its mass is. With none, that all over the domain is taken."""
     pace: float = _WAIT
-    krylov: bool = False
+    shifted: bool = False
     """These two are as in `FlowGrid`."""
 
 
@@ -52,7 +56,7 @@ class FlowTrial(NamedTuple):
     outcome: Any
     met: bool
     """Whether it is within `tol`."""
-    rank: float
+    rank: tuple[float, ...]
     """The last trial of the lowest rank is the best."""
     errors: Float[np.ndarray, " k"]
     """To halve any of them is progress."""
@@ -63,9 +67,20 @@ class FlowTrial(NamedTuple):
     """The draft that is wanted next, and then more modest ones. It is empty if there is nothing to gain."""
 
 
-def first_draft(problem: Problem) -> Draft:
-    space = jax.device_get(space_of(problem))
-    return Draft(make_mesh(space, even_lines(space, STANDARDS[space.dim].intervals)))
+def first_draft(problems: list[Problem]) -> Draft:
+    """Even cells, but beside a face that has a pole; on a line, beside any that is reached although it has no noise."""
+    space = jax.device_get(space_of(problems[0]))
+    standards = STANDARDS[space.dim]
+    lines = even_lines(space, standards.intervals)
+    singular = np.zeros((2, space.dim), bool)
+    for problem in problems:
+        if problem.noise.function:
+            faces = jax.device_get(quiet_faces(*problem))
+            singular[:, -problem.dim :] |= faces.reached if space.dim == 1 else faces.poles
+    lines = [
+        graded(*each, standards.pole_width, standards.grading) for each in zip(lines, singular.T, strict=True)
+    ]
+    return Draft(make_mesh(space, lines))
 
 
 def rate_of(mesh: FlowMesh, sampled: Coefficients, weights: np.ndarray) -> float:
@@ -106,7 +121,7 @@ class Sampling(NamedTuple):
     def at_nodes(self) -> Coefficients:
         """Of the higher order, and with no padding."""
         sampled = self.both[0].at_nodes(order_of(self.grid, check=False))
-        return Coefficients(*(field[: self.grid._count] for field in sampled))
+        return Coefficients(sampled.drifts[: self.grid._count], sampled.spreads[: self.grid._count])
 
 
 def sampled_on(grid: FlowGrid, draft: Draft, problem: Problem, tol: float) -> Sampling:
@@ -118,7 +133,7 @@ def sampled_on(grid: FlowGrid, draft: Draft, problem: Problem, tol: float) -> Sa
         _wait=np.asarray(draft.pace / rate),
         _pace=np.asarray(draft.pace),
         _tol=np.asarray(tol),
-        _krylov=draft.krylov,
+        _shifted=draft.shifted,
     )
     return sampling._replace(grid=tuned)
 
@@ -141,12 +156,12 @@ class Level(NamedTuple):
         """With the wait that this result asks for."""
         assert self.grid._wells is not None
         fine = self.seen.fine
-        slow = fine.steps > QUICK and fine.loss < BRIEF and self.seen.distance < 1 and not self.grid._krylov
+        slow = fine.steps > QUICK and fine.loss < BRIEF and self.seen.distance < 1 and not self.grid._shifted
         return Draft(
             mesh=draft.mesh,
             rate=rate_of(draft.mesh, self.sampled, self.grid._wells.lingering[: draft.mesh.count]),
             pace=draft.pace * _LONGER if slow and draft.pace * _LONGER <= _LONGEST else draft.pace,
-            krylov=self.grid._krylov and bool(fine.loss > BRIEF),
+            shifted=self.grid._shifted and bool(fine.loss > BRIEF),
         )
 
 
@@ -165,8 +180,8 @@ def level_of(sampling: Sampling, problem: Problem, aim: float) -> Level:
     resolvents = at_both_orders(resolvent_at, problem)
     grid = with_wells(grid, *find_wells(resolvents[1], int(grid._count)))
     both = iterated(grid)
-    if not grid._krylov and any(each.steps > QUICK and each.loss > BRIEF for each in both):
-        grid = dataclasses.replace(grid, _krylov=True)
+    if not grid._shifted and any(each.steps > QUICK and each.loss > BRIEF for each in both):
+        grid = dataclasses.replace(grid, _shifted=True)
         both = iterated(grid)
     return Level(grid, resolvents, jax.device_get(compare(grid._mesh, *both, grid._pace)), sampling.at_nodes)
 
@@ -205,21 +220,33 @@ def trial_by_roughness(
         parts = parts_for(mesh, errors / errors.sum() * min(error, 1e3) / aim, 0 * errors)
         following.append(draft._replace(mesh=refined(mesh, jax.device_get(space_of(problem)), parts)))
     return FlowTrial(
-        outcome, error <= tol, error, np.array([error]), error < UNRESOLVED / 3, solves, following
+        outcome, error <= tol, (error,), np.array([error]), error < UNRESOLVED / 3, solves, following
+    )
+
+
+def _revealing(draft: Draft, problem: Problem, hidden: Bool[np.ndarray, "n d"]) -> Draft:
+    """With the cells divided along those axes on which they hide something."""
+    mesh = draft.mesh
+    parts = [np.ones(len(line) - 1) for line in mesh.lines]
+    for axis, each in enumerate(parts):
+        each[mesh.cells[hidden[:, axis], axis]] = _REVEALING_PARTS
+    everything = np.ones(mesh.count, bool)
+    return draft._replace(
+        mesh=refined(mesh, jax.device_get(space_of(problem)), parts, everything, ~everything)
     )
 
 
 @np.errstate(all="ignore")
 def refine_flow(
-    problem: Problem,
+    problems: list[Problem],
     first: Draft,
     attempt: Callable[[Draft, FlowGrid, float], FlowTrial | None],
     budget: Budget,
 ) -> Any:
     """The outcome of the best trial.
 
-    An attempt is given a draft, its mesh packed for the `problem`, and the solves that it may take. It gives None if
-    those are too few.
+    An attempt is given a draft, its mesh packed for the first problem, and the solves that it may take. It gives None
+    if those are too few.
     """
     spare = STANDARDS[first.mesh.dim].spare
     drafts: Iterable[Draft] = [first]
@@ -227,7 +254,7 @@ def refine_flow(
     records = np.array(np.inf)
     stale = 0
     effort = 1.0
-    for _ in range(_MOST_GRIDS):
+    for number in range(_MOST_GRIDS):
         met = best is not None and best.met
         if (best and budget.late) or stale >= _MOST_STALE[not met]:
             break
@@ -240,8 +267,17 @@ def refine_flow(
         else:
             break
         budget.report()
+        grid = pack_for(draft.mesh, problems[0])
+        found = [hidden_features(grid._mesh, each, thorough=number == 0) for each in problems]
+        inside, beside = np.any(jax.device_get(found), 0)[:, : draft.mesh.count]
+        if inside.any():
+            # The earlier trials have missed it too.
+            best, stale, records = None, 0, np.array(np.inf)
+        if (inside | beside).any():
+            drafts = [_revealing(draft, problems[0], inside | beside)]
+            continue
         # The solves are about half of the usual work.
-        trial = attempt(draft, pack_for(draft.mesh, problem), 2 * USUAL_SOLVES * budget.work / cost.work)
+        trial = attempt(draft, grid, 2 * USUAL_SOLVES * budget.work / cost.work)
         if trial is None:
             break
         effort = max((1 + trial.solves / USUAL_SOLVES) / 2, 1)

@@ -1,5 +1,6 @@
 """A flow's stationary state on a grid, in the form that every method gives, and with derivatives of every order."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from ..leading import Parts, each, implicit
 from ..stationary import Stationary
 from ..status import Status, judge
 from .density import density_of
-from .eigenpair import Comparison, compare, cores_of, hides_a_well, inverse_iteration
+from .eigenpair import BRIEF, Comparison, compare, cores_of, hides_a_well, inverse_iteration, wait_beside
+from .features import sees_all
 from .grid import FlowGrid, FlowPlan, closed_on, flow_bytes, placed
 from .making import find_flow_grid, shared_grid, with_their_seals
 from .resolvent import Resolvent, resolvent_on
@@ -34,7 +36,7 @@ _PROBES = 1024
 class FlowPair(NamedTuple):
     seen: Comparison
     fits: Bool[Array, ""]
-    """Whether the grid has the problem's holes, walls and wells."""
+    """Whether the grid has the problem's holes, walls and wells, and its nodes see all of v and Δ."""
 
     def parts(self, check: bool) -> Parts:
         return self.seen.check.parts if check else self.seen.fine.parts
@@ -49,7 +51,9 @@ def _solved_pair(grid: FlowGrid, problem: Problem) -> FlowPair:
         return found, check and hides_a_well(resolvent, grid._wells, found.parts)
 
     (fine, _), (check, hidden) = at_both_orders(at_order, problem)
-    return FlowPair(compare(grid._mesh, fine, check, grid._pace), jnp.where(hidden, False, fits))
+    return FlowPair(
+        compare(grid._mesh, fine, check, grid._pace), fits & ~hidden & sees_all(grid._mesh, problem)
+    )
 
 
 def held_flow_pair(grid: FlowGrid, problem: Problem) -> FlowPair:
@@ -91,8 +95,14 @@ def moving_parts(grid: FlowGrid, resolvent: Resolvent, parts: Parts) -> Parts:
 @kernel(static_argnames="check")
 def _read(grid: FlowGrid, problem: Problem, parts: Parts, rate: Array, check: bool) -> tuple[Array, Array]:
     """γ and the masses, with their derivatives."""
+    grid = placed(grid, problem)[0]
+    if grid._shifted and len(parts) == 1:
+        # Beside γ the other modes fade at once, so a small residual means a small error even far upstream.
+        grid = dataclasses.replace(
+            grid, _wait=jnp.where(rate * grid._wait > BRIEF, wait_beside(rate), grid._wait)
+        )
+    resolvent = resolvent_on(grid, problem, check, differentiable=True)
     assert grid._wells is not None
-    resolvent = resolvent_on(placed(grid, problem)[0], problem, check, differentiable=True)
     parts = moving_parts(grid, resolvent, parts)
     images = each(resolvent.step, parts)
     shares = shares_of(rates_of(images, parts @ resolvent._leaves, cores_of(grid._wells, resolvent)))

@@ -13,7 +13,7 @@ from ..._numerics.budget import SECOND, Budget
 from ..._numerics.random import normal
 from ...systems.problem import Problem
 from ...systems.seals import with_seals
-from ...systems.stepping import in_steps, step_for
+from ...systems.stepping import in_steps, step_for, warn_of_noise_jumps
 from ...systems.system import region_of
 from ...systems.walkers import first_states, walk
 from ..stationary import Stationary
@@ -40,6 +40,7 @@ class _Ladder:
 
     def __init__(self, problem: Problem, tol: float, stream: int, budget: Budget):
         self.problem = problem = problem._replace(system=with_seals(*problem))
+        warn_of_noise_jumps(*problem)
         self._arguments, self.budget = (
             (tol, stream),
             budget.granting(math.inf) if budget.timed else budget.granting(),
