@@ -67,9 +67,11 @@ def _sums(
     resolvent: Resolvent, wells: FlowWells, parts: Parts, exits: int
 ) -> Float[Array, "1+exits cells nodes"]:
     frozen = resolvent.frozen() if resolvent.differentiable else resolvent
-    time = resolvent.wait * resolvent.step_back(jnp.ones_like(resolvent.volumes))
-    gains = jnp.concatenate([time[None], resolvent.by_exit(exits)])
-    sums = exit_sums(resolvent, frozen, gains, parts, cores_of(wells, resolvent), _SOLVED)
+    stays = resolvent.step_back(jnp.ones_like(resolvent.volumes))
+    gains = jnp.concatenate([resolvent.wait * stays[None], resolvent.by_exit(exits)])
+    # The rounding of a long time is spread over its core, which must therefore fade towards the exits.
+    cores = cores_of(wells, resolvent) * jax.lax.stop_gradient(stays)
+    sums = exit_sums(resolvent, frozen, gains, parts, cores, _SOLVED)
     return (sums * resolvent.volumes).reshape(-1, *resolvent.generator.volumes.shape)
 
 

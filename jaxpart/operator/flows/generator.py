@@ -83,10 +83,9 @@ def sample_flow_on(mesh: FlowMesh, problem: Problem, order: int) -> Coefficients
 
         slopes = over_points(slopes_at, flat, alone=False).reshape(drifts.shape)
         leaps = induced_leaps(mesh, order, spreads.diagonal(axis1=2, axis2=3), slopes)
-    drifts, spreads, of_poles = with_poles_lumped(mesh, order, drifts, spreads)
-    return Coefficients(
-        drifts, spreads, leaps + of_poles, np.asarray(0.5 if problem.system.stratonovich else 1.0)
-    )
+    power = 0.5 if problem.system.stratonovich else 1.0
+    drifts, spreads, of_poles = with_poles_lumped(mesh, order, power, drifts, spreads)
+    return Coefficients(drifts, spreads, leaps + of_poles, np.asarray(power))
 
 
 class Generator(NamedTuple):

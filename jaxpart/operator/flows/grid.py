@@ -26,6 +26,10 @@ USUAL_SOLVES = 25
 # A CPU's seconds for each cell and for each entry of its matrix; and for each update of a block, and each of its
 # multiplications.
 _CELL_SECONDS, _ENTRY_SECONDS, _UPDATE_SECONDS, _PRODUCT_SECONDS = 6e-5, 4e-8, 4e-7, 1.4e-10
+# By dimension, up to so many cells are padded generously.
+_FEW_CELLS = {1: 16384, 2: 1024, 3: 0}
+# The vectors at the nodes that a solver keeps.
+_VECTORS = 100
 # The bytes that an update takes while it is planned.
 _UPDATE_BYTES = 40
 # The work of both orders over that of the higher; and their memory, with its padding.
@@ -101,9 +105,7 @@ def order_of(grid: FlowGrid, check: bool) -> int:
 
 def _room_for(mesh: FlowMesh) -> int:
     """While padding costs less than compiling does, there are few sizes."""
-    if mesh.dim == 1:
-        return on_ladder(mesh.count, 256, 4)
-    if mesh.dim == 2 and mesh.count <= 1024:
+    if mesh.count <= _FEW_CELLS[mesh.dim]:
         return on_ladder(mesh.count, 256, 4)
     return with_room(mesh.count, 64)
 
@@ -202,7 +204,7 @@ def forecast(mesh: FlowMesh) -> Cost:
     updates = (later**2).sum()
     seconds = _CELL_SECONDS * mesh.count + _ENTRY_SECONDS * local
     seconds += updates * (_UPDATE_SECONDS + _PRODUCT_SECONDS * per_face**3)
-    numbers = 0.8 * local + 2 * later.sum() * per_face**2
+    numbers = 0.8 * local + _VECTORS * mesh.count * order**mesh.dim + 2 * later.sum() * per_face**2
     return Cost(_BOTH_PADDED * 8 * numbers + _UPDATE_BYTES * updates, _BOTH * SECOND * seconds / gain())
 
 

@@ -30,46 +30,62 @@ def _lines(order: int, dim: int, axis: int) -> Int[np.ndarray, "order+2 lines"]:
     return np.vstack([lower, nodes, upper])
 
 
-def with_poles_lumped(
-    mesh: FlowMesh, order: int, drifts: Float[Array, "n all d"], spreads: Float[Array, "n all d d"]
-) -> tuple[Array, Array, Float[Array, "n 2d lines"]]:
-    """The same coefficients but in those last cells, and the log of ρ within each face over that on it."""
-    dim = mesh.dim
-    leaps = []
-    for axis in range(dim):
-        lines = _lines(order, dim, axis)
-        width = mesh.widths[:, axis, None]
-        places = element(order, dim).points[lines[:, 0], axis]
-        drift = drifts[:, lines, axis]
-        row = spreads[:, lines, axis]
-        leap = []
-        for side, (outer, inner) in enumerate([(0, -1), (-1, 0)]):
-            depths = np.abs(places - side)[:, None]
-            spread = row[:, inner, :, axis]
-            linear = (jnp.abs(row[..., axis] - depths * spread[:, None]) < _LINEAR * spread[:, None]).all(1)
-            exponent = (1 - 2 * side) * drift[:, outer] * width / jnp.where(linear, spread, 1.0)
-            link = mesh.links[:, 2 * axis + side, None]
-            is_face = (link == EXIT - 2 * axis - side) | ((link == WALL) & (exponent > _LEAST_EXPONENT))
-            lumped = is_face & linear & (width < 3 * STANDARDS[dim].pole_width)
-            log_ratio = jnp.log(jnp.maximum(jnp.where(link == WALL, exponent, 1 - exponent), _LEAST_EXPONENT))
-            leap.insert(0, jnp.where(lumped, jnp.where(link == WALL, -log_ratio, log_ratio), 0.0))
+def _lumped(
+    mesh: FlowMesh, order: int, axis: int, side: int, power: float, drift: Array, row: Array
+) -> tuple[Float[Array, "n order+2 lines"], Float[Array, "n order+2 lines d"], Float[Array, "n lines"]]:
+    """For one face of the domain: the drift along its axis, that row of D, and the leap at each cell's far face."""
+    outer, inner = (-1, 0) if side else (0, -1)
+    width = mesh.widths[:, axis, None]
+    link = mesh.links[:, 2 * axis + side, None]
+    depths = np.abs(element(order, mesh.dim).points[_lines(order, mesh.dim, axis)[:, 0], axis] - side)
+    spread = row[:, inner, :, axis]
+    linear = (jnp.abs(row[..., axis] - depths[:, None] * spread[:, None]) < _LINEAR * spread[:, None]).all(1)
+    exponent = (1 - 2 * side) * drift[:, outer] * width / jnp.where(linear, spread, 1.0)
 
-            # A correlation shrinks, so that its product with ρ stays continuous.
-            shrunk = row * jnp.exp(-jnp.maximum(leap[0], 0))[:, None, :, None]
-            row = jnp.where(
-                lumped[:, None, :, None], jnp.where(np.arange(dim) == axis, row[:, inner, None], shrunk), row
-            )
-            drift = jnp.where(lumped[:, None], 0.0, drift)
+    last = linear & (width < 3 * STANDARDS[mesh.dim].pole_width)
+    at_wall = last & (link == WALL) & (exponent > _LEAST_EXPONENT)
+    at_exit = last & (link == EXIT - 2 * axis - side)
+    # Beside a wall D shrinks by α, and ρ grows as much. A larger D would add to the rounding of the fluxes.
+    scale = jnp.where(at_wall, exponent, 1.0)
+    leap = (power - 1) * jnp.log(scale) + jnp.log(
+        jnp.where(at_exit, jnp.maximum(1 - exponent, _LEAST_EXPONENT), 1.0)
+    )
+    own = (scale * spread)[:, None, :, None]
+    correlations = row * jnp.minimum(scale, 1)[:, None, :, None]
+    changed = (at_wall | at_exit)[:, None]
+    row = jnp.where(changed[..., None], jnp.where(np.arange(mesh.dim) == axis, own, correlations), row)
+    return jnp.where(changed, 0.0, drift), row, leap
+
+
+def with_poles_lumped(
+    mesh: FlowMesh,
+    order: int,
+    power: float,
+    drifts: Float[Array, "n all d"],
+    spreads: Float[Array, "n all d d"],
+) -> tuple[Array, Array, Float[Array, "n 2d lines"]]:
+    """The same coefficients but in those last cells, and their leaps. `power` is as in `Coefficients`."""
+    leaps = []
+    for axis in range(mesh.dim):
+        lines = _lines(order, mesh.dim, axis)
+        drift, row, at_upper = _lumped(
+            mesh, order, axis, 0, power, drifts[:, lines, axis], spreads[:, lines, axis]
+        )
+        drift, row, at_lower = _lumped(mesh, order, axis, 1, power, drift, row)
         drifts = drifts.at[:, lines, axis].set(drift)
         spreads = spreads.at[:, lines, axis].set(row).swapaxes(2, 3).at[:, lines, axis].set(row)
-        leaps += leap
+        leaps += [at_lower, at_upper]
     return drifts, spreads, jnp.stack(leaps, 1)
 
 
 def induced_leaps(
     mesh: FlowMesh, order: int, variances: Float[Array, "n all d"], slopes: Float[Array, "n all d"]
 ) -> Float[Array, "n 2d lines"]:
-    """For the change of each variance across a cell that its `slopes` do not account for. Each face takes half."""
+    """For the change of each variance across a cell that its `slopes` do not account for.
+
+    It is shared between the cell's two faces. The check gives it all to one, so that the error of its place shows.
+    """
+    lower_share = 0.5 if order == STANDARDS[mesh.dim].orders[0] else 0.0
     leaps = []
     for axis in range(mesh.dim):
         lines = _lines(order, mesh.dim, axis)
@@ -79,5 +95,5 @@ def induced_leaps(
         share = jnp.where(both, (upper - lower - smooth) / jnp.where(both, upper + lower, 1.0), 0.0)
         # The log of the jump's ratio is twice this.
         half_log = jnp.arctanh(jnp.clip(share, -1 + 1e-12, 1 - 1e-12))
-        leaps += [half_log / 2, -half_log / 2]
+        leaps += [lower_share * half_log, (lower_share - 1) * half_log]
     return jnp.stack(leaps, 1)
