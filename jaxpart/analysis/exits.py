@@ -89,6 +89,9 @@ class Exits(Tabulated, eqx.Module):
     def _errors(self, x: Any) -> Array:
         fine, coarse = (jax.lax.stop_gradient(self._values(x, finer)) for finer in (True, False))
         drift = _ROUNDING + (self._leaving.drift if self._leaving else 0.0)
+        if self._problem.continuous:
+            # At one point the two orders may agree by chance.
+            drift += self.error
         return jnp.where(
             jnp.isinf(fine) & jnp.isinf(coarse), 0.0, MARGIN * jnp.abs(fine - coarse) + drift * fine
         )

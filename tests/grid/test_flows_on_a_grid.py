@@ -57,6 +57,17 @@ def test_the_error_bar_holds_between_the_listed_values(wind, noise):
     assert abs(result.escape_rate - rod_rate(wind, noise)) <= result.escape_rate_error < 1e-6
 
 
+def test_one_grid_serves_a_fast_escape_and_a_rare_one():
+    """The mode 1 − 2x²/Δ of a unit spring has the rate 2, and vanishes at ±1 if Δ = 2."""
+    spring = jp.Flow(SPRING.v, {"k": 1.0}, (-1, 1))
+    grid = jp.make_grid(spring, [0.02, 2.0])
+    fast, rare = (jp.solve_on_grid(spring, noise, grid=grid) for noise in (2.0, 0.02))
+    assert fast.converged and fast.escape_rate == pytest.approx(2, rel=1e-9)
+    assert rare.converged and rare.escape_rate == pytest.approx(
+        2 * (50 / np.pi) ** 0.5 * np.exp(-50), rel=0.02
+    )
+
+
 def test_without_a_grid_it_refines_its_own():
     result = jp.solve_on_grid(SPRING, 0.5)
     assert result.converged and result.average(square) == pytest.approx(0.125) and "nodes" in repr(result)

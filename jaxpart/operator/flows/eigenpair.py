@@ -32,8 +32,6 @@ LOOSER = 10.0
 
 # The most steps of all the wells together, and the most shifts for each.
 _MOST_STEPS, _MOST_SHIFTS = 80, 100
-# A shift for derivatives falls short of γ by this share.
-_BESIDE = 1e-4
 # Features below this share of the density's width count in proportion to their size, or a pole would never be resolved.
 _FEATURE = 1e-3
 # The least width of a density, and the relative error that rounding leaves.
@@ -56,6 +54,8 @@ class Iterate(NamedTuple):
     """The relative change that further steps would still make."""
     steps: Int[Array, ""]
     """With the work of any shifts, in the same units."""
+    wait: Array
+    """One for which the resolvent settles quickly. It is −1/s after a shift s."""
 
     @property
     def masses(self) -> Array:
@@ -76,11 +76,6 @@ def cores_of(wells: FlowWells, resolvent: Resolvent) -> Parts:
     return jnp.repeat(1.0 * cells, resolvent.generator.volumes.shape[1], 1)
 
 
-def wait_beside(rate: Any) -> Any:
-    """The wait for which the resolvent is, up to a factor, (G + s)⁻¹ with a shift s just short of this γ."""
-    return -1 / ((1 - _BESIDE) * rate)
-
-
 class _Shifting(NamedTuple):
     masses: Float[Array, " n"]
     shift: Array
@@ -90,8 +85,10 @@ class _Shifting(NamedTuple):
 
 
 @kernel(brief=FEW_NUMBERS)
-def _by_shifts(resolvent: Resolvent, elimination: Elimination, wells: FlowWells, tol: Array) -> _Shifting:
-    """The leading eigenvector of each well by itself, where the other modes escape hardly faster.
+def _by_shifts(
+    resolvent: Resolvent, elimination: Elimination, wells: FlowWells, first: Iterate, tol: Array
+) -> _Shifting:
+    """The leading eigenvector of each well by itself, if the `first` steps found that other modes escape hardly faster.
 
     The shift goes halfway to γ in each round. Below γ the resolvent is positive, so the tails keep their precision. A
     Krylov method would lose it, and under a strong drift would then settle on a value that is no eigenvalue at all.
@@ -111,32 +108,31 @@ def _by_shifts(resolvent: Resolvent, elimination: Elimination, wells: FlowWells,
 
     def leading(well: tuple[Array, Array]) -> _Shifting:
         allowed, masses = well
-        start = _Shifting(masses, -1 / resolvent.wait, jnp.zeros(()), jnp.ones(()), jnp.asarray(0))
+        start = _Shifting(masses, -1 / resolvent.wait, jnp.zeros(()), 1.0 * needed, jnp.asarray(0))
         return jax.lax.while_loop(
             lambda state: (state.change > tol) & (state.rounds < _MOST_SHIFTS),
             partial(round_, allowed),
             start,
         )
 
+    needed = (first.loss > BRIEF) & (first.drift > tol)
     cores = cores_of(wells, resolvent)
-    return jax.lax.map(leading, (1 - cores.sum(0) + cores, _seeded(wells, resolvent)))
-
-
-def _seeded(wells: FlowWells, resolvent: Resolvent) -> Parts:
-    """One cell of each well, so that the tails are built up and never have to be drained."""
-    cells = wells.seeds[:, None] == np.arange(len(wells.labels))
-    return (cells[..., None] * resolvent.generator.element.weights).reshape(len(cells), -1)
+    return jax.lax.map(leading, (1 - cores.sum(0) + cores, first.parts))
 
 
 @kernel(brief=FEW_NUMBERS)
 def _iterated(
-    resolvent: Resolvent, wells: FlowWells, tol: Array, faint: Array, start: _Shifting | None
+    resolvent: Resolvent, wells: FlowWells, start: Parts, tol: Array, faint: Array, most_steps: Array
 ) -> Iterate:
+    """With a `start` of zero it sets out from one cell of each well, so that the tails never have to be drained."""
     assert resolvent.leaving is not None
     leaves, lost = resolvent.leaving
     cores = cores_of(wells, resolvent)
     count = len(cores)
-    parts = start.masses if start else _seeded(wells, resolvent)
+    seeded = wells.seeds[:, None] == np.arange(len(wells.labels))
+    parts = jnp.where(
+        start.any(), start, (seeded[..., None] * resolvent.generator.element.weights).reshape(count, -1)
+    )
 
     def step(state: tuple[Iterate, Parts, Array, Array]) -> tuple[Iterate, Parts, Array, Array]:
         last, parts, before, _ = state
@@ -149,29 +145,42 @@ def _iterated(
         change = jnp.maximum(jnp.abs(moved - parts).sum(1).max(), jnp.where(last.steps, of_fluxes.max(), 1.0))
         drift = change / jnp.maximum(1 - change / (before + LEAST), 1e-2)
         only_rounding = (change < 1e3 * tol) & (change > before)
-        going = (drift > tol) & ~only_rounding & (last.steps + 1 < max(_MOST_STEPS // count, QUICK + 4))
-        found = Iterate(parts, shares, fluxes, parts @ lost, shares @ images.sum(1), drift, last.steps + 1)
+        going = (drift > tol) & ~only_rounding & (last.steps + 1 < most_steps)
+        kept = shares @ images.sum(1)
+        found = Iterate(parts, shares, fluxes, parts @ lost, kept, drift, last.steps + 1, resolvent.wait)
         return found, moved, change, going
 
     nil = jnp.zeros(())
+    each_well = jnp.zeros(count)
     blank = Iterate(
-        parts, jnp.zeros(count), jnp.zeros((count + 1, count)), jnp.zeros(count), nil, nil, jnp.asarray(0)
+        parts, each_well, jnp.zeros((count + 1, count)), each_well, nil, nil, jnp.asarray(0), resolvent.wait
     )
-    found = jax.lax.while_loop(
-        lambda state: state[3], step, (blank, parts, nil + jnp.inf, jnp.asarray(True))
-    )[0]
-    if start is None:
-        return found
+    return jax.lax.while_loop(lambda state: state[3], step, (blank, parts, nil + jnp.inf, jnp.asarray(True)))[
+        0
+    ]
+
+
+@kernel(brief=True)
+def _after_shifts(found: Iterate, shifts: _Shifting) -> Iterate:
     return found._replace(
-        drift=found.drift + start.change.max(), steps=found.steps + 3 * QUICK * start.rounds.max()
+        drift=found.drift + shifts.change.max(),
+        steps=found.steps + 3 * QUICK * shifts.rounds.max(),
+        wait=-1 / shifts.shift.min(),
     )
 
 
 def inverse_iteration(grid: FlowGrid, resolvent: Resolvent, tol: float) -> Iterate:
     """Until the parts are steady to `tol`, and so is any flux that matters."""
-    faint = STANDARDS[grid._mesh.dim].least_hop * grid._pace
-    start = _by_shifts(resolvent, grid._elimination, grid._wells, np.asarray(tol)) if grid._shifted else None
-    return _iterated(resolvent, grid._wells, np.asarray(tol), faint, start)
+    wells = grid._wells
+    assert wells is not None
+    limits = np.asarray(tol), STANDARDS[grid._mesh.dim].least_hop * grid._pace
+    most_steps = np.asarray(max(_MOST_STEPS // len(wells.seeds), QUICK + 4))
+    blank = np.zeros((len(wells.seeds), resolvent.generator.volumes.size))
+    if not grid._shifted:
+        return _iterated(resolvent, wells, blank, *limits, most_steps)
+    first = _iterated(resolvent, wells, blank, *limits, np.asarray(QUICK))
+    shifts = _by_shifts(resolvent, grid._elimination, wells, first, np.asarray(tol))
+    return _after_shifts(_iterated(resolvent, wells, shifts.masses, *limits, most_steps), shifts)
 
 
 @kernel(brief=FEW_NUMBERS)
@@ -207,6 +216,9 @@ class Comparison(NamedTuple):
     """As the distance d, which is a square."""
     discounts: Float[Array, " n"]
     """The share to which the errors in each cell count."""
+
+    def at_order(self, check: bool) -> Iterate:
+        return self.check if check else self.fine
 
     def evidence(self, grid: FlowGrid, tol: Any, closed: bool) -> Evidence:
         floor = STANDARDS[grid._mesh.dim].least_escape * grid._pace

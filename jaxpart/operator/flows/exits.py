@@ -104,7 +104,8 @@ def refined_flow_exits(problem: Problem, tol: float, budget: Budget) -> tuple[Fl
         grid, resolvents, seen = level.grid, level.resolvents, level.seen
         assert grid._wells is not None
         sums = at_both_orders(
-            lambda check: _sums(resolvents[check], grid._wells, seen[check].parts, exits=exits), problem
+            lambda check: _sums(resolvents[check], grid._wells, seen.at_order(check).parts, exits=exits),
+            problem,
         )
         leaving = FlowLeaving(grid, problem.region, sums, np.zeros(()))
         error = float(leaving.error())

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..hopping import LEAST
-from .eigenpair import BRIEF, LOOSER, QUICK, Comparison, wait_beside
+from .eigenpair import BRIEF, LOOSER, QUICK, Comparison
 from .element import Element
 from .generator import Coefficients, Generator
 from .grid import FlowGrid
@@ -74,12 +74,11 @@ def _hidden_jumps(generator: Generator, dim: int) -> Float[np.ndarray, "n d"]:
     return np.minimum(misfits / (speeds + LEAST), 1) * cell.points[0, 0]
 
 
-def _origins(grid: FlowGrid, resolvent: Resolvent, loss: Any) -> Float[np.ndarray, "n nodes"]:
-    """The leading left eigenvector, up to a factor."""
-    wait = np.asarray(wait_beside(loss / grid._wait))
+def _origins(grid: FlowGrid, resolvent: Resolvent, wait: Any) -> Float[np.ndarray, "n nodes"]:
+    """The leading left eigenvector, up to a factor. The `wait` is that of an `Iterate`."""
     shifted = make_resolvent(resolvent.generator, grid._elimination, wait, differentiable=False)
     values = np.ones((int(grid._count), 1))
-    for _ in range(QUICK // 2):
+    for _ in range(QUICK):
         values = stepped(shifted, values, back=True)
         values = values / np.abs(values).max()
     return values
@@ -114,7 +113,7 @@ def blame(
     importance = np.maximum(max(1 / aim, 1 / standards.tails), pace * weights.max(0)) @ sizes
     if fine.loss > BRIEF:
         # γ then depends on where the survivors come from, where ρ may be very small.
-        origins = _origins(grid, resolvent, fine.loss)
+        origins = _origins(grid, resolvent, fine.wait)
         chances[-1] = origins / (origins * masses).sum()
         importance += (fine.shares @ sizes) * np.abs(chances[-1]).max(1) / aim
 

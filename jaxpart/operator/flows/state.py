@@ -21,7 +21,7 @@ from ..leading import Parts, each, implicit
 from ..stationary import Stationary
 from ..status import Status, judge
 from .density import density_of
-from .eigenpair import BRIEF, Comparison, compare, cores_of, hides_a_well, inverse_iteration, wait_beside
+from .eigenpair import Comparison, Iterate, compare, cores_of, hides_a_well, inverse_iteration
 from .features import sees_all
 from .grid import FlowGrid, FlowPlan, closed_on, flow_bytes, placed
 from .making import find_flow_grid, shared_grid, with_their_seals
@@ -39,7 +39,7 @@ class FlowPair(NamedTuple):
     """Whether the grid has the problem's holes, walls and wells, and its nodes see all of v and Δ."""
 
     def parts(self, check: bool) -> Parts:
-        return self.seen.check.parts if check else self.seen.fine.parts
+        return self.seen.at_order(check).parts
 
 
 def _solved_pair(grid: FlowGrid, problem: Problem) -> FlowPair:
@@ -93,17 +93,15 @@ def moving_parts(grid: FlowGrid, resolvent: Resolvent, parts: Parts) -> Parts:
 
 
 @kernel(static_argnames="check")
-def _read(grid: FlowGrid, problem: Problem, parts: Parts, rate: Array, check: bool) -> tuple[Array, Array]:
+def _read(grid: FlowGrid, problem: Problem, found: Iterate, rate: Array, check: bool) -> tuple[Array, Array]:
     """γ and the masses, with their derivatives."""
     grid = placed(grid, problem)[0]
-    if grid._shifted and len(parts) == 1:
-        # Beside γ the other modes fade at once, so a small residual means a small error even far upstream.
-        grid = dataclasses.replace(
-            grid, _wait=jnp.where(rate * grid._wait > BRIEF, wait_beside(rate), grid._wait)
-        )
+    if len(found.parts) == 1:
+        # After a shift the other modes fade at once, so a small residual means a small error even far upstream.
+        grid = dataclasses.replace(grid, _wait=found.wait)
     resolvent = resolvent_on(grid, problem, check, differentiable=True)
     assert grid._wells is not None
-    parts = moving_parts(grid, resolvent, parts)
+    parts = moving_parts(grid, resolvent, found.parts)
     images = each(resolvent.step, parts)
     shares = shares_of(rates_of(images, parts @ resolvent._leaves, cores_of(grid._wells, resolvent)))
     masses = shares @ parts * (1 + moving_jumps(problem))
@@ -113,7 +111,7 @@ def _read(grid: FlowGrid, problem: Problem, parts: Parts, rate: Array, check: bo
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_derivatives(
-    check: bool, problem: Problem, grid: FlowGrid, parts: Parts, values: tuple[Array, Array]
+    check: bool, problem: Problem, grid: FlowGrid, found: Iterate, values: tuple[Array, Array]
 ) -> tuple[Array, Float[Array, " n"]]:
     """The `values` of `_read`, which are known already."""
     return values
@@ -121,9 +119,9 @@ def _with_derivatives(
 
 @_with_derivatives.defjvp
 def _with_derivatives_jvp(check: bool, primals: Any, tangents: Any) -> Any:
-    problem, grid, parts, (rate, _) = primals
+    problem, grid, found, (rate, _) = primals
     changes = jax.jvp(
-        lambda problem: _read(grid, problem, parts, rate, check=check), (problem,), tangents[:1]
+        lambda problem: _read(grid, problem, found, rate, check=check), (problem,), tangents[:1]
     )[1]
     return _with_derivatives(check, *primals), changes
 
@@ -135,7 +133,7 @@ def _judged(
     """γ and the masses, the error of γ, and the status."""
     evidence = pair.seen.evidence(grid, tol, closed)
     evidence = evidence._replace(resolved=evidence.resolved & pair.fits)
-    found = pair.seen.check if check else pair.seen.fine
+    found = pair.seen.at_order(check)
     rate = jnp.where(evidence.escape_rate == 0, 0.0, found.loss / grid._wait)
     return (rate, found.masses), evidence.error, judge(evidence, tol, shortfall)
 
@@ -147,7 +145,7 @@ def flow_state_on(
     pair = held_flow_pair(grid, problem)
     static = {"closed": closed_on(grid, problem), "shortfall": shortfall, "check": check}
     values, error, status = _judged(grid, pair, grid._tol if tol is None else np.asarray(tol), **static)
-    rate, masses = _with_derivatives(check, problem, grid, pair.parts(check), values)
+    rate, masses = _with_derivatives(check, problem, grid, pair.seen.at_order(check), values)
     grid = placed(grid, problem)[0]
     plan = FlowPlan(jax.lax.stop_gradient(grid), pair.seen.residual)
     return Stationary(rate, error, status, pair.seen.residual, plan, density_of(grid, problem, masses, check))
