@@ -10,7 +10,7 @@ from references import SPRING
 
 import jaxpart as jp
 from jaxpart._numerics.grids import whole_cells
-from jaxpart.operator.flows.generator import Coefficients, make_generator, points_of
+from jaxpart.operator.flows.generator import Coefficients, make_generator, points_in
 from jaxpart.operator.flows.grid import forecast, pack
 from jaxpart.operator.flows.mesh import EXIT, LOST, WALL, breaks_of, even_lines, make_mesh, refined
 from jaxpart.operator.flows.resolvent import make_resolvent
@@ -30,7 +30,7 @@ def random_mesh(rng, dim):
 
 def random_resolvent(rng, space, mesh, order, wait):
     grid = pack(mesh, breaks_of(space), space.walls, space.periodic)
-    x = np.asarray(jax.jit(points_of, static_argnums=1)(grid._mesh, order))
+    x = np.asarray(jax.jit(points_in, static_argnums=1)(grid._mesh.boxes, order))
     root = rng.normal(size=(mesh.dim, mesh.dim)) * (1 + x[..., :1, None])
     sampled = Coefficients(np.sin(x @ rng.normal(size=(mesh.dim, mesh.dim)) + 1), root @ root.mT / 4)
     generator = make_generator(grid._mesh, sampled, order=order)

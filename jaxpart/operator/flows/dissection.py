@@ -5,6 +5,7 @@ round it, which are left for later. Within a front every face is coupled to ever
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from ..._numerics.block_lu import NOWHERE, Schedule
 from ..._numerics.devices import gain, on_cpu
 from .mesh import FlowMesh
 
-# By dimension, the couplings or the updates in one of a CPU's chunks.
-_CHUNK = {1: 32, 2: 128, 3: 32}
+# The couplings in one of a CPU's chunks; and by dimension, the updates.
+_COUPLING_CHUNK, _UPDATE_CHUNK = 32, {1: 32, 2: 128, 3: 32}
 # Up to the plane, the usual room for n cells holds so many times n couplings, and n^((d + 1) / 2) updates.
 _COUPLINGS, _UPDATES = {1: 8, 2: 40, 3: 0}, {1: 16, 2: 24, 3: 0}
 _ROUNDS = 1024
@@ -104,12 +105,12 @@ class _Chunks(NamedTuple):
         return table.reshape(*self.shape, -1)
 
 
-def _in_chunks(counts: np.ndarray, size: int, usual: float) -> _Chunks:
-    """For so many rows in each round, with room for at least the `usual` number."""
+def _in_chunks(counts: np.ndarray, size: int, usual_rows: float, usual_rounds: int) -> _Chunks:
+    """For so many rows in each round. The usual numbers have room, so that similar meshes share their shapes."""
     counts = counts.astype(int)
     starts = np.append(0, np.cumsum(-(-counts // size))).astype(np.int32)
     round_, place = _runs(counts)
-    room = with_room(int(starts[-1]), math.ceil(usual / size) or 1)
+    room = with_room(int(starts[-1]), math.ceil(usual_rows / size) + usual_rounds)
     return _Chunks(size * starts[round_] + place, starts, (room, size))
 
 
@@ -117,13 +118,13 @@ def plan_elimination(mesh: FlowMesh, room: int) -> Elimination:
     """With padding for so many cells."""
     faces, pivots, rounds, later = fronts_of(mesh)
     dim = mesh.dim
-    size = _CHUNK[dim] * gain()
+    in_chunks = partial(_in_chunks, usual_rounds=math.ceil(4 * room ** (1 - 1 / dim)) + 16)
+    size = _COUPLING_CHUNK * gain()
     # Two batched calls of LAPACK can hang a CPU; see `linalg`.
-    of_pivots = _in_chunks(np.bincount(rounds), 1 if on_cpu() and dim > 1 else size, 4 * dim * room * gain())
-    of_couplings = _in_chunks(np.bincount(rounds, later), size, _COUPLINGS[dim] * room)
-    of_updates = _in_chunks(
-        np.bincount(rounds, later**2), size * gain(), _UPDATES[dim] * room ** ((dim + 1) / 2)
-    )
+    of_pivots = in_chunks(np.bincount(rounds), 1 if on_cpu() and dim > 1 else size, 2 * dim * room)
+    of_couplings = in_chunks(np.bincount(rounds, later), size, _COUPLINGS[dim] * room)
+    updates = _UPDATES[dim] * room ** ((dim + 1) / 2)
+    of_updates = in_chunks(np.bincount(rounds, later**2), _UPDATE_CHUNK[dim] * gain() ** 2, updates)
 
     pivot, offset = _runs(later)
     first = faces[pivots[pivot]]

@@ -1,4 +1,4 @@
-"""A search of the drift and the noise, on a lattice in each cell, for what its nodes do not show. It is pure.
+"""A search of the drift and the noise, on a lattice in each cell, for what its nodes do not show.
 
 Two orders on one grid share their blind spots, so their agreement says nothing of a barrier between the nodes.
 """
@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.batches import scan_chunks
+from ..._numerics.batches import in_batches, scan_chunks
 from ..._numerics.compiling import kernel
 from ..._numerics.derivatives import held
 from ..._numerics.devices import gain
 from ..._numerics.grids import product_grid
 from ...systems.problem import Problem
 from .element import element, lagrange
-from .generator import coefficients, points_of
+from .generator import coefficients, points_in
 from .mesh import FlowMesh
 from .standards import STANDARDS
 
 # By dimension, the lattice's points along a side of a cell: in a thorough search, and in any other.
 _POINTS = {1: (8192, 256), 2: (128, 32), 3: (24, 24)}
-# A CPU takes about so many at a time.
-_AT_ONCE = 2**13
+# A CPU takes about so many at a time, and the host asks for so many cells.
+_AT_ONCE, _CELLS_PER_CALL = 2**13, 32
 # A feature is hidden if it is so many times what the nodes and faces show, and at least the second share of its field.
 _UNSEEN, _SLIGHT = 8.0, 1e-6
 # A jump beside a face counts from this share of its field.
@@ -46,7 +46,7 @@ class Hidden(NamedTuple):
     """A jump between the nodes and a face, which both orders would move onto that face."""
 
 
-def _hidden(problem: Problem, count: int, points: Float[Array, "all d"], box: Array) -> Hidden:
+def _hidden(problem: Problem, count: int, box: Array) -> Hidden:
     dim = box.shape[1]
     order = STANDARDS[dim].orders[0]
     cell = element(order, dim)
@@ -57,7 +57,7 @@ def _hidden(problem: Problem, count: int, points: Float[Array, "all d"], box: Ar
         drifts, spreads = coefficients(problem, points)
         return jnp.concatenate([drifts.T, spreads.diagonal(axis1=1, axis2=2).T])
 
-    sampled = fields(points)
+    sampled = fields(points_in(box, order))
     at_nodes = sampled[:, : order**dim]
     rough = jnp.abs(at_nodes @ np.vstack(cell.tails).T).max(1)
     at_faces = jnp.abs(sampled @ cell.jumps.T)
@@ -82,16 +82,24 @@ def _hidden(problem: Problem, count: int, points: Float[Array, "all d"], box: Ar
 
 
 @kernel(static_argnames="thorough")
-def hidden_features(mesh: FlowMesh, problem: Problem, thorough: bool) -> Hidden:
-    count = _POINTS[mesh.dim][not thorough]
+def _searched(problem: Problem, boxes: Float[Array, "n 2 d"], count: Array, thorough: bool) -> Hidden:
+    """In the first `count` of the boxes."""
+    dim = boxes.shape[-1]
+    points = _POINTS[dim][not thorough]
 
-    def search(_: None, cells: tuple[Array, Array]) -> tuple[None, Hidden]:
-        return None, jax.vmap(partial(_hidden, problem, count))(*cells)
+    def search(_: None, boxes: Array) -> tuple[None, Hidden]:
+        return None, jax.vmap(partial(_hidden, problem, points))(boxes)
 
-    size = math.gcd(len(mesh.cells), max(gain() ** 3 * _AT_ONCE // count**mesh.dim, 1))
-    cells = points_of(mesh, STANDARDS[mesh.dim].orders[0]), mesh.boxes
-    return scan_chunks(search, None, cells, size, mesh.count)[1]
+    size = math.gcd(len(boxes), max(gain() ** 3 * _AT_ONCE // points**dim, 1))
+    return scan_chunks(search, None, boxes, size, count)[1]
+
+
+def hidden_in(mesh: FlowMesh, problem: Problem, thorough: bool) -> Hidden:
+    """On the host, in calls of one shape."""
+    search = partial(_searched, problem, count=np.asarray(_CELLS_PER_CALL), thorough=thorough)
+    return in_batches(search, _CELLS_PER_CALL, mesh.boxes)
 
 
 def sees_all(mesh: FlowMesh, problem: Problem) -> Bool[Array, ""]:
-    return ~jnp.any(jnp.stack(held(hidden_features, mesh, problem, thorough=False)))
+    """Pure."""
+    return ~jnp.any(jnp.stack(held(_searched, problem, mesh.boxes, mesh.count, thorough=False)))

@@ -40,10 +40,13 @@ def coefficients(problem: Problem, u: Float[Array, "n d"]) -> tuple[Array, Array
     return over_points(at, u, alone=False)
 
 
-def points_of(mesh: FlowMesh, order: int) -> Float[Array, "n all d"]:
-    lower, upper = mesh.boxes.swapaxes(0, 1)[:, :, None]
+def points_in(boxes: Float[Array, "... 2 d"], order: int) -> Float[Array, "... all d"]:
+    lower = boxes[..., :1, :]
+    upper = boxes[..., 1:, :]
     margin = _WITHIN * (upper - lower) + 4 * np.finfo(float).eps * upper
-    return jnp.clip(lower + (upper - lower) * element(order, mesh.dim).points, lower + margin, upper - margin)
+    return jnp.clip(
+        lower + (upper - lower) * element(order, boxes.shape[-1]).points, lower + margin, upper - margin
+    )
 
 
 class Coefficients(NamedTuple):
@@ -68,7 +71,7 @@ class Coefficients(NamedTuple):
 
 @kernel(static_argnames="order")
 def sample_flow_on(mesh: FlowMesh, problem: Problem, order: int) -> Coefficients:
-    points = points_of(mesh, order)
+    points = points_in(mesh.boxes, order)
     flat = points.reshape(-1, mesh.dim)
     drifts, spreads = (
         each.reshape(*points.shape[:2], *each.shape[1:]) for each in coefficients(problem, flat)

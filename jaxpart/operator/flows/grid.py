@@ -26,14 +26,14 @@ USUAL_SOLVES = 25
 # A CPU's seconds for each cell and for each entry of its matrix; and for each update of a block, and each of its
 # multiplications.
 _CELL_SECONDS, _ENTRY_SECONDS, _UPDATE_SECONDS, _PRODUCT_SECONDS = 6e-5, 4e-8, 4e-7, 1.4e-10
-# By dimension, up to so many cells are padded generously.
-_FEW_CELLS = {1: 16384, 2: 1024, 3: 0}
+# By dimension, the usual numbers of cells with their padding.
+_ROOMS = {1: (256, 1024, 4096, 16384), 2: (256, 1536, 3072, 6144), 3: (64, 128)}
 # The vectors at the nodes that a solver keeps.
 _VECTORS = 100
 # The bytes that an update takes while it is planned.
 _UPDATE_BYTES = 40
-# The work of both orders over that of the higher; and their memory, with its padding.
-_BOTH, _BOTH_PADDED = 1.6, 1.7
+# The work or the memory of both orders, over that of the higher.
+_BOTH = 1.6
 
 
 class FlowWells(NamedTuple):
@@ -105,9 +105,7 @@ def order_of(grid: FlowGrid, check: bool) -> int:
 
 def _room_for(mesh: FlowMesh) -> int:
     """While padding costs less than compiling does, there are few sizes."""
-    if mesh.count <= _FEW_CELLS[mesh.dim]:
-        return on_ladder(mesh.count, 256, 4)
-    return with_room(mesh.count, 64)
+    return next((room for room in _ROOMS[mesh.dim] if room >= mesh.count), with_room(mesh.count, 1))
 
 
 def padded(mesh: FlowMesh, room: int) -> FlowMesh:
@@ -205,7 +203,8 @@ def forecast(mesh: FlowMesh) -> Cost:
     seconds = _CELL_SECONDS * mesh.count + _ENTRY_SECONDS * local
     seconds += updates * (_UPDATE_SECONDS + _PRODUCT_SECONDS * per_face**3)
     numbers = 0.8 * local + _VECTORS * mesh.count * order**mesh.dim + 2 * later.sum() * per_face**2
-    return Cost(_BOTH_PADDED * 8 * numbers + _UPDATE_BYTES * updates, _BOTH * SECOND * seconds / gain())
+    numbers *= _room_for(mesh) / mesh.count
+    return Cost(_BOTH * 8 * numbers + _UPDATE_BYTES * updates, _BOTH * SECOND * seconds / gain())
 
 
 def flow_bytes(grid: FlowGrid) -> float:
@@ -214,4 +213,4 @@ def flow_bytes(grid: FlowGrid) -> float:
     order = order_of(grid, check=False)
     per_face = order ** (dim - 1)
     local = len(grid._cells) * (per_face * (order + 2 * dim)) ** 2
-    return _BOTH_PADDED * 8 * (2 * local + 2 * grid._elimination.schedule.triangle * per_face**2)
+    return _BOTH * 8 * (2 * local + 2 * grid._elimination.schedule.triangle * per_face**2)

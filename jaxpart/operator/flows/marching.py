@@ -119,6 +119,8 @@ def _round(
 ) -> March:
     once = make_resolvent(generator, elimination, WAIT_SHARE * march.length, differentiable)
     after, errors = jax.lax.scan(partial(_stage, once, times), march, length=_STAGES)
+    # The errors of the rounds add up, so a long march allows each less.
+    aim = aim / jnp.sqrt(1 + march.rounds)
     # The first stages damp what the grid cannot resolve, so only the last of them shows whether they are too long.
     first = march.now == 0
     too_long = jnp.where(

@@ -1,5 +1,6 @@
 """A search for places inside the domain where the drift is infinite, which no grid would happen to sample."""
 
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -30,6 +31,9 @@ def not_finite(cause: str, problem: Problem, u: np.ndarray) -> ValueError:
 
 @np.errstate(all="ignore")
 def check_poles(problem: Problem, space: Region) -> None:
+    # A wall is a face like any other.
+    space = dataclasses.replace(space, walls=())
+
     def speeds(u: np.ndarray) -> np.ndarray:
         drifts = in_batches(partial(_coefficients, problem), _POINTS_PER_CALL, space.clamp(u))[0]
         return np.where(

@@ -14,8 +14,8 @@ from ...systems.seals import quiet_faces
 from ..cells import at_both_orders
 from .eigenpair import BRIEF, QUICK, Comparison, compare, inverse_iteration
 from .element import element
-from .features import hidden_features
-from .generator import Coefficients, make_generator, points_of, sample_flow_on
+from .features import hidden_in
+from .generator import Coefficients, make_generator, points_in, sample_flow_on
 from .grid import USUAL_SOLVES, FlowGrid, forecast, order_of, pack_for, with_wells
 from .indicators import roughness
 from .mesh import FlowMesh, even_lines, graded, make_mesh, refined, space_of
@@ -108,7 +108,7 @@ def _checked_sample(grid: FlowGrid, problem: Problem, check: bool) -> Coefficien
     }
     for cause, wrong in faults.items():
         if wrong.any():
-            raise not_finite(cause, problem, np.asarray(points_of(grid._mesh, order))[wrong][0])
+            raise not_finite(cause, problem, np.asarray(points_in(grid._mesh.boxes, order))[wrong][0])
     return sampled
 
 
@@ -267,9 +267,7 @@ def refine_flow(
         else:
             break
         budget.report()
-        grid = pack_for(draft.mesh, problems[0])
-        found = [hidden_features(grid._mesh, each, thorough=number == 0) for each in problems]
-        inside, beside = np.any(jax.device_get(found), 0)[:, : draft.mesh.count]
+        inside, beside = np.any([hidden_in(draft.mesh, each, thorough=number == 0) for each in problems], 0)
         if inside.any():
             # The earlier trials have missed it too.
             best, stale, records = None, 0, np.array(np.inf)
@@ -277,7 +275,7 @@ def refine_flow(
             drafts = [_revealing(draft, problems[0], inside | beside)]
             continue
         # The solves are about half of the usual work.
-        trial = attempt(draft, grid, 2 * USUAL_SOLVES * budget.work / cost.work)
+        trial = attempt(draft, pack_for(draft.mesh, problems[0]), 2 * USUAL_SOLVES * budget.work / cost.work)
         if trial is None:
             break
         effort = max((1 + trial.solves / USUAL_SOLVES) / 2, 1)

@@ -29,7 +29,7 @@ from .grid import FlowGrid, order_of
 from .mesh import EXIT, LOST, WALL
 
 # By dimension, the cells that a CPU takes at a time.
-_CHUNK = {1: 32, 2: 8, 3: 2}
+_CHUNK = {1: 32, 2: 4, 3: 2}
 
 FEW_NUMBERS = 10**5
 """A kernel that is handed no more, as on most lines, takes longer to optimise than to run."""
