@@ -24,7 +24,7 @@ from ..systems.map import Map
 from ..systems.noise import Noise, as_noise, noise_list
 from ..systems.remainders import hint_at_remainders
 from ..systems.seals import with_seals
-from ..systems.stepping import noise_stretching
+from ..systems.stepping import noise_stretching, warn_of_noise_jumps
 from ..systems.structure import thread_safe
 from ..systems.system import check_any_system, unit_box
 from ..systems.walkers import JITTER, Clock
@@ -228,6 +228,8 @@ def lyapunov_exponents(
     keys, parts = jax.random.split(key, 3), []
     for group in groups:
         sealed = with_seals(system, group[0]) if isinstance(system, Flow) else system
+        if isinstance(sealed, Flow):
+            warn_of_noise_jumps(sealed, group[0])
         clocks, stretching = _timing(sealed, group, keys[2], start) if isinstance(sealed, Flow) else _Timing()
         pair = [Frames(sealed, group, keys[k], walkers, count, start, clocks[k]) for k in (0, 1)]
         length = math.ceil(total / (2 * walkers))
