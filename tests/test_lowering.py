@@ -135,7 +135,10 @@ def test_every_kernel(monkeypatch, tmp_path):
     jax.eval_shape(
         lambda: jp.log_likelihood(rod, 1.0, [0.1, 0.2], lambda y, x, p: -((y - x) ** 2), grid=cells)
     )
-    jp.solve(jp.Flow(lambda x, p, t: jnp.cos(t) - x, None, (-3, 3), period=2 * np.pi), 1.0)
+    forced = jp.Flow(lambda x, p, t: jnp.cos(t) - x, None, (-3, 3), period=2 * np.pi, stratonovich=True)
+    jp.solve(forced, noise := lambda x: 1 + 0.1 * x**2)
+    jp.simulate(forced, noise, 10**6)
+    jp.solve(jp.Flow(lambda x, p: 1 + 0 * x, None, (0, 1)), 0.05)
     problem = make_problem(LINE, 0.1)
     record = series._record(problem, [0.1, 0.2], observe := lambda y, x, p: -((y - x) ** 2), None, None)
     jax.eval_shape(lambda: jp.log_likelihood(rod, 1.0, [0.1, 0.2], observe))
