@@ -105,6 +105,15 @@ def test_a_narrow_barrier_is_found_and_is_missed_on_no_grid():
 
 
 @slow
+def test_a_step_of_the_potential_that_is_five_millionths_wide():
+    """Beyond it ρ is lower by a factor e."""
+    flow = jp.Flow(lambda x, p: -1e5 * (jnp.abs(x - 0.6123) < 2.5e-6), None, (0, 1), walls=R)
+    solution = jp.solve(flow, 1.0)
+    expected = (0.6123**2 + (1 - 0.6123**2) / np.e) / 2 / (0.6123 + 0.3877 / np.e)
+    assert solution.converged and solution.average(first) == pytest.approx(expected, abs=1e-4)
+
+
+@slow
 def test_a_narrow_trap_in_the_plane():
     place = np.array([0.53, 0.31])
 

@@ -99,7 +99,9 @@ class _Chunks(NamedTuple):
     shape: tuple[int, int]
 
     def table(self, *columns: np.ndarray) -> np.ndarray:
-        table = np.full((math.prod(self.shape), len(columns)), NOWHERE, np.int32)
+        # The chunks beyond the last round are never read, and zeros that are not touched take no memory.
+        table = np.zeros((math.prod(self.shape), len(columns)), np.int32)
+        table[: self.starts[-1] * self.shape[1]] = NOWHERE
         for k, column in enumerate(columns):
             table[self.rows, k] = column
         return table.reshape(*self.shape, -1)

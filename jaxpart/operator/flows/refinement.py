@@ -254,7 +254,7 @@ def refine_flow(
     records = np.array(np.inf)
     stale = 0
     effort = 1.0
-    for number in range(_MOST_GRIDS):
+    for _ in range(_MOST_GRIDS):
         met = best is not None and best.met
         if (best and budget.late) or stale >= _MOST_STALE[not met]:
             break
@@ -267,7 +267,7 @@ def refine_flow(
         else:
             break
         budget.report()
-        inside, beside = np.any([hidden_in(draft.mesh, each, thorough=number == 0) for each in problems], 0)
+        inside, beside = np.any([hidden_in(draft.mesh, each, thorough=best is None) for each in problems], 0)
         if inside.any():
             # The earlier trials have missed it too.
             best, stale, records = None, 0, np.array(np.inf)
