@@ -122,8 +122,8 @@ def test_a_narrow_trap_in_the_plane():
 
     x = place + np.stack(np.meshgrid(*[np.linspace(-0.1, 0.1, 401)] * 2), -1).reshape(-1, 2)
     caught = 5e-4**2 * (np.exp(-2 * jax.vmap(potential)(x)) - np.exp(-(x**2).sum(1)))
-    solution = jp.solve(jp.Flow(lambda x, p: -jax.grad(potential)(x), None, ([-4, -4], [4, 4])), 1.0)
-    assert_mean(solution, caught @ x[:, 0] / (np.pi + caught.sum()), 1e-4)
+    flow = jp.Flow(lambda x, p: -jax.grad(potential)(x), None, ([-4, -4], [4, 4]))
+    assert_mean(jp.solve(flow, 1.0, tol=1e-4), caught @ x[:, 0] / (np.pi + caught.sum()), 1e-4)
 
 
 @slow
