@@ -99,8 +99,8 @@ def images_at(system: Map, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
     return jax.vmap(system)(x)
 
 
-def check_map(system: Any, caller: str, walls: bool = False) -> Map:
-    """What a function that takes only maps asks of its `system`. Most know of no `walls`."""
+def check_map(system: Any, caller: str) -> Map:
+    """What a function that takes only maps asks of its `system`. None of them knows of walls."""
     require_x64()
     notice_fallback()
     if isinstance(system, System) and not isinstance(system, Map):
@@ -111,6 +111,6 @@ def check_map(system: Any, caller: str, walls: bool = False) -> Map:
         raise ValueError(
             f"system must be a Map in {caller}, such as jp.lozi() or jp.Map(f, params, domain), not {system!r}."
         )
-    if system._walls and not walls:
+    if system._walls:
         raise ValueError(f"system has reflecting walls, which {caller} cannot honour. Use solve or simulate.")
     return system

@@ -17,6 +17,7 @@ from ..leading import Parts
 from ..patchwork import Patchwork
 from .eigenpair import cores_of
 from .grid import FlowGrid, FlowWells, placed
+from .mesh import exit_count
 from .refinement import (
     Draft,
     FlowTrial,
@@ -75,10 +76,6 @@ def _sums(
     return (sums * resolvent.volumes).reshape(-1, *resolvent.generator.volumes.shape)
 
 
-def _exit_count(problem: Problem) -> int:
-    return 2 * problem.dim + len(problem.system.holes)
-
-
 def leave_flow(grid: FlowGrid, problem: Problem) -> FlowLeaving:
     """Pure. The problem's functions must close over no traced value."""
     pair = held_flow_pair(grid, problem)
@@ -87,7 +84,7 @@ def leave_flow(grid: FlowGrid, problem: Problem) -> FlowLeaving:
     def at_order(check: bool) -> Array:
         differentiable = tracing() and not check
         resolvent = resolvent_on(grid, problem, check, differentiable)
-        sums = _sums(resolvent, grid._wells, pair.parts(check), exits=_exit_count(problem))
+        sums = _sums(resolvent, grid._wells, pair.parts(check), exits=exit_count(problem))
         return sums * (1 + moving_jumps(problem)) if differentiable else sums
 
     return FlowLeaving(
@@ -97,7 +94,7 @@ def leave_flow(grid: FlowGrid, problem: Problem) -> FlowLeaving:
 
 def refined_flow_exits(problem: Problem, tol: float, budget: Budget) -> tuple[FlowLeaving, float]:
     """On a grid of their own, with the error. The flow must have its seals."""
-    exits = _exit_count(problem)
+    exits = exit_count(problem)
 
     def attempt(draft: Draft, grid: FlowGrid, _: float) -> FlowTrial:
         level = level_of(sampled_on(grid, draft, problem, tol), problem, aim_from_a_start(grid.dim, tol))

@@ -36,6 +36,11 @@ def space_of(problem: Problem, walls: Walls = ()) -> Region:
     return Region(*corners, xp.concatenate([phases, region.holes], 2), (True, *region.periodic), walls)
 
 
+def exit_count(problem: Problem) -> int:
+    """The faces of the domain, and the holes."""
+    return 2 * problem.dim + len(problem.system.holes)
+
+
 def breaks_of(space: Region) -> Float[np.ndarray, "breaks d"]:
     """Where cells must end along each axis, unsorted."""
     ends = space.clamp(space.holes.reshape(-1, space.dim))

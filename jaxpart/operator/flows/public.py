@@ -25,7 +25,7 @@ from ..status import Status
 from ..transfer import TransferOperator, check_vector
 from .grid import FlowGrid, forecast, pack, placed
 from .making import find_flow_grid, with_their_seals
-from .mesh import FlowMesh, refined, space_of
+from .mesh import FlowMesh, exit_count, refined, space_of
 from .resolvent import FEW_NUMBERS, make_resolvent
 from .stages import POWERS, WAIT_SHARE, WEIGHTS, Stages, stages_on
 
@@ -132,21 +132,20 @@ def _in_user_units(
 
 
 def _on_cells(grid: FlowGrid, problem: Problem, time: Any, count: int, check: bool, whole: bool) -> OnCells:
-    if grid._forced:
-        raise _forced_error()
     grid, fits = placed(grid, problem)
     check_room(fits)
     stages = stages_on(grid, problem, time, count, check, differentiable=tracing())
-    exits = 2 * problem.dim + len(problem.system.holes)
+    exits = exit_count(problem)
     points, volumes, leaks = _in_user_units(stages, problem.system.domain, exits=exits if whole else None)
     return OnCells(points, volumes, leaks, grid, problem.system.domain, stages, fits, exits)
 
 
-def _forced_error() -> ValueError:
-    return ValueError(
-        "system is a forced flow, which has no one operator for spectrum, autocorrelation or transfer_operator. "
-        "Use return_map, or make the phase a periodic coordinate."
-    )
+def _refuse_forcing(problem: Problem) -> None:
+    if problem.system._period is not None:
+        raise ValueError(
+            "system is a forced flow, which has no one operator for spectrum, autocorrelation or transfer_operator. "
+            "Use return_map, or make the phase a periodic coordinate."
+        )
 
 
 def _repacked(grid: FlowGrid, mesh: FlowMesh, budget: Budget) -> FlowGrid:
@@ -158,8 +157,6 @@ def _repacked(grid: FlowGrid, mesh: FlowMesh, budget: Budget) -> FlowGrid:
 def _own_time(grid: FlowGrid, problem: Problem) -> float:
     """The shortest time scale of the motion where ρ is."""
     assert grid._wells is not None
-    if grid._forced:
-        raise _forced_error()
     rng = np.random.default_rng(0)
     lower, upper = rng.choice(grid._mesh.boxes, 256, p=grid._wells.lingering).swapaxes(0, 1)
     return _OWN_TIME * step_for(*problem, problem.point(rng.uniform(lower, upper)).T)
@@ -174,6 +171,7 @@ def evolutions_near(grid: FlowGrid, problem: Problem, time: float | None) -> Ite
 
     With no `time` each is one stage, whose eigenvalues are those of the slowest modes.
     """
+    _refuse_forcing(problem)
     grid = jax.device_get(grid)
     own = _own_time(grid, problem)
     for level in range(2 + _FURTHER):
@@ -192,8 +190,7 @@ def evolutions_near(grid: FlowGrid, problem: Problem, time: float | None) -> Ite
 
 def whole_evolution(problem: Problem, tol: float, time: float | None, budget: Budget) -> OnCells:
     """On the whole domain, nowhere much coarser than where ρ has its mass."""
-    if problem.system._period is not None:
-        raise _forced_error()
+    _refuse_forcing(problem)
     [problem] = with_their_seals([problem])
     [found] = find_flow_grid([problem], tol, False, budget.granting())
     if found.status == Status.GRID_LIMIT:
@@ -212,6 +209,7 @@ def whole_evolution(problem: Problem, tol: float, time: float | None, budget: Bu
 
 def evolution_on(grid: FlowGrid, problem: Problem, time: float | None) -> OnCells:
     """Pure. By default a step takes the own time of the flow for which the grid was made."""
+    _refuse_forcing(problem)
     own = grid._wait / grid._pace
     count = _LEAST_STAGES
     if time:
